@@ -1,0 +1,338 @@
+"""The syntax tree. Every node knows its span, and every name is NFKC-normalised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mfqlang.diagnostics import SourceFile, Span
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    span: Span
+
+
+class Expr(Node):
+    """An expression."""
+
+
+class Statement(Node):
+    """A statement of a file or of a block."""
+
+
+@dataclass(eq=False, repr=False)
+class Constant(Expr):
+    """A number, `inf`, `true`, `false` or a string."""
+
+    value: float | bool | str
+
+
+@dataclass(eq=False, repr=False)
+class Name(Expr):
+    id: str
+
+
+@dataclass(eq=False, repr=False)
+class Unary(Expr):
+    operator: Literal["-", "+", "not"]
+    operand: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Binary(Expr):
+    """`+ - * / ^ and or`; `**` is read as `^`."""
+
+    operator: str
+    left: Expr
+    right: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Comparison(Expr):
+    """A chain such as `a < b <= c`, over `< <= > >= == !=`."""
+
+    operands: tuple[Expr, ...]
+    operators: tuple[str, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Conditional(Expr):
+    condition: Expr
+    then: Expr
+    otherwise: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Range(Expr):
+    first: Expr
+    last: Expr
+    step: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class List(Expr):
+    items: tuple[Expr, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Loop(Node):
+    """`name in values`."""
+
+    name: Name
+    values: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Comprehension(Expr):
+    """`[item for a in xs, b in ys]`: one flat list, whose first loop varies slowest."""
+
+    item: Expr
+    loops: tuple[Loop, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Index(Expr):
+    base: Expr
+    index: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Attribute(Expr):
+    base: Expr
+    name: Name
+
+
+@dataclass(eq=False, repr=False)
+class Argument(Node):
+    """`[name =] value [given cond] [when cond]`."""
+
+    name: Name | None
+    value: Expr
+    given: Expr | None
+    when: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Call(Expr):
+    function: Expr
+    arguments: tuple[Argument, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Reach(Expr):
+    """The event `reach x`. The events `empty` and `full` are plain names."""
+
+    level: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Search(Expr):
+    """`smallest p in a..b where cond`, which is a whole query."""
+
+    goal: Literal["smallest", "largest"]
+    name: Name
+    range: Range
+    condition: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Parameter(Node):
+    name: Name
+    default: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Param(Statement):
+    name: Name
+    value: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Let(Statement):
+    """A value, or a function if it has parameters."""
+
+    name: Name
+    parameters: tuple[Parameter, ...] | None
+    value: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Import(Statement):
+    """`import std.sources` (dotted) or `import "lib/radio.mfq"`."""
+
+    target: str
+    is_dotted: bool
+    alias: Name | None
+
+
+@dataclass(eq=False, repr=False)
+class Require(Statement):
+    """`require` or `advise`. The message's parts are its plain text and its `{expr}`s."""
+
+    is_advice: bool
+    condition: Expr
+    message: tuple[str | Expr, ...]
+
+
+@dataclass(eq=False, repr=False)
+class For(Statement):
+    loops: tuple[Loop, ...]
+    body: tuple[Statement, ...]
+
+
+@dataclass(eq=False, repr=False)
+class If(Statement):
+    """`else if` is an `If` alone in `otherwise`."""
+
+    condition: Expr
+    then: tuple[Statement, ...]
+    otherwise: tuple[Statement, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Label(Node):
+    """A state, event or regime: `s`, `s[i][j]`."""
+
+    name: Name
+    indices: tuple[Expr, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Assignment(Statement):
+    """A state's attribute, or a handler's change to a variable."""
+
+    name: Name
+    value: Expr
+
+
+@dataclass(eq=False, repr=False)
+class SourceDefinition(Statement):
+    name: Name
+    parameters: tuple[Parameter, ...]
+    body: tuple[Statement, ...]
+
+
+@dataclass(eq=False, repr=False)
+class State(Statement):
+    """`state s [initially p] [{ attributes }]`."""
+
+    label: Label
+    initially: Expr | None
+    attributes: tuple[Assignment, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Transition(Statement):
+    """`a -> b at rate [emit e, ...]`."""
+
+    origin: Label
+    target: Label
+    rate: Expr
+    events: tuple[Label, ...]
+
+
+@dataclass(eq=False, repr=False)
+class QueueDefinition(Statement):
+    """A model, or a template if it has parameters."""
+
+    name: Name
+    is_discrete: bool
+    parameters: tuple[Parameter, ...] | None
+    body: tuple[Statement, ...]
+
+
+@dataclass(eq=False, repr=False)
+class QueueInstance(Statement):
+    """`queue Link = Template(arguments)`."""
+
+    name: Name
+    value: Expr
+
+
+@dataclass(eq=False, repr=False)
+class SourceUse(Statement):
+    """`source calls = expr`, in a queue."""
+
+    name: Name
+    value: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Var(Statement):
+    name: Name
+    range: Range
+    initial: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Setting(Statement):
+    """`capacity`, `inflow`, `outflow`, `variance`, `slices`, `colors` or `start level`, and its value."""
+
+    keyword: str
+    value: Expr
+    color: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Regime(Statement):
+    label: Label
+    condition: Expr
+    settings: tuple[Setting, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Boundary(Statement):
+    side: Literal["lower", "upper"]
+    is_absorbing: bool
+    condition: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Calculus(Statement):
+    rule: Literal["ito", "stratonovich"]
+
+
+@dataclass(eq=False, repr=False)
+class ColorNames(Statement):
+    names: tuple[Name, ...]
+
+
+@dataclass(eq=False, repr=False)
+class StartSources(Statement):
+    """`start sources stationary [given cond]`."""
+
+    given: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Jump(Statement):
+    is_down: bool
+    size: Expr
+    color: Expr | None
+
+
+@dataclass(eq=False, repr=False)
+class Handler(Statement):
+    """`on event`, or `at rate expr` if it is clocked."""
+
+    trigger: Expr
+    is_clocked: bool
+    condition: Expr | None
+    actions: tuple[Assignment | Jump, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Query(Statement):
+    name: Name
+    value: Expr
+    time: Expr | None
+    seen_by: Expr | None
+    queue: Name | None
+    loops: tuple[Loop, ...]
+
+
+@dataclass(eq=False, repr=False)
+class File:
+    source: SourceFile
+    statements: tuple[Statement, ...]
