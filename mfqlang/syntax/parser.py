@@ -1,0 +1,92 @@
+"""Runs lark's tables over the tokens. The table's state decides whether a word is a keyword."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mfqlang import limits
+from mfqlang.diagnostics import SourceFile, Span, error
+from mfqlang.syntax import tree
+from mfqlang.syntax.builders import BUILDERS, Part
+from mfqlang.syntax.lexer import RELATIONS, RESERVED, SYMBOL, WORD, Token, scan, statements
+from mfqlang.syntax.mistakes import refuse_matlab_list, unexpected
+from mfqlang.syntax.tables import END, tables
+
+
+def parse(source: SourceFile) -> tree.File:
+    return tree.File(source, _parse(Span(source, 0, len(source.text)), "file"))
+
+
+def parse_query(source: SourceFile) -> tree.Query:
+    """What follows `query name =`."""
+    query: tree.Query = _parse(Span(source, 0, len(source.text)), "query_text")
+    return query
+
+
+def parse_expression(source: SourceFile, within: Span | None = None) -> tree.Expr:
+    expression: tree.Expr = _parse(within or Span(source, 0, len(source.text)), "expression_text")
+    return expression
+
+
+def _terminal(tokens: list[Token], place: int, accepted: Mapping[str, int]) -> str:
+    kind, text, _ = tokens[place]
+    if kind == SYMBOL:
+        return "RELATION" if text in RELATIONS else f"`{text}`"
+    if kind != WORD:
+        return kind
+    keyword, before, after = f"`{text}`", tokens[place - 1].text, tokens[place + 1].text
+    if before == ".":
+        return "NAME"
+    if text in RESERVED or "NAME" not in accepted:
+        return keyword
+    if keyword not in accepted or after in ("->", "=", ".") or (text == "state" and after == "["):
+        return "NAME"
+    if text in ("smallest", "largest"):
+        return keyword if tokens[place + 1].kind == WORD and tokens[place + 2].text == "in" else "NAME"
+    if text == "reach":
+        return keyword if before in ("on", "by") or tokens[place - 2].text == "frequency" else "NAME"
+    return keyword
+
+
+def _parse(span: Span, start: str) -> Any:
+    actions, rules, first, last = tables()
+    tokens = statements(scan(span.file, span.start, span.end))
+    refuse_matlab_list(tokens)
+    ending = tokens[-1].span.end if tokens else span.start
+    tokens.append(Token(END, "", Span(span.file, ending, ending)))
+    states: list[int] = [first[start]]
+    parts: list[Any] = []
+    for place, token in enumerate(tokens):
+        before = states[-1]
+        terminal = _terminal(tokens, place, actions[before])
+        while (action := actions[states[-1]].get(terminal)) is None or action < 0:
+            if action is None:
+                raise unexpected(tokens, place, actions[states[-1]])
+            name, size, builder, passes_single, gaps = rules[~action]
+            if not (passes_single and size == 1):
+                cut = len(parts) - size
+                parts[cut:] = [_reduced(parts[cut:], builder, passes_single, gaps, span)]
+            del states[len(states) - size :]
+            states.append(actions[states[-1]][name])
+            if terminal == END and states[-1] == last[start]:
+                return parts[-1].value
+        states.append(action)
+        parts.append(Part(token, token.span))
+        if len(states) > 12 * limits.NESTING:
+            raise error(token.span, f"this nests too deep: past the limit of {limits.NESTING}")
+    raise AssertionError("the end of the text is always taken or refused")
+
+
+def _reduced(children: list[Any], builder: str, passes_single: bool, gaps: list[int], whole: Span) -> Any:
+    # A repetition grows in place, which keeps long lists linear.
+    flat: list[Any] = children.pop(0) if children and type(children[0]) is list and not gaps else []
+    for place in gaps:
+        children.insert(place, None)
+    for child in children:
+        flat += child if type(child) is list else [child]
+    if not builder:
+        return flat
+    present = [part for part in flat if part]
+    span = Span(whole.file, present[0].span.start, present[-1].span.end) if present else whole
+    return Part(BUILDERS[builder](span, *(part and part.value for part in flat)), span)
