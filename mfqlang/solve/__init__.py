@@ -1,0 +1,1 @@
+"""Blocks in, distributions out. Nothing here knows the language."""

@@ -1,0 +1,148 @@
+"""What the solver takes: a queue as arrays over numbered phases."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class SolveError(ArithmeticError):
+    """The blocks have no solution, or none that doubles can hold."""
+
+
+class Edges(NamedTuple):
+    """A sparse square matrix. Entries at the same place add up."""
+
+    origin: Array
+    target: Array
+    weight: Array
+
+    @staticmethod
+    def of(matrix: Array) -> Edges:
+        origin, target = np.nonzero(matrix)
+        return Edges(origin, target, matrix[origin, target])
+
+    @staticmethod
+    def joined(parts: list[Edges]) -> Edges:
+        if len(parts) == 1:
+            return parts[0]
+        return Edges(*map(np.concatenate, zip(*parts, strict=True))) if parts else NO_EDGES
+
+    @staticmethod
+    def identity(phases: Array) -> Edges:
+        return Edges(phases, phases, np.ones(len(phases)))
+
+    def only(self, kept: Array) -> Edges:
+        return Edges(self.origin[kept], self.target[kept], self.weight[kept])
+
+    def row_sums(self, size: int) -> Array:
+        return accumulate(self.origin, self.weight, size)
+
+    def block(self, rows: Array, columns: Array, size: int) -> Array:
+        """The dense block at these rows and columns, with all other columns summed into a last one."""
+        row_of = places(rows, size, absent=len(rows))
+        column_of = places(columns, size, absent=len(columns))
+        width = len(columns) + 1
+        cells = row_of[self.origin] * width + column_of[self.target]
+        return accumulate(cells, self.weight, (len(rows) + 1) * width).reshape(-1, width)[:-1]
+
+
+NO_EDGES = Edges(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
+def places(members: Array, size: int, absent: int = -1) -> Array:
+    """For each of 0..size-1, its place among `members`."""
+    place = np.full(size, absent)
+    place[members] = np.arange(len(members))
+    return place
+
+
+def accumulate(cells: Array, weights: Array, size: int) -> Array:
+    if weights.dtype.kind == "c":
+        return np.bincount(cells, weights.real, size) + 1j * np.bincount(cells, weights.imag, size)
+    return np.bincount(cells, weights, size).astype(float, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """The rates that hold at one threshold, or between two.
+
+    `clock` is 1 in a phase that takes time and 0 in one that only stands for a part of a jump.
+    A discrete level has no drift: it moves one step by the rates in `up` and `down`.
+    `leak` is the rate at which paths vanish.
+    """
+
+    rates: Edges
+    drift: Array
+    variance: Array
+    clock: Array
+    up: Edges = NO_EDGES
+    down: Edges = NO_EDGES
+    leak: Array | float = 0.0
+
+
+class Exit(IntEnum):
+    """What a phase does at a threshold."""
+
+    STAY = 0
+    UP = 1
+    DOWN = 2
+    BOTH = 3  # Brownian on both sides
+    STOP = 4  # the path ends here, and is counted
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold:
+    """A level at which rates may change and mass may gather.
+
+    A path that arrives changes phase by `arrival`. Then, and after each transition while it stays,
+    it changes phase by `settle` and follows `exits`. None stands for the identity.
+    """
+
+    level: float
+    zone: Zone
+    exits: Array
+    arrival: Edges | None = None
+    settle: Edges | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """An uncolored queue. `stretches[k]` lies above `thresholds[k]`; the first threshold is level 0.
+
+    The buffer is infinite if a stretch lies above the last threshold. A bounded stretch of a discrete
+    queue holds no level, or a power of two of them. Where a variance jumps, `f * variance**continuity`
+    is continuous: 1/2 is Stratonovich's rule and 1 is Itô's.
+    """
+
+    thresholds: tuple[Threshold, ...]
+    stretches: tuple[Zone, ...]
+    is_discrete: bool = False
+    continuity: float = 0.5
+
+    @property
+    def size(self) -> int:
+        return len(self.thresholds[0].exits)
+
+    @property
+    def is_bounded(self) -> bool:
+        return len(self.stretches) < len(self.thresholds)
+
+    def width(self, stretch: int) -> float:
+        """The length of a stretch, or its number of levels."""
+        if stretch + 1 == len(self.thresholds):
+            return np.inf
+        return self.thresholds[stretch + 1].level - self.thresholds[stretch].level - self.is_discrete
+
+
+class Start(NamedTuple):
+    """Paths begin at this threshold, in each phase with this weight."""
+
+    threshold: int
+    weights: Array

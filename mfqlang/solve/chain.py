@@ -1,0 +1,82 @@
+"""The block-tridiagonal chain on (threshold, state), solved by block GTH elimination in linear time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.gth import leaky_inverse, stationary
+
+# Past this many visits before a path moves on, the mass lies behind, and a sweep turns to meet it.
+_TURNING_POINT = 1e100
+
+
+@dataclass(eq=False)
+class Block:
+    """One threshold's rates: within it, to its neighbours, and `out` of the chain, by outcome.
+
+    `source` is the mass that starts in it.
+    """
+
+    within: Array
+    up: Array
+    down: Array
+    out: Array
+    source: Array
+
+
+class Chain:
+    """Folds the blocks into one, the `meeting` block. It takes over the blocks that it is given."""
+
+    def __init__(self, blocks: list[Block], meeting: int | None = None) -> None:
+        self._blocks = blocks
+        self._folded: dict[int, tuple[Array, Array]] = {}
+        self.ended_early: Array = np.zeros(blocks[0].out.shape[1])
+        last = len(blocks) - 1
+        self.meeting = 0
+        while self.meeting < (last if meeting is None else meeting):
+            if not self._fold(self.meeting, 1, _TURNING_POINT if meeting is None else np.inf):
+                if meeting is not None:
+                    raise SolveError("the chance of moving between two levels is too small for doubles")
+                break
+            self.meeting += 1
+        for index in range(last, self.meeting, -1):
+            if not self._fold(index, -1, np.inf):
+                raise SolveError("two groups of levels never reach each other, or too rarely for doubles")
+
+    @property
+    def censored(self) -> Block:
+        """The chain, watched only in the meeting block."""
+        return self._blocks[self.meeting]
+
+    def stationary(self) -> list[Array]:
+        return self._unfolded(stationary(self.censored.within))
+
+    def occupancy(self) -> tuple[list[Array], Array]:
+        """The time in each state before the path ends, and the mass that ends by each outcome."""
+        block = self.censored
+        time = block.source @ leaky_inverse(block.within, block.out.sum(axis=1))
+        return self._unfolded(time), self.ended_early + time @ block.out
+
+    def _fold(self, index: int, way: int, most: float) -> bool:
+        block, neighbour = self._blocks[index], self._blocks[index + way]
+        onward, back = (block.up, neighbour.down) if way > 0 else (block.down, neighbour.up)
+        stay = leaky_inverse(block.within, onward.sum(axis=1) + block.out.sum(axis=1))
+        if not np.abs(stay).max(initial=0) < most:
+            return False
+        visits, own = back @ stay, block.source @ stay
+        neighbour.within = neighbour.within + visits @ onward
+        neighbour.out = neighbour.out + visits @ block.out
+        neighbour.source = neighbour.source + own @ onward
+        self.ended_early = self.ended_early + own @ block.out
+        self._folded[index] = visits, own
+        return True
+
+    def _unfolded(self, at_meeting: Array) -> list[Array]:
+        times = [at_meeting] * len(self._blocks)
+        for index in (*range(self.meeting - 1, -1, -1), *range(self.meeting + 1, len(times))):
+            visits, own = self._folded[index]
+            times[index] = times[index + 1 if index < self.meeting else index - 1] @ visits + own
+        return times

@@ -1,0 +1,194 @@
+"""Which phases can occur at which levels: reachability and closed classes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, Edges, Exit, Start, System, Zone
+from mfqlang.solve.gth import stationary
+
+ZERO_DRIFT = 1e-14
+_ARRIVING, _LANDING, _AT, _INSIDE = range(4)
+
+
+class Graph:
+    """A directed graph on the nodes 0..size-1.
+
+    It is first shrunk to its strongly connected components in compiled code, so that networkx sees a
+    handful of nodes however many rates there are.
+    """
+
+    def __init__(self, origin: Array, target: Array, size: int) -> None:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        self.size = size
+        self._origin, self._target = origin, target
+        self._matrix = csr_array((np.ones(len(origin)), (origin, target)), shape=(size, size))
+        self._component: Array = connected_components(self._matrix, connection="strong")[1]
+
+    def reachable(self, seeds: Array, backward: bool = False) -> Array:
+        """The mask of the nodes that these nodes lead to, or that lead to them."""
+        from scipy.sparse.csgraph import dijkstra
+
+        if not len(seeds):
+            return np.zeros(self.size, bool)
+        matrix = self._matrix.T.tocsr() if backward else self._matrix
+        return np.isfinite(dijkstra(matrix, indices=seeds, min_only=True, unweighted=True))
+
+    def closed_classes(self, within: Array) -> list[Array]:
+        """The masks of the closed classes in a set of nodes that no edge leaves; of the first few if many."""
+        kept = within[self._origin]
+        origin, target = self._component[self._origin[kept]], self._component[self._target[kept]]
+        components = np.unique(self._component[within])
+        if len(components) > 1:
+            import networkx
+
+            condensed: networkx.DiGraph[int] = networkx.DiGraph()
+            condensed.add_nodes_from(components.tolist())
+            between = origin != target
+            condensed.add_edges_from(
+                set(zip(origin[between].tolist(), target[between].tolist(), strict=True))
+            )
+            components = np.array([node for node, degree in condensed.out_degree() if degree == 0])
+        return sorted((self._component == component for component in components), key=np.argmax)
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Masks, by threshold and phase: arriving at it, being at it, and being in the stretch above it."""
+
+    nodes: Array
+
+    @property
+    def arriving(self) -> Array:
+        return self.nodes[:, _ARRIVING]
+
+    @property
+    def at(self) -> Array:
+        return self.nodes[:, _AT]
+
+    @property
+    def inside(self) -> Array:
+        return self.nodes[:, _INSIDE]
+
+
+class PhaseGraph:
+    """The moves of a system between (threshold or stretch, phase) pairs.
+
+    It is exact for a fluid. It takes the levels of a discrete stretch for one, so there it may hold more.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._shape = (len(system.thresholds), 4, system.size)
+        self._origins: list[Array] = []
+        self._targets: list[Array] = []
+        self._all = Edges.identity(np.arange(system.size))
+        for index in range(len(system.thresholds)):
+            self._add_threshold(index)
+        for index, zone in enumerate(system.stretches):
+            if system.width(index):
+                self._add_stretch(index, zone)
+        origin, target = np.concatenate(self._origins), np.concatenate(self._targets)
+        self._graph = Graph(origin, target, int(np.prod(self._shape)))
+
+    def reachable(self, start: Start) -> Support:
+        seeds = self._first(start.threshold, self._landing(start.threshold)) + np.flatnonzero(start.weights)
+        return Support(self._graph.reachable(seeds).reshape(self._shape))
+
+    def leading_to_stop(self, support: Support) -> Support:
+        stops = np.zeros(self._shape, bool)
+        stops[:, _AT] = [threshold.exits == Exit.STOP for threshold in self.system.thresholds]
+        return Support(
+            support.nodes & self._graph.reachable(np.flatnonzero(stops), True).reshape(self._shape)
+        )
+
+    def closed_classes(self, support: Support) -> list[Support]:
+        return [
+            Support(mask.reshape(self._shape)) for mask in self._graph.closed_classes(support.nodes.ravel())
+        ]
+
+    def _first(self, index: int, kind: int) -> int:
+        return (4 * index + kind) * self.system.size
+
+    def _landing(self, index: int) -> int:
+        return _AT if self.system.thresholds[index].settle is None else _LANDING
+
+    def _link(self, origin: Array, at: tuple[int, int], target: Array, to: tuple[int, int]) -> None:
+        self._origins.append(origin + self._first(*at))
+        self._targets.append(target + self._first(*to))
+
+    def _add_threshold(self, index: int) -> None:
+        threshold, system = self.system.thresholds[index], self.system
+        exits, here, landing = threshold.exits, (index, _AT), (index, self._landing(index))
+        arrival = threshold.arrival or self._all
+        self._link(arrival.origin, (index, _ARRIVING), arrival.target, landing)
+        if threshold.settle is not None:
+            self._link(threshold.settle.origin, landing, threshold.settle.target, here)
+        moves = [(threshold.zone.rates, landing)]
+        if system.is_discrete:
+            if index < len(system.stretches):
+                moves.append(
+                    (threshold.zone.up, (index, _INSIDE) if system.width(index) else (index + 1, _ARRIVING))
+                )
+            if index > 0:
+                moves.append(
+                    (threshold.zone.down, (index - 1, _INSIDE if system.width(index - 1) else _ARRIVING))
+                )
+        for edges, to in moves:
+            kept = exits[edges.origin] == Exit.STAY.value
+            self._link(edges.origin[kept], here, edges.target[kept], to)
+        for way, stretch in ((Exit.UP, index), (Exit.DOWN, index - 1)):
+            leaving = np.flatnonzero(exits & way.value)
+            self._link(leaving, here, leaving, (stretch, _INSIDE))
+
+    def _add_stretch(self, index: int, zone: Zone) -> None:
+        here = (index, _INSIDE)
+        self._link(zone.rates.origin, here, zone.rates.target, here)
+        for steps, sign, end in ((zone.up, 1, index + 1), (zone.down, -1, index)):
+            if self.system.is_discrete:
+                origin, target = steps.origin, steps.target
+                if self.system.width(index) > 1:
+                    self._link(origin, here, target, here)
+            else:
+                origin = target = np.flatnonzero((sign * zone.drift > 0) | (zone.variance > 0))
+            if end < len(self.system.thresholds):
+                self._link(origin, here, target, (end, _ARRIVING))
+
+
+def class_laws(moves: Array) -> list[Array]:
+    """The stationary law of each closed class of a dense matrix of rates."""
+    size = len(moves)
+    origin, target = np.nonzero(moves)
+    laws = []
+    for members in Graph(origin, target, size).closed_classes(np.ones(size, bool)):
+        law = np.zeros(size)
+        law[members] = stationary(moves[np.ix_(members, members)])
+        laws.append(law / law.sum())
+    return laws
+
+
+def drift_sign(law: Array, rise: Array, fall: Array) -> int:
+    """The sign of the mean drift; 0 if it is within rounding of zero."""
+    up, down = law @ rise, law @ fall
+    return 0 if abs(up - down) <= ZERO_DRIFT * (up + down) else int(np.sign(up - down))
+
+
+def top_classes(system: System, support: Support) -> list[tuple[Array, Array, Array]]:
+    """For each closed class of the highest stretch: its law, and each phase's rise and fall."""
+    inside = support.inside[: len(system.stretches)]
+    if not inside[-1:].any():
+        return []
+    zone, size, phases = system.stretches[-1], system.size, np.flatnonzero(inside[-1])
+    moves = Edges.joined([zone.rates, zone.up, zone.down]).block(phases, phases, size)[:, :-1]
+    rise = np.maximum(zone.drift, 0) + zone.up.row_sums(size)
+    fall = np.maximum(-zone.drift, 0) + zone.down.row_sums(size)
+    classes = []
+    for local in class_laws(moves):
+        law = np.zeros(size)
+        law[phases] = local
+        classes.append((law, rise, fall))
+    return classes

@@ -1,0 +1,72 @@
+"""Inverses and stationary vectors that keep their relative accuracy, entry by entry.
+
+Each pivot is built from a known row sum, never by subtraction: Grassmann, Taksar and Heyman,
+"Regenerative analysis and steady state distributions for Markov chains" (1985).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array
+
+# Plain LU loses about as many ulps as a path makes moves before it leaks.
+_MOST_MOVES_FOR_LU = 256
+
+
+def leaky_inverse(moves: Array, leak: Array) -> Array:
+    """inv(diag(moves @ 1 + leak) - moves): the time spent in each state before leaking.
+
+    The diagonal of `moves` is ignored. If some state never leaks, the result is not finite.
+    """
+    size = len(leak)
+    if size <= 1:
+        return (1 / leak).reshape(size, size)
+    matrix = np.negative(moves, dtype=np.result_type(moves, leak), order="C")
+    diagonal = matrix.reshape(-1)[:: size + 1]
+    diagonal[:] = 0
+    diagonal[:] = leak - matrix.sum(axis=1)
+    try:
+        # The transpose is dominant by columns, so LAPACK exchanges no rows and mixes no signs.
+        inverse = np.linalg.inv(matrix.T).T
+        if (np.abs(inverse) @ np.abs(diagonal)).max() <= _MOST_MOVES_FOR_LU:
+            return inverse
+    except np.linalg.LinAlgError:
+        pass
+    return _inverse_by_halves(moves, leak)
+
+
+def _inverse_by_halves(moves: Array, leak: Array) -> Array:
+    half = len(leak) // 2
+    across, back = moves[:half, half:], moves[half:, :half]
+    first = leaky_inverse(moves[:half, :half], leak[:half] + across.sum(axis=1))
+    detour = back @ first
+    second = leaky_inverse(moves[half:, half:] + detour @ across, leak[half:] + detour @ leak[:half])
+    inverse = np.empty(moves.shape, np.result_type(first, second))
+    inverse[half:, half:] = second
+    inverse[half:, :half] = second @ detour
+    inverse[:half, half:] = first @ across @ second
+    inverse[:half, :half] = first + inverse[:half, half:] @ detour
+    return inverse
+
+
+def stationary(moves: Array) -> Array:
+    """The vector with x (moves - diag(moves @ 1)) = 0, for one closed class; its largest flow has x = 1."""
+    size = len(moves)
+    if size == 1:
+        return np.ones(1)
+    moves = moves.copy()
+    np.fill_diagonal(moves, 0)
+    leaving = moves.sum(axis=1)
+    if (stuck := np.flatnonzero(~moves.any(axis=1))).size:
+        anchor = int(stuck[0])
+    else:
+        # Anchor at a likely state: times to reach an unlikely one overflow.
+        nearly = np.diag(leaving + 1e-11 * np.abs(moves).sum(axis=1)) - moves
+        anchor = int(np.argmax(np.abs(np.linalg.solve(nearly.T, np.ones(size)) * leaving)))
+    others = np.delete(np.arange(size), anchor)
+    vector = np.ones(size)
+    vector[others] = moves[anchor, others] @ leaky_inverse(
+        moves[np.ix_(others, others)], moves[others, anchor]
+    )
+    return vector

@@ -1,0 +1,223 @@
+"""A ladder: the layers of width h, 2h, 4h, ..., which give the flux and its integrals at any level."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from math import ceil, log2
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.graph import class_laws
+from mfqlang.solve.gth import leaky_inverse
+from mfqlang.solve.layer import (
+    MOST_DOUBLINGS,
+    NEGLIGIBLE,
+    TAYLOR_TERMS,
+    doubled,
+    rebalance,
+    slope,
+    thin_exponential,
+    thin_layer,
+)
+from mfqlang.solve.medium import Medium
+from mfqlang.solve.weights import Weight
+
+_FIRST_REBALANCED = 12
+
+
+class Ladder(ABC):
+    """Levels count from the bottom of a layer of `height` doublings, which `entering` flux feeds."""
+
+    def __init__(self, thin: Array, rising: int, step: float) -> None:
+        self.rising = rising
+        self.step = step
+        self._layers = [thin]
+        self._joints: list[Array] = []
+
+    def layer(self, height: int) -> Array:
+        while len(self._layers) <= height:
+            layer, joint = doubled(self._layers[-1], self.rising)
+            if len(self._layers) >= _FIRST_REBALANCED and self._balanced_flux is not None:
+                rebalance(layer, self.rising, self._balanced_flux)
+            self._layers.append(layer)
+            self._joints.append(joint)
+        return self._layers[height]
+
+    @cached_property
+    def _balanced_flux(self) -> Array | None:
+        """The flux that is the same at all levels, if the mean drift is zero."""
+        layer, up = self._layers[-1], self.rising
+        through = [np.abs(block).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1])]
+        if min(through) < 1e-9 or layer[:, -1].any() or layer.dtype.kind == "c":
+            return None
+        flux, *others = class_laws(layer[:, :-1])
+        return None if others or abs(flux[:up].sum() - flux[up:].sum()) > 1e-15 else flux
+
+    def unbounded_height(self, may_escape: bool) -> int:
+        """A height that nothing crosses, or, if paths may escape, from above which none returns."""
+        up = self.rising
+        for height in range(MOST_DOUBLINGS):
+            layer = self.layer(height)
+            through = np.abs(layer[:up, :up])
+            if not through.max(initial=0) > NEGLIGIBLE:
+                return height
+            if may_escape:
+                returning = np.abs(layer[:up, up:-1]) @ np.abs(layer[up:, up:-1]).sum(axis=1)
+                if (through @ returning).max() < NEGLIGIBLE:
+                    return height
+        raise SolveError("the level has no limit law in an unbounded stretch")
+
+    def _halves(self, entering: Array, height: int) -> tuple[Array, Array]:
+        """The flux that enters the lower and the upper half of a layer."""
+        up = self.rising
+        rising = entering @ self._joints[height - 1]
+        upper = np.concatenate([rising, entering[..., up:]], axis=-1)
+        falling = upper @ self._layers[height - 1][:, up:-1]
+        return np.concatenate([entering[..., :up], falling], axis=-1), upper
+
+    def integral(
+        self, entering: Array, height: int, low: float, high: float, weight: Weight, from_top: bool = False
+    ) -> Array:
+        """∫ w(y) ⊗ flux over (low, high), where y is the distance from `low`, or from `high`.
+
+        The window is cut into whole layers, at most two of each height. The map from entering flux to
+        the integral is linear, so their weighted fluxes go down the ladder as one sum.
+        """
+        whole = np.zeros((len(weight.initial), len(entering)), np.result_type(entering, weight.generator))
+        cut = [(entering, low, high)]
+        width = self.step * 2.0**height
+        while True:
+            partial = []
+            for flux, start, end in cut:
+                if start <= 0 and end >= width:
+                    distance = end - width if from_top else -start
+                    whole = whole + np.outer(weight.shift(distance) @ weight.initial, flux)
+                elif start < width and end > 0:
+                    partial.append((flux, start, end))
+            if height == 0:
+                break
+            width /= 2
+            lower, upper = self._halves(whole, height)
+            near, far = (upper, lower) if from_top else (lower, upper)
+            whole = near + weight.shift(width) @ far if far.any() else near
+            cut = []
+            for flux, start, end in partial:
+                lower, upper = self._halves(flux, height)
+                cut += [(lower, start, end), (upper, start - width, end - width)]
+            height -= 1
+        total = self._thin_integral(whole, 0.0, width, weight, from_top)
+        for flux, start, end in partial:
+            distance = max(end - width if from_top else -start, 0.0)
+            weighted = np.outer(weight.shift(distance) @ weight.initial, flux)
+            total = total + self._thin_integral(weighted, max(start, 0.0), min(end, width), weight, from_top)
+        return total
+
+    @abstractmethod
+    def _thin_integral(
+        self, entering: Array, low: float, high: float, weight: Weight, from_top: bool
+    ) -> Array:
+        """The integral within the thinnest layer, for rows of flux that are weighted up to its near end."""
+
+    @abstractmethod
+    def occupancy(self, integral: Array) -> Array:
+        """An integral of flux, as time spent in each phase."""
+
+    @abstractmethod
+    def imbalance(self, entering: Array, height: int, integral: Array) -> tuple[float, float]:
+        """How far a whole layer's flows are from balance, and the size of those flows."""
+
+
+class FluidLadder(Ladder):
+    def __init__(self, medium: Medium, width: float) -> None:
+        norm = float(np.abs(medium.generator).sum(axis=1).max(initial=0))
+        if not np.isfinite(norm):
+            raise SolveError("the level can stop for ever between two thresholds")
+        if width == np.inf:
+            self.height, step = 0, 1 / norm if norm else 1.0
+        else:
+            self.height = ceil(log2(norm) + log2(width)) if norm * width > 1 else 0
+            step = width * 0.5**self.height
+        self.medium = medium
+        self._slope = slope(medium)
+        super().__init__(thin_layer(medium, step), medium.rising, step)
+
+    def occupancy(self, integral: Array) -> Array:
+        return self.medium.occupancy(integral)
+
+    def flux(self, entering: Array, height: int, level: float) -> Array:
+        """The flux through each port at a level."""
+        if level > self.step * 2.0**height:
+            return np.zeros_like(entering)
+        for rung in range(height, 0, -1):
+            half = self.step * 2.0 ** (rung - 1)
+            entering = self._halves(entering, rung)[int(level > half)]
+            level -= half * (level > half)
+        if level > self.step / 2:
+            return self._flux_in_thin(entering, self.step - level, from_top=True)
+        return self._flux_in_thin(entering, level, from_top=False)
+
+    def _flux_in_thin(self, entering: Array, distance: float, from_top: bool) -> Array:
+        side = slice(0, self.rising) if from_top else slice(self.rising, len(self._slope))
+        flux = entering.astype(np.result_type(entering, self._slope))
+        flux[..., side] = entering @ self._layers[0][:, side]
+        if distance > 0:
+            term, signed = flux, -distance if from_top else distance
+            for order in range(1, TAYLOR_TERMS):
+                term = term @ self._slope * (signed / order)
+                flux = flux + term
+        return flux
+
+    def _thin_integral(
+        self, entering: Array, low: float, high: float, weight: Weight, from_top: bool
+    ) -> Array:
+        term = self._flux_in_thin(entering, self.step - high if from_top else low, from_top)
+        length = high - low
+        halvings = ceil(log2(length * weight.stiffness)) + 2 if length * weight.stiffness > 0.25 else 0
+        length *= 0.5**halvings
+        along = self._slope * (-length if from_top else length)
+        growth = weight.generator * length
+        total = term = term * length
+        for order in range(2, TAYLOR_TERMS + len(growth) + 1):
+            term = (growth @ term + term @ along) / order
+            total = total + term
+        if halvings:
+            onward = thin_exponential(along)
+            for _ in range(halvings):
+                total = total + weight.shift(length) @ total @ onward
+                onward, length = onward @ onward, 2 * length
+        return total
+
+    def imbalance(self, entering: Array, height: int, integral: Array) -> tuple[float, float]:
+        generator = self.medium.generator
+        missing = entering @ self.layer(height)[:, :-1] - entering - integral @ generator
+        return np.abs(missing).sum(), np.abs(entering).sum() - np.abs(integral) @ generator.diagonal().real
+
+
+class DiscreteLadder(Ladder):
+    """One level is a layer with Tu = Rd = inv(-L) F and Ru = Td = inv(-L) B.
+
+    These are the blocks of Telek and Vécsei, "Finite queues at the limit of saturation". The last
+    columns of `up` and `down` hold the rates into phases that are left out.
+    """
+
+    def __init__(self, moves: Array, leak: Array, up: Array, down: Array) -> None:
+        self._leaving = np.hstack([up[:, :-1], down[:, :-1], (leak + up[:, -1] + down[:, -1])[:, None]])
+        self._stay = leaky_inverse(moves, self._leaving.sum(axis=1))
+        one_level = self._stay @ self._leaving
+        super().__init__(np.vstack([one_level, one_level]), len(leak), 1.0)
+
+    def _thin_integral(
+        self, entering: Array, low: float, high: float, weight: Weight, from_top: bool
+    ) -> Array:
+        return entering
+
+    def occupancy(self, integral: Array) -> Array:
+        time: Array = (integral[..., : self.rising] + integral[..., self.rising :]) @ self._stay
+        return time
+
+    def imbalance(self, entering: Array, height: int, integral: Array) -> tuple[float, float]:
+        moved = self.occupancy(integral) @ self._leaving[:, :-1]
+        missing = entering @ self.layer(height)[:, :-1] - entering + integral - moved
+        return np.abs(missing).sum(), np.abs(integral).sum()

@@ -1,0 +1,132 @@
+"""The joint law of level and phase of an uncolored queue.
+
+Between thresholds the density solves (f R)' - (f S)''/2 = f (Q - s diag(clock)), equation (29) of
+Horváth and Telek, "Matrix-analytic solution of infinite, finite and level-dependent second-order fluid
+models". With s = 0 it is the long-run law; with a start and a rate s, the law at an exponential time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError, Start, System
+from mfqlang.solve.chain import Chain
+from mfqlang.solve.graph import Support
+from mfqlang.solve.junction import Junction, chain_blocks
+from mfqlang.solve.ladder import FluidLadder
+from mfqlang.solve.stretch import build_stretches
+from mfqlang.solve.threads import numerics
+from mfqlang.solve.weights import Weight, powers
+
+WORST_IMBALANCE = 1e-7
+
+
+def build_junctions(system: System, support: Support, s: complex, may_escape: bool = False) -> list[Junction]:
+    stretches = build_stretches(system, support, s, may_escape)
+    return [Junction(system, support, stretches, index) for index in range(len(system.thresholds))]
+
+
+class LevelLaw:
+    """Vectors are over phases. Those of clock 1 hold probability; a jump's hold fluid per unit time.
+
+    `imbalance` is the solve's check on itself: the relative miss in flow balance and in total mass.
+    """
+
+    def __init__(
+        self, system: System, support: Support, start: Start | None = None, s: complex = 0.0
+    ) -> None:
+        self.system = system
+        with numerics(system.size):
+            self._junctions = build_junctions(system, support, s)
+            blocks, _ = chain_blocks(self._junctions, s, start)
+            self._times = Chain(blocks).stationary() if start is None else Chain(blocks, 0).occupancy()[0]
+            self._scale: complex = 1.0
+            self._wholes: dict[int, Array] = {}
+            self.imbalance = self._integrate_and_check()
+            total = sum(self.mass(k) @ threshold.zone.clock for k, threshold in enumerate(system.thresholds))
+            total += sum(whole[0] @ system.stretches[k].clock for k, whole in self._wholes.items())
+            self._scale = 1 / total if start is None else s
+            self.total = total * self._scale
+        if not (np.isfinite(self.total) and self.imbalance < WORST_IMBALANCE):
+            raise SolveError("the solution fails its own check of flow balance")
+
+    def _integrate_and_check(self) -> float:
+        missing, flow = 0.0, 0.0
+        for index, junction in enumerate(self._junctions):
+            if (stretch := junction.above) and stretch.ladder:
+                entering = self._entering(index)
+                # Moments up to the second cost the same pass.
+                integral = stretch.ladder.integral(entering, stretch.height, 0.0, np.inf, powers(2))
+                self._wholes[index] = self._spread(index, stretch.ladder.occupancy(integral))
+                miss, size = stretch.ladder.imbalance(entering, stretch.height, integral[0])
+                missing, flow = missing + miss, flow + size
+        return missing / flow if flow else missing
+
+    def _entering(self, index: int) -> Array:
+        junction = self._junctions[index]
+        assert junction.above is not None
+        if index + 1 < len(self._junctions):
+            falling = self._times[index + 1][self._junctions[index + 1].down]
+        else:
+            falling = np.zeros(len(junction.above.falling))
+        return np.concatenate([self._times[index][junction.up], falling])
+
+    def _spread(self, index: int, values: Array) -> Array:
+        stretch = self._junctions[index].above
+        assert stretch is not None
+        spread = np.zeros((*values.shape[:-1], self.system.size), values.dtype)
+        spread[..., stretch.phases] = values
+        return spread
+
+    def mass(self, threshold: int) -> Array:
+        staying = self._junctions[threshold].staying
+        mass = np.zeros(self.system.size, self._times[threshold].dtype)
+        mass[staying] = self._times[threshold][: len(staying)]
+        return mass * self._scale
+
+    def moments(self, stretch: int, low: float, high: float, degree: int, from_top: bool = False) -> Array:
+        """E[yᵏ; low < level < high] for k = 0..degree, with y the distance from `low`, or from `high`.
+
+        In a discrete queue y counts from the first whole level inside the window.
+        """
+        thresholds = self.system.thresholds
+        top = thresholds[stretch + 1].level if stretch + 1 < len(thresholds) else np.inf
+        if (
+            (low, high) == (thresholds[stretch].level, top)
+            and degree <= 2
+            and not from_top
+            and stretch in self._wholes
+        ):
+            return self._wholes[stretch][: degree + 1] * self._scale
+        return self.weighted(stretch, low, high, powers(degree), from_top)
+
+    def weighted(self, index: int, low: float, high: float, weight: Weight, from_top: bool = False) -> Array:
+        stretch, bottom = self._junctions[index].above, self.system.thresholds[index].level
+        if stretch is None or stretch.ladder is None:
+            return np.zeros((len(weight.initial), self.system.size))
+        low, high = low - bottom, high - bottom - self.system.is_discrete
+        with numerics(self.system.size):
+            integral = stretch.ladder.integral(
+                self._entering(index), stretch.height, low, high, weight, from_top
+            )
+            return self._spread(index, stretch.ladder.occupancy(integral)) * self._scale
+
+    def density(self, index: int, level: float) -> Array:
+        stretch = self._junctions[index].above
+        assert stretch is not None and isinstance(stretch.ladder, FluidLadder)
+        height_above = min(level - self.system.thresholds[index].level, self.system.width(index))
+        flux = stretch.ladder.flux(self._entering(index), stretch.height, height_above)
+        return self._spread(index, stretch.ladder.occupancy(flux)) * self._scale
+
+    def arrivals(self, threshold: int) -> Array:
+        """The rate of arrival at a threshold, by the phase before it. A Brownian phase counts as absorbed."""
+        rate = np.zeros(self.system.size, self._times[threshold].dtype)
+        junction = self._junctions[threshold]
+        for stretch, index in ((junction.below, threshold - 1), (junction.above, threshold)):
+            if stretch is not None:
+                leaving, up = self._entering(index) @ stretch.layer[:, :-1], len(stretch.rising)
+                phases, flux = (
+                    (stretch.rising, leaving[:up]) if index < threshold else (stretch.falling, leaving[up:])
+                )
+                rate[phases] += flux * np.where(stretch.zone.variance[phases] > 0, 2, 1)
+        return rate * self._scale

@@ -1,0 +1,106 @@
+"""Layers: where a path that enters a stretch of levels leaves it.
+
+A layer is one matrix. Its rows are the ports by which a path enters, rising (from below) and then
+falling (from above). Its columns are the ports by which it leaves, and last its chance to leak:
+
+    [[Tu, Ru, leaked],      Tu: up and through    Ru: up and back
+     [Rd, Td, leaked]]      Rd: down and back     Td: down and through
+
+Ru, Tu and Rd are Ψ(x), M(x) and H(x) of Guillemin, Remiche and Sericola, "Busy period, congestion
+analysis and loss probability in fluid queues".
+"""
+
+from __future__ import annotations
+
+from math import factorial
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array
+from mfqlang.solve.gth import leaky_inverse
+from mfqlang.solve.medium import Medium
+
+TAYLOR_TERMS = 20
+NEGLIGIBLE = 1e-305
+MOST_DOUBLINGS = 1100
+_TAYLOR = np.array([1 / factorial(k) for k in range(TAYLOR_TERMS)]).reshape(-1, 4)
+
+
+def slope(medium: Medium) -> Array:
+    """H, for which the flux through the ports obeys φ'(x) = φ(x) H."""
+    matrix = medium.generator.copy()
+    matrix[:, medium.rising :] *= -1
+    return matrix
+
+
+def thin_exponential(matrix: Array) -> Array:
+    """exp(matrix) for a norm of at most 1.
+
+    A Taylor sum of fixed length, because scipy's expm shortens its sum for a small norm, and so loses
+    the tiny entries that rare events are made of.
+    """
+    size = len(matrix)
+    powers = np.empty((4, size, size), matrix.dtype)
+    powers[0], powers[1] = np.eye(size), matrix
+    np.matmul(matrix, matrix, out=powers[2])
+    np.matmul(powers[2], matrix, out=powers[3])
+    fourth = powers[2] @ powers[2]
+    flat = powers.reshape(4, -1)
+    total: Array = (_TAYLOR[-1] @ flat).reshape(size, size)
+    for coefficients in _TAYLOR[-2::-1]:
+        total = total @ fourth + (coefficients @ flat).reshape(size, size)
+    return total
+
+
+def thin_layer(medium: Medium, width: float) -> Array:
+    """The layer of a width for which |H width| <= 1, from E = exp(H width): Td = inv(E₋₋), Ru = -E₊₋ Td."""
+    size, up = len(medium.ports), medium.rising
+    extended = np.zeros((size + 1, size + 1), medium.generator.dtype)
+    extended[:size, :size] = slope(medium)
+    extended[:size, size] = medium.leak
+    transfer = thin_exponential(extended * width)[:size]
+    through = np.linalg.inv(transfer[up:, up:size])
+    leaving_below = np.concatenate([-transfer[:up, up:size] @ through, through])
+    layer: Array = leaving_below @ transfer[up:]
+    layer[:up] += transfer[:up]
+    layer[:, up:size] = leaving_below
+    if layer.dtype.kind != "c":
+        np.maximum(layer, 0, out=layer)
+    return _conserving(layer)
+
+
+def doubled(layer: Array, up: int) -> tuple[Array, Array]:
+    """The layer stacked on itself, and the map from entering flux to the rising flux at the joint.
+
+    With V = inv(I - Ru Rd): Tu ← Tu V Tu, Ru ← Ru + Tu V Ru Td, and their mirror images.
+    """
+    size = len(layer)
+    from_joint = layer[:up, up:size] @ layer[up:]
+    from_top = layer[up:, up:size] @ layer[up:]
+    returning = from_joint[:, :up].copy()
+    from_joint[:, :up] = layer[:up, :up]
+    from_joint[:, size] += layer[:up, size]
+    joint = np.concatenate([layer[:up, :up], from_top[:, :up]]) @ leaky_inverse(
+        returning, from_joint.sum(axis=1)
+    )
+    stacked = joint @ from_joint
+    stacked[:up, up:] += layer[:up, up:]
+    stacked[up:, :up] += layer[up:, :up]
+    stacked[up:, up:] += from_top[:, up:]
+    stacked[up:, size] += layer[up:, size]
+    return _conserving(stacked), joint
+
+
+def rebalance(layer: Array, up: int, flux: Array) -> None:
+    """At zero mean drift, as much of this flux passes up as down. Rounding would act as a drift of one ulp."""
+    upward, downward = flux[:up] @ layer[:up, :up].sum(axis=1), flux[up:] @ layer[up:, up:-1].sum(axis=1)
+    if 0 < upward < 0.01 and downward > 0:
+        layer[:up, :up] *= np.sqrt(downward / upward)
+        layer[up:, up:-1] *= np.sqrt(upward / downward)
+        _conserving(layer)
+
+
+def _conserving(layer: Array) -> Array:
+    """Rows sum to 1. Restoring that keeps rounding from doubling with the width."""
+    layer /= layer.sum(axis=1, keepdims=True)
+    return layer

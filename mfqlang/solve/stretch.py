@@ -1,0 +1,70 @@
+"""The stretches between thresholds, each as a layer with named ports. Equal ones share a ladder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, System, Zone
+from mfqlang.solve.graph import Support
+from mfqlang.solve.ladder import DiscreteLadder, FluidLadder, Ladder
+from mfqlang.solve.medium import first_order, restricted
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """`rising` and `falling` are the ports' phases. Between adjacent discrete levels there is no ladder."""
+
+    zone: Zone
+    phases: Array
+    rising: Array
+    falling: Array
+    layer: Array
+    ladder: Ladder | None = None
+    height: int = 0
+
+    def impedance(self, continuity: float) -> Array:
+        """By phase: the Brownian quantity that is continuous at a threshold, per unit of flux."""
+        assert isinstance(self.ladder, FluidLadder)
+        impedance = np.zeros(len(self.zone.variance))
+        speed = self.ladder.medium.speed[: len(self.rising)]
+        impedance[self.rising] = self.zone.variance[self.rising] ** continuity / speed
+        return impedance
+
+
+def build_stretches(system: System, support: Support, s: complex, may_escape: bool) -> list[Stretch]:
+    span = system.thresholds[-1].level or np.inf
+    ladders: dict[tuple[Zone, bytes, float], Ladder] = {}
+    stretches = []
+    for index, zone in enumerate(system.stretches):
+        width, phases = system.width(index), np.flatnonzero(support.inside[index])
+        if width == 0:
+            rising, falling = (
+                np.flatnonzero(support.arriving[index + 1]),
+                np.flatnonzero(support.arriving[index]),
+            )
+            count = len(rising) + len(falling)
+            stretches.append(Stretch(zone, phases, rising, falling, np.eye(count, count + 1)))
+            continue
+        key = zone, phases.tobytes(), 1.0 if system.is_discrete else width
+        if key not in ladders:
+            ladders[key] = _ladder(system, zone, phases, s, width, span)
+        ladder = ladders[key]
+        if isinstance(ladder, FluidLadder):
+            ports = phases[ladder.medium.ports]
+            rising, falling, height = ports[: ladder.rising], ports[ladder.rising :], ladder.height
+        else:
+            rising, falling, height = phases, phases, 0 if width == np.inf else int(width).bit_length() - 1
+        if width == np.inf:
+            height = ladder.unbounded_height(may_escape)
+        stretches.append(Stretch(zone, phases, rising, falling, ladder.layer(height), ladder, height))
+    return stretches
+
+
+def _ladder(system: System, zone: Zone, phases: Array, s: complex, width: float, span: float) -> Ladder:
+    moves, leak = restricted(zone, phases, s)
+    if system.is_discrete:
+        up, down = (edges.block(phases, phases, system.size) for edges in (zone.up, zone.down))
+        return DiscreteLadder(moves, leak, up, down)
+    return FluidLadder(first_order(moves, leak, zone.drift[phases], zone.variance[phases], span), width)

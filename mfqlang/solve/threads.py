@@ -1,0 +1,41 @@
+"""BLAS threads and floating-point flags during a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+# Below this block size, BLAS threads cost more than they give.
+_SMALLEST_THREADED = 400
+_is_limited: ContextVar[bool] = ContextVar("is_limited", default=False)
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    with ExitStack() as stack:
+        if not _is_limited.get():
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            stack.callback(_is_limited.reset, _is_limited.set(True))
+        yield
+
+
+@contextmanager
+def numerics(block_size: int) -> Iterator[None]:
+    """Threads to suit the block size. Overflow is silent here, because results are checked."""
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(all="ignore"))
+        if 32 < block_size < _SMALLEST_THREADED:
+            stack.enter_context(one_blas_thread())
+        yield
