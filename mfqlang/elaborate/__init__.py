@@ -1,0 +1,1 @@
+"""Tree in, model out: imports, names, parameters, templates and expressions."""

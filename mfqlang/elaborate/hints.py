@@ -1,0 +1,27 @@
+"""What to suggest for a name that is not known."""
+
+from __future__ import annotations
+
+import re
+
+from mfqlang.diagnostics import did_you_mean
+from mfqlang.elaborate.scope import Scope
+from mfqlang.resources import STDLIB
+
+# A context may hold a hint under this key, which no name can spell.
+FALLBACK_HINT = "fallback hint"
+_MEASURES = {"prob", "mean", "variance", "quantile", "density", "frequency", "loss_ratio", "throughput"}
+_QUANTITIES = {"amount", "delay", "time_to", "busy", "idle"}
+
+
+def unknown_name_hint(name: str, scope: Scope) -> str | None:
+    if name in ("level", "top", "inflow", "outflow", "drift"):
+        return "it exists only in a queue and its queries; pass it to a source or a function as an argument"
+    if name in _MEASURES | _QUANTITIES:
+        return "it can be used only in a query"
+    for library in sorted(STDLIB.glob("*.mfq")):
+        definition = rf"^(source|(discrete )?queue) {re.escape(name)}\b"
+        if re.search(definition, library.read_text(encoding="utf-8"), re.MULTILINE):
+            return f"add `import std.{library.stem}` at the top of the file"
+    known = [visible.removeprefix("query ") for visible in scope.visible() if visible != FALLBACK_HINT]
+    return did_you_mean(name, known) or scope.context.get(FALLBACK_HINT)

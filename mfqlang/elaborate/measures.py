@@ -1,0 +1,276 @@
+"""Measures: what a query asks of a model, in a form that a solver or a simulation can answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from mfqlang.diagnostics import did_you_mean
+from mfqlang.elaborate import terms
+from mfqlang.elaborate.callables import Arguments, Builtin, Form, Namespace, bind
+from mfqlang.elaborate.distributions import Concentrated, Distribution
+from mfqlang.elaborate.evaluator import Evaluator
+from mfqlang.elaborate.handles import read_event
+from mfqlang.elaborate.model import Event, Model
+from mfqlang.elaborate.queues import refuse_top
+from mfqlang.elaborate.scalars import is_close, show
+from mfqlang.elaborate.scope import Lazy, Scope
+from mfqlang.elaborate.site import Site
+from mfqlang.elaborate.terms import LEVEL, TOP, Term
+from mfqlang.elaborate.values import Value, describe, expect_fixed, expect_term, expect_whole
+from mfqlang.syntax import tree
+
+Horizon = float | Distribution | Concentrated
+_BUSY = ("duration", "peak", "peaks", "valley", "overflows", "lost", "full_time")
+_ARGUMENTS = {
+    "prob": "cond",
+    "mean": "X",
+    "variance": "X",
+    "quantile": "X, p",
+    "density": "X, x",
+    "frequency": "event",
+}
+
+
+class Quantity(NamedTuple):
+    """A random quantity besides the state, such as `time_to` 20, `amount` 2 or `busy.lost` 1 (a spell)."""
+
+    name: str
+    argument: float | None = None
+
+    @property
+    def key(self) -> str:
+        """The name of its leaf."""
+        return f"quantity {self.name}" + ("" if self.argument is None else f" {self.argument!r}")
+
+    @property
+    def family(self) -> str:
+        """Quantities of one family have a joint law."""
+        return (
+            "state"
+            if self.name == "amount"
+            else str(self)
+            if self.name == "time_to"
+            else self.name.split(".")[0]
+        )
+
+    def __str__(self) -> str:
+        if self.argument is None:
+            return self.name
+        return (
+            f"{self.name}[{show(self.argument)}]"
+            if "." in self.name
+            else f"{self.name}({show(self.argument)})"
+        )
+
+
+def quantities_in(*used: Term | None) -> list[Quantity]:
+    keys = sorted({key for term in used if term for key in term.reads if key.startswith("quantity ")})
+    return [Quantity(name, *map(float, argument)) for _, name, *argument in map(str.split, keys)]
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """`kind` is the measure's name. `given` is the condition after `given`, or after a frequency's `when`.
+
+    `argument` is a quantile's p or a density's x. `event` is a frequency's, or what follows `seen by`.
+    A term with op `race` compares a time with an independent distribution.
+    """
+
+    kind: str
+    site: Site
+    subject: Term | None = None
+    given: Term | None = None
+    argument: float = 0.0
+    event: Event | None = None
+    time: Horizon | None = None
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        return quantities_in(self.subject, self.given)
+
+    @property
+    def family(self) -> str:
+        """`state`, `delay`, `busy`, `idle`, or one `time_to(x)`."""
+        return next((quantity.family for quantity in self.quantities), "state")
+
+
+Answerer = Callable[[Model, Measure], float]
+
+
+class _Period(Namespace):
+    def __init__(self, name: str, members: Sequence[str]) -> None:
+        self._name, self._members = name, members
+        self.description = f"a period; name one of its quantities, as in `{name}.duration`"
+
+    def member(self, name: str, indices: Sequence[Value], site: Site) -> Term:
+        if name not in self._members:
+            hint = did_you_mean(name, self._members) or f"it has {', '.join(self._members)}"
+            raise site.error(f"`{self._name}` has no quantity `{name}`", hint)
+        if len(indices) > (name in ("lost", "full_time")):
+            raise site.error("only `busy.lost` and `busy.full_time` take an index: the number of one spell")
+        spell = float(expect_whole(indices[0], "the number of a spell", site, least=1)) if indices else None
+        return terms.leaf(Quantity(f"{self._name}.{name}", spell).key, site, is_continuous=True)
+
+
+class MeasureReader:
+    """The built-in names of one query. `model` gives its model, or refuses at the place that needs one."""
+
+    def __init__(
+        self, evaluator: Evaluator, query: tree.Query, model: Callable[[Site], Model], answer: Answerer
+    ):
+        self._evaluator, self._query, self._model, self._answer = evaluator, query, model, answer
+        self.scope = Scope(None)
+
+    def names(self) -> dict[str, Value]:
+        site = self._evaluator.site(self._query)
+        names: dict[str, Value] = {name: Form(name, partial(self._call, name)) for name in _ARGUMENTS}
+        names |= {name: _AtItsUse(partial(self._flow_measure, name)) for name in ("loss_ratio", "throughput")}
+        names |= {name: terms.leaf(name, site) for name in ("inflow", "outflow", "drift", TOP)}
+        return names | {
+            LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
+            "delay": terms.leaf(Quantity("delay").key, site, is_continuous=True),
+            "amount": Builtin("amount", self._amount),
+            "time_to": Builtin("time_to", self._time_to),
+            "busy": _Period("busy", _BUSY),
+            "idle": _Period("idle", _BUSY[:1]),
+        }
+
+    def _amount(self, arguments: Arguments, site: Site) -> Term:
+        colors = self._model(site).colors
+        color = expect_whole(bind("amount", ["c"], ["c"], arguments, site)["c"], "a color", site)
+        if not 1 <= color <= colors:
+            raise site.error(
+                f"there is no color {color}: "
+                + (f"they are 1..{colors}" if colors else "this queue has none")
+            )
+        return terms.leaf(Quantity("amount", float(color)).key, site, is_continuous=True)
+
+    def _time_to(self, arguments: Arguments, site: Site) -> Term:
+        capacity = self._model(site).capacity
+        level = expect_fixed(bind("time_to", ["x"], ["x"], arguments, site)["x"], "number", "the level", site)
+        level = capacity if is_close(level, capacity) else level
+        if not 0 <= level <= capacity or level == math.inf:
+            raise site.error(
+                f"the level never reaches {show(level)}: it stays between 0 and {show(capacity)}"
+            )
+        return terms.leaf(Quantity("time_to", float(level) + 0.0).key, site, is_continuous=True)
+
+    def _flow_measure(self, kind: str, site: Site) -> float:
+        if kind == "loss_ratio" and self._model(site).capacity == math.inf:
+            hint = "what regimes or handlers turn away is not offered; measure that with `mean` or `seen by`"
+            self._evaluator.warn(
+                site.warning("without a `capacity` nothing is lost, so `loss_ratio` is 0", hint)
+            )
+        return self._ask(kind, site)
+
+    def _call(self, kind: str, node: tree.Call, scope: Scope) -> float:
+        evaluator, site = self._evaluator, self._evaluator.site(node)
+        model, names = self._model(site), _ARGUMENTS[kind].split(", ")
+        bound = bind(
+            kind, names, names, [(arg.name.id if arg.name else None, arg) for arg in node.arguments], site
+        )
+        first, *rest = (bound[name] for name in names)
+        clause, wrong = (first.when, first.given) if kind == "frequency" else (first.given, first.when)
+        if wrong := wrong or next((arg.given or arg.when for arg in rest), None):
+            word = "when" if kind == "frequency" else "given"
+            raise evaluator.site(wrong).error(
+                f"`{kind}` takes its condition after its first argument, with `{word}`"
+            )
+        given = None
+        if clause:
+            given = expect_term(
+                evaluator.value(clause, scope), "truth", "the condition", evaluator.site(clause)
+            )
+        if kind == "frequency":
+            return self._ask(
+                kind, site, None, given, event=read_event(evaluator, first.value, scope, model.capacity)
+            )
+        value = evaluator.value(first.value, scope)
+        if isinstance(value, Distribution | Concentrated):
+            raise site.error(
+                f"`{kind}` measures the queue, not a distribution", "a distribution has `.mean` and `.scv`"
+            )
+        wanted: terms.Kind = "truth" if kind == "prob" else "number"
+        subject = expect_term(value, wanted, f"the argument of `{kind}`", evaluator.site(first.value))
+        if not subject.reads:
+            hint = "a name of yours may hide the one that you mean"
+            evaluator.warn(
+                site.warning(
+                    f"`{first.value.span.text}` is a constant: it does not depend on the queue", hint
+                )
+            )
+        argument = evaluator.fixed(rest[0].value, scope, "number", f"`{names[1]}`") if rest else 0.0
+        if kind == "quantile" and not 0 < argument < 1:
+            raise evaluator.site(rest[0]).fault(
+                f"a quantile's p must be between 0 and 1, not {show(argument)}"
+            )
+        return self._ask(kind, site, subject, given, argument)
+
+    def _ask(
+        self,
+        kind: str,
+        site: Site,
+        subject: Term | None = None,
+        given: Term | None = None,
+        argument: float = 0.0,
+        event: Event | None = None,
+    ) -> float:
+        model, query = self._model(site), self._query
+        if query.seen_by:
+            if subject is None:
+                raise site.error(f"`{kind}` is a rate over time, so it can't be `seen by` an event")
+            event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
+        measure = Measure(kind, site, subject, given, argument, event, self._horizon())
+        if not model.colors:
+            refuse_top([term for term in (subject, given) if term])
+        _refuse_mixtures(measure)
+        return self._answer(model, measure)
+
+    def _horizon(self) -> Horizon | None:
+        if self._query.time is None:
+            return None
+        time, site = (
+            self._evaluator.value(self._query.time, self.scope),
+            self._evaluator.site(self._query.time),
+        )
+        if not isinstance(time, float | Distribution | Concentrated):
+            raise site.error(f"a time must be a number or a distribution, not {describe(time)}")
+        if isinstance(time, float) and not 0 <= time < math.inf:
+            if time < 0:
+                raise site.error(f"the time is negative: {show(time)}")
+            raise site.error("the time must be finite", "for the long run, leave out `at time`")
+        return time
+
+
+class _AtItsUse(Lazy):
+    """A measure without arguments, which is taken where its name stands."""
+
+    def __init__(self, take: Callable[[Site], float]) -> None:
+        self._take = take
+
+    def get(self, site: Site) -> float:
+        return self._take(site)
+
+
+def _refuse_mixtures(measure: Measure) -> None:
+    quantities, site = measure.quantities, measure.site
+    used = [term for term in (measure.subject, measure.given) if term]
+    if any(node.op == "race" for node in terms.walk(used)) and measure.family == "state":
+        raise site.error("only a time such as `time_to(x)` can be compared with a distribution")
+    if measure.family == "state" and all(quantity.family == "state" for quantity in quantities):
+        return
+    first = next(quantity for quantity in quantities if quantity.family != "state")
+    if other := next((quantity for quantity in quantities if quantity.family != first.family), None):
+        raise site.error(
+            f"`{first}` and `{other}` have no joint law here", "ask about each in its own measure"
+        )
+    if any(not key.startswith("quantity ") for term in used for key in term.reads):
+        raise site.error(f"`{first}` can't be mixed with the queue's state in one measure")
+    if measure.time is not None or measure.event is not None:
+        raise site.error(
+            f"`{first}` is not a part of the state, so it takes no `at time`, `seen by` or `frequency`"
+        )
