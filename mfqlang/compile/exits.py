@@ -1,0 +1,102 @@
+"""What each state does at each threshold of a fluid queue: leave, stay, or reflect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfqlang.compile.flows import Flows, mix_flows
+from mfqlang.compile.table import Table
+from mfqlang.diagnostics import Diagnostic
+from mfqlang.elaborate import terms
+from mfqlang.elaborate.scalars import Array
+from mfqlang.elaborate.terms import LEVEL
+from mfqlang.solve.blocks import Exit
+
+STAY, UP, DOWN, BOTH = (way.value for way in (Exit.STAY, Exit.UP, Exit.DOWN, Exit.BOTH))
+
+
+def sides(by_row: Array) -> tuple[Array, Array, Array]:
+    """An array's rows below, at and above each threshold; 0 beyond the ends."""
+    padded = np.pad(by_row, ((1, len(by_row) % 2), (0, 0)))
+    return padded[:-1:2], padded[1::2], padded[2::2]
+
+
+def state_exits(table: Table, flows: Flows) -> Array:
+    """By threshold and state. The Brownian cases are section 4.2 of Horváth and Telek."""
+    below, at, above = sides(flows.drift)
+    is_noisy_below, _, is_noisy_above = sides(flows.variance > 0)
+    exits = np.select(
+        [
+            is_noisy_below & is_noisy_above,
+            is_noisy_below,
+            is_noisy_above,
+            (at > 0) & (above > 0),
+            (at < 0) & (below < 0),
+        ],
+        [BOTH, _by_sign(above), _by_sign(below), UP, DOWN],
+        STAY,
+    )
+    model = table.model
+    if table.row_count > 1:
+        exits[0, is_noisy_above[0] & (table.row(model.absorbs_below, 0) == 0)] = UP
+        if table.row_count % 2:
+            exits[-1, is_noisy_below[-1] & (table.row(model.absorbs_above, table.row_count - 1) == 0)] = DOWN
+    return exits
+
+
+def _by_sign(drift: Array) -> Array:
+    return np.select([drift > 0, drift < 0], [UP, DOWN], STAY)
+
+
+def touches_noise(flows: Flows, exits: Array) -> Array:
+    """Where a state leaves into Brownian motion, and so comes back at once."""
+    is_noisy_below, _, is_noisy_above = sides(flows.variance > 0)
+    touches: Array = (is_noisy_below & (exits & DOWN > 0)) | (is_noisy_above & (exits & UP > 0))
+    return touches
+
+
+def mix_where_held(flows: Flows, exits: Array) -> None:
+    below, at, above = sides(flows.drift)
+    is_noisy_below, _, is_noisy_above = sides(flows.variance > 0)
+    below, above = np.where(is_noisy_below, 1, below), np.where(is_noisy_above, -1, above)
+    held = (exits == STAY) & (at != 0) & (below >= 0) & (above <= 0)
+    held[0] = False
+    held[-1] &= len(flows.drift) % 2 == 0
+    for index in np.flatnonzero(held.any(axis=1)).tolist():
+        states, row = np.flatnonzero(held[index]), 2 * index
+        # Beside Brownian motion, the other side has no drift, and is the mix by itself.
+        rising = np.where(is_noisy_below[index, states], row + 1, row - 1)
+        mix_flows(flows, row, states, rising, np.where(is_noisy_above[index, states], row - 1, row + 1))
+
+
+def needed_sides(flows: Flows, at_threshold: Array) -> Array:
+    """The stretches whose flows decide whether a state leaves a threshold."""
+    needed = np.zeros(flows.drift.shape, bool)
+    needed[1::2] = (at_threshold & (flows.drift[::2] > 0))[: len(needed) // 2]
+    needed[1:-1:2] |= (at_threshold & (flows.drift[::2] < 0))[1:]
+    return needed
+
+
+def warn_of_stops(table: Table, flows: Flows, staying: Array, warn: Callable[[Diagnostic], None]) -> None:
+    below, _, above = sides(flows.drift)
+    stops = staying & (below * above > 0)
+    if not stops.any():
+        return
+    model = table.model
+    used = terms.walk([model.inflow, model.outflow], lambda node: LEVEL in node.reads)
+    comparisons = [node for node in used if node.op == "compare"]
+    for node in comparisons:
+        if node.data in ("==", "!="):
+            stops &= table.full(node)[::2] != (node.data == "==")
+    for index, state in np.argwhere(stops)[:1]:
+        near = [
+            node for node in comparisons if np.ptp(table.full(node)[2 * index - 1 : 2 * index + 2, state]) > 0
+        ]
+        warn(
+            (near[0].site if near else model.site).warning(
+                f"the level stops where {table.describe(2 * index, state)}, though the drifts on both sides agree",
+                "the drift at the threshold itself differs: use `<=` or `>=`, or write `level == x` if that is meant",
+            )
+        )

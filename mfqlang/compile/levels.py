@@ -1,0 +1,111 @@
+"""Where a model's thresholds are. Row 2k of its table is threshold k, and row 2k + 1 the stretch above it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from mfqlang import limits
+from mfqlang.compile.environment import Environment
+from mfqlang.compile.table import Table
+from mfqlang.elaborate import terms
+from mfqlang.elaborate.model import LevelEvent, Model
+from mfqlang.elaborate.pieces import breakpoints, interior, merged, polynomial
+from mfqlang.elaborate.scalars import Array, is_close, show
+from mfqlang.elaborate.terms import LEVEL, Term
+
+# Discrete stretches this short are spelt out, so that reachability is exact in them. A variable may
+# follow the level, which takes the longer limit.
+_SHORT_STRETCH, _SHORT_STRETCH_WITH_VARIABLES = 32, 2000
+
+
+def level_terms(model: Model) -> list[Term]:
+    found = [*model.terms(), *(check.condition for check in model.checks)]
+    return [term for term in found if LEVEL in term.reads]
+
+
+def first_smooth_use(term: Term) -> Term:
+    return next(node for node in terms.walk([term], lambda node: LEVEL in node.smooth) if node.op == "leaf")
+
+
+def find_thresholds(environment: Environment, extra: Collection[float]) -> Array:
+    model = environment.model
+    named = [handler.trigger.level for handler in model.handlers if isinstance(handler.trigger, LevelEvent)]
+    named += [*extra, *([model.start_level] if isinstance(model.start_level, float) else [])]
+    found = [*named, *breakpoints(level_terms(model), LEVEL, environment.grid, model.capacity).tolist()]
+    ends = [0.0] if model.capacity == math.inf else [0.0, model.capacity]
+    if model.is_discrete:
+        for handler in model.handlers:
+            if isinstance(handler.trigger, LevelEvent) and handler.trigger.level % 1:
+                raise handler.site.error(f"a discrete level is never {show(handler.trigger.level)}")
+        return _whole_levels(environment, whole_neighbours([*ends, *found]))
+    borders = [model.capacity * k / model.slices for k in range(1, model.slices)]
+    return merged([*borders, *merged(found, ends).tolist()], merged(found, ends).tolist())
+
+
+def whole_neighbours(points: Iterable[float]) -> Array:
+    wholes = [[round(x)] if is_close(x, round(x)) else [math.floor(x), math.ceil(x)] for x in points]
+    return np.unique(np.array([whole for pair in wholes for whole in pair], float))
+
+
+def _whole_levels(environment: Environment, levels: Array) -> Array:
+    """Adds every level of a stretch in which something varies, and cuts the others into powers of two."""
+    model = environment.model
+    tops = np.append(levels[1:], np.inf if model.capacity == math.inf else levels[-1])
+    grid = environment.grid.having({LEVEL: levels[:, None] + 1})
+    varies = np.zeros(len(levels), bool)
+    for term in level_terms(model):
+        if LEVEL in term.smooth:
+            varying = polynomial(term, LEVEL, grid).varies.any(axis=1) & (tops > levels + 1)
+            varies |= varying
+            if (tops - levels)[varying].sum() > limits.REGIMES:
+                extent = (
+                    "without end" if varying[-1] else f"over more levels than the limit of {limits.REGIMES:,}"
+                )
+                raise first_smooth_use(term).site.error(
+                    f"this depends on `level` {extent}",
+                    "give the queue a `capacity`, or bound the dependence, as in `min(level, 50)`",
+                )
+    short = _SHORT_STRETCH_WITH_VARIABLES if model.variables else _SHORT_STRETCH
+    found: list[float] = []
+    for low, high, is_varying in zip(levels.tolist(), tops.tolist(), varies, strict=True):
+        found.append(low)
+        if is_varying or high - low <= short:
+            found += np.arange(low + 1, high).tolist()
+            continue
+        while high < math.inf and (inside := int(high - low - 1)) & (inside - 1):
+            low += 2 ** (inside.bit_length() - 1) + 1
+            found.append(low)
+    return np.array(found)
+
+
+def level_table(environment: Environment, levels: Array) -> Table:
+    model = environment.model
+    tops = np.append(levels[1:], np.inf)
+    inside = np.minimum(levels + 1, tops) if model.is_discrete else interior(levels, tops)
+    column = np.column_stack([levels, inside]).ravel()
+
+    def name_row(row: int) -> str:
+        low, high = levels[row // 2], tops[row // 2]
+        if row % 2 == 0:
+            return f"level = {show(low)}"
+        return f"level > {show(low)}" if high == np.inf else f"{show(low)} < level < {show(high)}"
+
+    return Table(environment, {LEVEL: column if model.capacity == math.inf else column[:-1]}, name_row)
+
+
+def refuse_smooth_dependence(table: Table, occupied: Array) -> None:
+    """In a fluid queue without slices, nothing may vary between two thresholds."""
+    model = table.model
+    if model.slices or model.is_discrete:
+        return
+    between = occupied & (np.arange(table.row_count) % 2 == 1)[:, None]
+    for term in model.terms():
+        if LEVEL in term.smooth and (polynomial(term, LEVEL, table.grid).varies & between).any():
+            needs = "`slices 50`" if model.capacity < math.inf else "a `capacity` and `slices 50`"
+            raise first_smooth_use(term).site.error(
+                "rates that vary smoothly with `level` have no exact solution",
+                f"add {needs} to cut the buffer into regimes, or use `level` only in comparisons",
+            )

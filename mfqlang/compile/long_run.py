@@ -1,0 +1,106 @@
+"""Whether a long run exists: stability, and a single closed class."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mfqlang.compile.uncolored import Uncolored
+from mfqlang.diagnostics import Diagnostic, ModelError
+from mfqlang.elaborate.model import Model
+from mfqlang.solve.graph import Support, drift_sign, top_classes
+from mfqlang.solve.threads import numerics
+
+# Closer to full load than this, rounding of the model's own numbers costs the answers their 11th digit.
+_DELICATE_GAP = 1e-6
+
+
+class Unstable(ModelError):
+    """The level grows without bound."""
+
+
+class Load(NamedTuple):
+    """Mean flows, jumps included, while the level is in the highest stretch."""
+
+    inflow: float
+    outflow: float
+    sign: int
+
+
+def top_loads(compiled: Uncolored) -> list[Load]:
+    """One for each closed class in which the level moves."""
+    size, row, loads = compiled.table.environment.size, 2 * len(compiled.system.stretches) - 1, []
+    with numerics(compiled.system.size):
+        classes = top_classes(compiled.system, compiled.reachable)
+    for law, rise, fall in classes:
+        if law @ (rise + fall + compiled.system.stretches[-1].variance) == 0:
+            continue
+        gained, shed = rise.copy(), fall.copy()
+        if not compiled.system.is_discrete:
+            gained[:size], shed[:size] = compiled.flows.inflow[row], compiled.flows.outflow[row]
+        time = law[:size].sum()
+        scale = np.abs(gained) + np.abs(shed)
+        loads.append(
+            Load(law @ gained / time, law @ shed / time, drift_sign(law, rise + scale, fall + scale))
+        )
+    return loads
+
+
+def unstable(model: Model, load: Load, where: str) -> Unstable:
+    message = (
+        f"`{model.name}` is unstable{where}: its mean inflow, {load.inflow:.8g},"
+        f" is not below its mean outflow, {load.outflow:.8g}"
+    )
+    fix = "" if model.colors else "give it a `capacity`, "
+    return Unstable(
+        model.site.error(message, f"{fix}lower the load, or ask about a time with `at time`").diagnostic
+    )
+
+
+def warn_if_delicate(model: Model, load: Load, warn: Callable[[Diagnostic], None]) -> None:
+    gap = (load.outflow - load.inflow) / max(abs(load.outflow), abs(load.inflow))
+    if gap < _DELICATE_GAP:
+        digits = max(0, int(15 + np.log10(gap)))
+        message = (
+            f"`{model.name}` is within {gap:.1g} of full load, so only about {digits} digits are reliable"
+        )
+        warn(
+            model.site.warning(
+                message, "the answers are that sensitive to the rounding of the model's numbers"
+            )
+        )
+
+
+def several_classes(model: Model, first: str, second: str, count: int) -> ModelError:
+    return model.site.error(
+        f"`{model.name}` has no single long run: it can end up in {count} closed classes of states,"
+        f" one with ({first}) and another with ({second})",
+        "add transitions between them, or ask about a time with `at time`",
+    )
+
+
+def frozen_level(model: Model, place: str) -> ModelError:
+    return model.site.error(
+        f"`{model.name}` has no single long run: the level can stop for ever wherever it is ({place})",
+        "let it leave these states, or ask about a time with `at time`",
+    )
+
+
+def recurrent_support(compiled: Uncolored, warn: Callable[[Diagnostic], None]) -> Support:
+    table, model = compiled.table, compiled.table.model
+    for load in [] if compiled.system.is_bounded else top_loads(compiled):
+        if load.sign >= 0:
+            raise unstable(
+                model, load, f" above level {compiled.levels[-1]:.8g}" * (len(compiled.levels) > 1)
+            )
+        warn_if_delicate(model, load, warn)
+    classes = compiled.graph.closed_classes(compiled.reachable)
+    classes = [members for members in classes if members.nodes[..., ~compiled.is_start].any()]
+    places = [table.describe(*np.argwhere(compiled.occupied(members))[0]) for members in classes[:2]]
+    if len(classes) > 1:
+        raise several_classes(model, places[0], places[1], len(classes))
+    if not classes[0].at.any():
+        raise frozen_level(model, places[0])
+    return classes[0]

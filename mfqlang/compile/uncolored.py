@@ -1,0 +1,200 @@
+"""An uncolored model, compiled to a system of thresholds and stretches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfqlang.compile import exits as exit_rules
+from mfqlang.compile.environment import Environment
+from mfqlang.compile.events import Effects, Events, Jumps
+from mfqlang.compile.flights import Flights
+from mfqlang.compile.flows import Flows, evaluate_flows, raise_if_invalid
+from mfqlang.compile.levels import find_thresholds, level_table, refuse_smooth_dependence
+from mfqlang.compile.start import start_law
+from mfqlang.compile.table import Table, raise_if_reached
+from mfqlang.compile.zones import arrival_routing, build_zones, cut_off_above, settled, timed_moves
+from mfqlang.diagnostics import Diagnostic, ModelError
+from mfqlang.elaborate.distributions import Distribution
+from mfqlang.elaborate.model import LevelEvent
+from mfqlang.elaborate.scalars import Array, is_close
+from mfqlang.solve.blocks import Edges, Start, System, Threshold
+from mfqlang.solve.graph import PhaseGraph, Support
+
+
+@dataclass(frozen=True, eq=False)
+class Uncolored:
+    """The blocks, and what is needed to speak of them in the user's terms.
+
+    `flows` are as measures read them. By phase, `state` is its environment state, `direction` that of
+    its jump, `is_start` whether it only draws the start level, and `spill` its loss at the capacity.
+    `returns_at_once` marks, by threshold, the states that leave it into Brownian motion.
+    """
+
+    table: Table
+    levels: Array
+    flows: Flows
+    system: System
+    start: Start
+    graph: PhaseGraph
+    reachable: Support
+    state: Array
+    direction: Array
+    is_start: Array
+    spill: Array
+    returns_at_once: Array
+
+    def threshold_at(self, level: float) -> int | None:
+        place = int(np.argmin(np.abs(self.levels - level)))
+        return place if is_close(self.levels[place], level) else None
+
+    def occupied(self, support: Support) -> Array:
+        """By row and state: where time is spent."""
+        size = self.table.environment.size
+        stays = support.at & (np.array([t.exits for t in self.system.thresholds]) == exit_rules.STAY)
+        by_row = np.stack([stays[:, :size], support.inside[:, :size]], axis=1).reshape(-1, size)
+        return by_row[: self.table.row_count]
+
+
+def compile_uncolored(
+    environment: Environment, extra_levels: Collection[float], warn: Callable[[Diagnostic], None]
+) -> Uncolored:
+    model = environment.model
+    levels = find_thresholds(environment, extra_levels)
+    table = level_table(environment, levels)
+    flows, events = evaluate_flows(table), Events(table)
+    flights = Flights(environment, 2 * environment.max_states)
+    moves = {
+        row: timed_moves(events.timed(row), flights, model.is_discrete) for row in set(events.representatives)
+    }
+    begin, first_phases = _start(table, levels, flights)
+    handled = _level_handlers(table, events, levels)
+    arrivals, known_phases = {}, 0
+    while known_phases < flights.phase_count:
+        known_phases = flights.phase_count
+        arrivals = {index: arrival_routing(effects, flights) for index, effects in handled.items()}
+    state, direction, is_start = flights.by_phase()
+    zones = build_zones(table, flows, flights, moves, events.representatives)
+    spill = np.zeros(len(state))
+    if len(zones) % 2:
+        zones[-1], spill = cut_off_above(zones[-1])
+    by_state = exit_rules.state_exits(table, flows)
+    returns_at_once = exit_rules.touches_noise(flows, by_state)
+    exits = np.hstack([by_state, _flight_exits(table, direction[environment.size :], len(levels))])
+    settles, restless = _settles(arrivals, returns_at_once, len(state))
+    thresholds = tuple(
+        Threshold(level, zones[2 * index], exits[index], arrivals.get(index), settles.get(index))
+        for index, level in enumerate(levels.tolist())
+    )
+    system = System(thresholds, tuple(zones[1::2]), model.is_discrete, 1.0 if model.is_ito else 0.5)
+    start = Start(begin, np.bincount(first_phases.target, first_phases.weight, len(state)))
+    graph = PhaseGraph(system)
+    compiled = Uncolored(
+        table,
+        levels,
+        flows,
+        system,
+        start,
+        graph,
+        graph.reachable(start),
+        state,
+        direction,
+        is_start,
+        spill,
+        returns_at_once,
+    )
+    _check(compiled, events, handled, restless, warn)
+    exit_rules.mix_where_held(flows, by_state)
+    return compiled
+
+
+def _start(table: Table, levels: Array, flights: Flights) -> tuple[int, Edges]:
+    level = table.model.start_level
+    index = 0 if isinstance(level, Distribution) else int(np.argmin(np.abs(levels - level)))
+    law = start_law(table, 2 * index)
+    states = np.flatnonzero(law)
+    edges = Edges(states, states, law[states])
+    if isinstance(level, Distribution):
+        sizes = np.full(len(states), table.grid.table.number(level))
+        edges, _ = flights.launched(Jumps(edges, False, sizes, sizes * 0), is_start=True)
+    return index, edges
+
+
+def _level_handlers(table: Table, events: Events, levels: Array) -> dict[int, Effects]:
+    named = {
+        handler.trigger.level for handler in table.model.handlers if isinstance(handler.trigger, LevelEvent)
+    }
+    indices = {int(np.argmin(np.abs(levels - level))) for level in named}
+    return {index: effects for index in indices if (effects := events.on_arrival(levels[index], 2 * index))}
+
+
+def _flight_exits(table: Table, direction: Array, count: int) -> Array:
+    exits = np.zeros((count, len(direction)), int)
+    if not table.model.is_discrete:
+        exits[: table.row_count // 2, direction > 0] = exit_rules.UP
+        exits[1:, direction < 0] = exit_rules.DOWN
+    return exits
+
+
+def _settles(
+    arrivals: dict[int, Edges], returns_at_once: Array, size: int
+) -> tuple[dict[int, Edges], dict[int, Array]]:
+    settles, restless = {}, {}
+    for index, arrival in arrivals.items():
+        if returns_at_once[index].any():
+            repeats = np.pad(returns_at_once[index], (0, size - returns_at_once.shape[1]))
+            settles[index], restless[index] = settled(arrival, repeats)
+    return settles, restless
+
+
+def _check(
+    compiled: Uncolored,
+    events: Events,
+    handled: dict[int, Effects],
+    restless: dict[int, Array],
+    warn: Callable[[Diagnostic], None],
+) -> None:
+    table, reachable, flows = compiled.table, compiled.reachable, compiled.flows
+    size, occupied = table.environment.size, compiled.occupied(reachable)
+    for check in table.model.checks:
+        table.enforce(check, occupied, warn)
+    refuse_smooth_dependence(table, occupied)
+    raise_if_invalid(table, flows, occupied | exit_rules.needed_sides(flows, reachable.at[:, :size]))
+    for row in range(table.row_count):
+        raise_if_reached(events.timed(row).faults, row, occupied[row])
+    ends = [(table.model.absorbs_below, 0), (table.model.absorbs_above, table.row_count - 1)]
+    for term, row in ends:
+        raise_if_reached(
+            [table.invalid(term, np.flatnonzero(np.isnan(table.row(term, row))))], row, occupied[row]
+        )
+    for index, effects in handled.items():
+        arriving = compiled.state[reachable.arriving[index] & ~compiled.is_start]
+        firing = (np.bincount(arriving, minlength=size) > 0) | (
+            compiled.returns_at_once[index] & reachable.at[index, :size]
+        )
+        raise_if_reached(effects.faults, 2 * index, firing)
+        if index in restless and (restless[index] & reachable.at[index]).any():
+            raise _endless(compiled, index, "a Brownian level meets this threshold again at once, so ")
+    if any(effects.jumps for effects in handled.values()):
+        for members in compiled.graph.closed_classes(reachable):
+            visited = [index for index in handled if members.arriving[index].any()]
+            moves_in_time = (members.inside | members.at)[:, :size].any()
+            if visited and not moves_in_time:
+                raise _endless(compiled, visited[0], "")
+    exit_rules.warn_of_stops(table, flows, occupied[::2], warn)
+    table.warn_of_idle_regimes(warn)
+    for found in events.idle_handlers():
+        warn(found)
+
+
+def _endless(compiled: Uncolored, index: int, cause: str) -> ModelError:
+    handler = next(
+        handler
+        for handler in compiled.table.model.handlers
+        if isinstance(handler.trigger, LevelEvent) and is_close(handler.trigger.level, compiled.levels[index])
+    )
+    return handler.site.error(
+        f"{cause}handlers fire each other for ever in zero time", "add a `when` condition that ends the loop"
+    )
