@@ -1,0 +1,78 @@
+"""`mfqc`. Heavy modules are imported inside the commands, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+from mfqlang.cli import solving
+from mfqlang.diagnostics import ModelError
+from mfqlang.version import __version__
+
+FAULT, CRASH, INTERRUPTED = 1, 70, 130
+
+
+class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """`mfqc FILE` is `mfqc run FILE`."""
+        is_own = not args or args[0] in (*self.commands, "--help", "-h", "--version")
+        names_file = any(
+            argument.endswith(".mfq") or os.path.isfile(argument)
+            for argument in args[: 1 if args and args[0][:1] != "-" else None]
+        )
+        return super().parse_args(ctx, ["run", *args] if names_file and not is_own else args)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, message="mfqc %(version)s")
+def mfqc() -> None:
+    """Exact answers about Markov-modulated fluid queues. `mfqc FILE` is short for `mfqc run FILE`."""
+
+
+for command in (solving.run, solving.check, solving.explain):
+    mfqc.add_command(command)
+
+
+def status_of(arguments: Sequence[str] | None = None) -> int:
+    try:
+        status: int = mfqc.main(arguments, "mfqc", standalone_mode=False) or 0
+        sys.stdout.flush()
+        return status
+    except ModelError as problem:
+        click.echo(str(problem), err=True)
+        return FAULT
+    except click.ClickException as problem:
+        problem.show()
+        return problem.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except MemoryError:
+        click.echo("mfqc: error: this needs more memory than there is; make the model smaller", err=True)
+        return FAULT
+    except Exception as problem:
+        if os.environ.get("MFQC_DEBUG"):
+            raise
+        click.echo(
+            f"mfqc {__version__}: internal error: {problem!r}\n"
+            "This is a bug in mfqc. Please report it, with the model and what MFQC_DEBUG=1 prints.",
+            err=True,
+        )
+        return CRASH
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(status_of())

@@ -1,0 +1,1 @@
+"""Measures on solutions, and the queries, sweeps and searches that ask for them."""

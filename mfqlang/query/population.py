@@ -1,0 +1,129 @@
+"""`prob`, `mean`, `variance`, `quantile` and `density`, from the expectations of any population."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from mfqlang.elaborate import terms
+from mfqlang.elaborate.measures import Measure
+from mfqlang.elaborate.scalars import error_of, estimated, on_numbers
+from mfqlang.elaborate.site import Site
+from mfqlang.elaborate.terms import Term
+from mfqlang.query.integrand import Integrand
+from mfqlang.query.layout import Layout, Measured, Weights
+from mfqlang.query.quantile import quantile
+
+
+class Population(ABC):
+    """What a measure averages over: moments in time, events, periods, or units of fluid."""
+
+    layout: Layout
+    is_normalised = True
+    why_empty = "it never happens"
+
+    @abstractmethod
+    def take(self, functional: Callable[[Weights], Measured]) -> float:
+        """The value of a linear functional of the law."""
+
+    def expect(self, term: Term, site: Site, centre: float = -math.inf) -> float:
+        return self.take(Integrand(term, self.layout, site, centre).expectation)
+
+
+class Single(Population):
+    """A population with one real law."""
+
+    def __init__(self, layout: Layout, weights: Weights) -> None:
+        self.layout, self._weights = layout, weights
+
+    def take(self, functional: Callable[[Weights], Measured]) -> float:
+        found = functional(self._weights)
+        return estimated(float(found.value.real), float(found.error))
+
+
+class Conditioned:
+    """A population, given a measure's condition."""
+
+    def __init__(self, population: Population, measure: Measure) -> None:
+        self._population, self._given, self._site = population, measure.given, measure.site
+        self._total = 1.0
+        if measure.given or not population.is_normalised:
+            self._total = population.expect(self._restricted(self._constant(1.0)), self._site)
+            if not self._total > error_of(self._total):
+                raise self._site.error(
+                    "the condition after `given` has probability zero, or too small to compute"
+                    if measure.given
+                    else f"there is nothing to measure: {population.why_empty}"
+                )
+
+    def _constant(self, value: float) -> Term:
+        return terms.constant(float(value), self._site)
+
+    def _restricted(self, term: Term) -> Term:
+        return terms.where(self._given, term, self._constant(0), self._site) if self._given else term
+
+    def _share(self, value: float) -> float:
+        return on_numbers("/", (value, self._total), self._site)
+
+    def mean(self, term: Term, centre: float = -math.inf) -> float:
+        return self._share(self._population.expect(self._restricted(term), self._site, centre))
+
+    def prob(self, condition: Term) -> float:
+        return clipped(self.mean(condition), 0.0, 1.0, self._site)
+
+    def variance(self, term: Term) -> float:
+        mean = self.mean(term)
+        if math.isinf(mean):
+            return math.inf
+        deviation = Term("-", (term, self._constant(mean)), self._site)
+        is_variable = term.op == "leaf" and term.data == self._population.layout.variable
+        square = self.mean(Term("*", (deviation, deviation), self._site), mean if is_variable else -math.inf)
+        return clipped(estimated(square, error_of(square) + error_of(mean) ** 2), 0.0, math.inf, self._site)
+
+    def _beside(self, term: Term, relation: str, value: float) -> Term:
+        return Term("compare", (term, self._constant(value)), self._site, relation, "truth")
+
+    def quantile(self, term: Term, p: float) -> float:
+        layout = self._population.layout
+        shape = Integrand(term, layout, self._site)
+        is_flat = ~(shape.coefficients[1:] != 0).any(axis=0) & ~shape.is_curved[:, None]
+        atoms = np.unique(shape.coefficients[0][is_flat])
+        return quantile(
+            lambda relation, x: self.prob(self._beside(term, relation, x)),
+            p,
+            atoms[np.isfinite(atoms)].tolist(),
+            is_stepped=layout.is_whole,
+        )
+
+    def density(self, term: Term, value: float) -> float:
+        layout = self._population.layout
+        if layout.is_whole or layout.variable not in term.smooth:
+            raise self._site.error(
+                "this quantity takes separate values, so it has no density", "use `prob(X == x)`"
+            )
+        also = [self._beside(term, ">", value), *([self._given] if self._given else [])]
+        integrand = Integrand(term, layout, self._site, also=also)
+        holds = integrand.pieces.grid(self._given) if self._given else np.ones((1, 1))
+        found = self._population.take(lambda weights: integrand.density(weights, value, holds))
+        return clipped(self._share(found), 0.0, math.inf, self._site)
+
+
+def clipped(value: float, low: float, high: float, site: Site) -> float:
+    """Rounding may push a value just out of its range; anything more is a failed solve."""
+    if not low - 1e-8 - error_of(value) <= value <= high + 1e-8 + error_of(value):
+        raise site.error(f"the solver lost its accuracy here: it found {value:.3g}, which is impossible")
+    return estimated(min(max(value, low), high), error_of(value))
+
+
+def statistic(population: Population, measure: Measure) -> float:
+    conditioned, subject = Conditioned(population, measure), measure.subject
+    assert subject is not None
+    if measure.kind == "quantile":
+        return conditioned.quantile(subject, measure.argument)
+    if measure.kind == "density":
+        return conditioned.density(subject, measure.argument)
+    found: float = getattr(conditioned, measure.kind)(subject)
+    return found

@@ -1,0 +1,238 @@
+"""Runs a file's queries. Each set of parameter values gets one world, and one answerer for its models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+
+from mfqlang import limits
+from mfqlang.diagnostics import Diagnostic, did_you_mean
+from mfqlang.elaborate.hints import FALLBACK_HINT
+from mfqlang.elaborate.imports import Module
+from mfqlang.elaborate.measures import Answerer, MeasureReader
+from mfqlang.elaborate.model import Model
+from mfqlang.elaborate.scalars import error_of
+from mfqlang.elaborate.scope import Lazy, Scope, twice
+from mfqlang.elaborate.site import Site
+from mfqlang.elaborate.terms import Term
+from mfqlang.elaborate.values import Value, as_text, describe, is_list, items, make_list
+from mfqlang.elaborate.world import World
+from mfqlang.results import Row
+from mfqlang.syntax import tree
+
+# Solutions are kept for later queries until they hold about this many matrix entries in all.
+_KEPT_FOOTPRINT = 2_000_000
+
+Bindings = dict[str, Value]
+
+
+@dataclass(eq=False)
+class Setting:
+    """The file with some parameters changed by loops."""
+
+    changes: Bindings
+    world: World
+    answer: Answerer
+    values: dict[tree.Query, Value] = field(default_factory=dict)
+
+
+class Session:
+    def __init__(
+        self,
+        module: Module,
+        overrides: Mapping[str, Value],
+        new_answerer: Callable[[], Answerer],
+        warn: Callable[[Diagnostic], None],
+    ) -> None:
+        self._module, self._overrides, self._new_answerer, self._warn = module, overrides, new_answerer, warn
+        statements = module.file.statements
+        self.parameters = {node.name.id for node in statements if isinstance(node, tree.Param)}
+        self.queries: dict[str, tree.Query] = {}
+        for node in statements:
+            if isinstance(node, tree.Query) and self.queries.setdefault(node.name.id, node) is not node:
+                raise twice(
+                    f"query `{node.name.id}` is defined", node.name.span, self.queries[node.name.id].name.span
+                )
+        self._settings: dict[Hashable, Setting] = {}
+
+    def setting(self, changes: Bindings) -> Setting:
+        key = tuple((name, _key(value)) for name, value in sorted(changes.items()))
+        if key not in self._settings:
+            while (
+                sum(getattr(s.answer, "footprint", 0) + 1000 for s in self._settings.values())
+                > _KEPT_FOOTPRINT
+            ):
+                oldest = next((old for old in self._settings if old), None)
+                if oldest is None:
+                    break
+                del self._settings[oldest]
+            world = World(self._module, {**self._overrides, **changes}, self._warn)
+            self._settings[key] = Setting(changes, world, self._new_answerer())
+        return self._settings[key]
+
+    def points(self, query: tree.Query, changes: Bindings) -> list[Bindings]:
+        """The values of a query's `for` names, with the first varying slowest."""
+        self._check_loops(query)
+        points: list[Bindings] = [{}]
+        for loop in query.loops:
+            grown: list[Bindings] = []
+            for point in points:
+                setting, scope = self._scope(
+                    query, changes, point if _uses(loop.values, *point, *self._indirect(point)) else {}
+                )
+                values = setting.world.evaluator.loop_values(loop, scope)
+                if len(grown) + len(values) > limits.SWEEP_POINTS:
+                    raise Site(loop.span).error(
+                        f"this query has more points than the limit of {limits.SWEEP_POINTS:,}"
+                    )
+                grown += [point | {loop.name.id: value} for value in items(values)]
+            points = grown
+        return points
+
+    def _indirect(self, point: Bindings) -> list[str]:
+        """A swept parameter can change any name."""
+        return [_ANY_NAME] if self.parameters & set(point) else []
+
+    def rows(self, query: tree.Query, changes: Bindings, point: Bindings) -> list[Row]:
+        """One row, or one for each item if the query's value is a list."""
+        at = {name: _label(value) for name, value in (changes | point).items()}
+        value = self.value(query, changes, point)
+        if not is_list(value):
+            return [Row(query.name.id, at, float(value), error_of(value) or None)]
+        return [
+            Row(query.name.id, at | {"item": float(place)}, float(item), error_of(item) or None)
+            for place, item in enumerate(items(value), 1)
+        ]
+
+    def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
+        value = self.evaluate(query.value, query, changes, point)
+        for item in items(value) if is_list(value) else [value]:
+            if isinstance(item, Term):
+                raise Site(query.value.span).error(
+                    "this depends on the queue's state, so it is not one number",
+                    "wrap it in a measure, such as `mean(...)` or `prob(...)`",
+                )
+            if not isinstance(item, float):
+                hint = "write `if condition then 1 else 0`" if isinstance(item, bool) else None
+                raise Site(query.value.span).error(f"a query must give a number, not {describe(item)}", hint)
+        return value
+
+    def evaluate(self, expression: tree.Expr, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
+        setting, scope = self._scope(query, changes, point)
+        evaluator = setting.world.evaluator
+        evaluator.steps = 0
+        with evaluator.inside(None):
+            return evaluator.value(expression, scope)
+
+    def _earlier(self, query: tree.Query, setting: Setting) -> Value:
+        if query not in setting.values:
+            values = [
+                self.value(query, setting.changes, point) for point in self.points(query, setting.changes)
+            ]
+            flat = [item for value in values for item in (items(value) if is_list(value) else [value])]
+            setting.values[query] = make_list(flat, Site(query.span)) if query.loops else values[0]
+        return setting.values[query]
+
+    def _scope(self, query: tree.Query, changes: Bindings, point: Bindings) -> tuple[Setting, Scope]:
+        setting = self.setting(
+            changes | {name: value for name, value in point.items() if name in self.parameters}
+        )
+        world = setting.world
+        name = self._queue_name(query, world)
+        reader = MeasureReader(world.evaluator, query, partial(_model, world, name), setting.answer)
+        context = reader.names()
+        for earlier in self.queries.values():
+            if earlier is query:
+                break
+            context[f"query {earlier.name.id}"] = Lazy(
+                earlier.name.id, partial(self._earlier, earlier, setting)
+            )
+        if name is None and world.queue_names:
+            context[FALLBACK_HINT] = f"for a queue's own names, say which queue: `of {world.queue_names[0]}`"
+        elif any(_uses(query, later) for later in self.queries if f"query {later}" not in context):
+            context[FALLBACK_HINT] = "a query can use only the queries above it"
+        queue_scope = Scope(world.scope, world.queue(name).names if name else {}, context)
+        reader.scope = Scope(queue_scope, dict(point))
+        return setting, reader.scope
+
+    def _queue_name(self, query: tree.Query, world: World) -> str | None:
+        names = world.queue_names
+        if query.queue is None:
+            return names[0] if len(names) == 1 else None
+        if query.queue.id not in names:
+            hint = (
+                did_you_mean(query.queue.id, names)
+                or "make a model of a template with `queue Name = Template(...)`"
+            )
+            raise Site(query.queue.span).error(f"there is no model `{query.queue.id}` in this file", hint)
+        return query.queue.id
+
+    def _check_loops(self, query: tree.Query) -> None:
+        first: dict[str, tree.Loop] = {}
+        for place, loop in enumerate(query.loops):
+            name = loop.name.id
+            if first.setdefault(name, loop) is not loop:
+                raise twice(f"`{name}` is varied", loop.name.span, first[name].name.span)
+            users = (
+                query.value,
+                query.time,
+                query.seen_by,
+                *(later.values for later in query.loops[place + 1 :]),
+            )
+            if name not in self.parameters and not _uses(users, name):
+                raise Site(loop.name.span).error(
+                    f"`{name}` is neither a `param` nor used in this query",
+                    did_you_mean(name, self.parameters)
+                    or f"to rebuild the model for each value, declare `param {name}`",
+                )
+
+
+_ANY_NAME = "any name"
+
+
+def _model(world: World, name: str | None, site: Site) -> Model:
+    if name is not None:
+        return world.queue(name).model
+    if not world.queue_names:
+        raise site.error("this file has no queue to measure", "add one: `queue Name { ... }`")
+    raise site.error(
+        f"this file has several queues: {', '.join(world.queue_names)}",
+        f"say which, as in `of {world.queue_names[0]}`",
+    )
+
+
+def _names(node: object) -> Iterator[str]:
+    stack = [node]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, tree.Name):
+            yield node.id
+        elif isinstance(node, tree.Attribute):
+            stack.append(node.base)
+        elif isinstance(node, tree.Query | tree.Argument):
+            stack += [getattr(node, part.name) for part in fields(node)[2:]]
+        elif isinstance(node, tree.Node):
+            stack += [getattr(node, part.name) for part in fields(node)[1:]]
+        elif isinstance(node, tuple):
+            stack += node
+
+
+def _uses(node: object, *names: str) -> bool:
+    return any(name in names or _ANY_NAME in names for name in _names(node))
+
+
+def _key(value: Value) -> Hashable:
+    if is_list(value):
+        return tuple(map(_key, items(value)))
+    return type(value) is bool, value
+
+
+def _label(value: Value) -> float | bool | str:
+    return (
+        value
+        if isinstance(value, bool | str)
+        else float(value)
+        if isinstance(value, float)
+        else as_text(value)
+    )

@@ -1,0 +1,126 @@
+"""The state of an uncolored queue as a layout, with the solver's laws as its weights."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from mfqlang.compile.flows import Flows
+from mfqlang.compile.table import Table
+from mfqlang.compile.uncolored import Uncolored
+from mfqlang.elaborate.grid import Grid
+from mfqlang.elaborate.scalars import Array
+from mfqlang.elaborate.terms import LEVEL
+from mfqlang.query.layout import Layout, Measured, Weights
+from mfqlang.solve.blocks import Exit
+from mfqlang.solve.law import LevelLaw
+
+
+def state_grid(table: Table, flows: Flows) -> Grid:
+    return table.grid.having({"inflow": flows.inflow, "outflow": flows.outflow, "drift": flows.drift})
+
+
+def level_layout(compiled: Uncolored, weight: Array | None = None) -> Layout:
+    edges = np.append(compiled.levels.repeat(2), np.inf)
+    count = compiled.table.row_count
+    grid = state_grid(compiled.table, compiled.flows)
+    return Layout(LEVEL, edges[:count], edges[1 : count + 1], grid, compiled.system.is_discrete, weight)
+
+
+class StateWeights(Weights):
+    """A law of the state, which also knows its flows."""
+
+    @abstractmethod
+    def admitted(self) -> Measured:
+        """Fluid admitted per unit time."""
+
+    @abstractmethod
+    def lost(self) -> Measured:
+        """Fluid removed at the capacity per unit time."""
+
+    @abstractmethod
+    def arrivals(self, zone: int) -> Array:
+        """The rate of arrival at a threshold, by the state just before."""
+
+
+class LevelWeights(StateWeights):
+    def __init__(self, compiled: Uncolored, law: LevelLaw) -> None:
+        self._compiled, self.law = compiled, law
+        self._size = compiled.table.environment.size
+
+    @cached_property
+    def _by_phase(self) -> Array:
+        law, edges = self.law, np.append(self._compiled.levels, np.inf)
+        return np.array(
+            [
+                law.moments(row // 2, edges[row // 2], edges[row // 2 + 1], 0)[0]
+                if row % 2
+                else law.mass(row // 2)
+                for row in range(self._compiled.table.row_count)
+            ]
+        )
+
+    def masses(self) -> Array:
+        return self._by_phase[:, : self._size]
+
+    def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
+        if zone % 2 == 0:
+            return Measured(self.masses()[zone][None, :])
+        if low == high:
+            low, high = low - 1, high + 1
+        return Measured(self.law.moments(zone // 2, low, high, degree, from_top)[:, : self._size])
+
+    def density(self, zone: int, point: float, side: int) -> Measured:
+        return Measured(self.law.density(zone // 2, point)[: self._size])
+
+    def arrivals(self, zone: int) -> Array:
+        rates = np.where(self._compiled.is_start, 0, self.law.arrivals(zone // 2))
+        by_state = np.zeros(self._size, rates.dtype)
+        np.add.at(by_state, self._compiled.state, rates)
+        return by_state
+
+    def admitted(self) -> Measured:
+        """Summed over the states that admit it, so that it stays accurate when nearly all is lost."""
+        compiled, system = self._compiled, self._compiled.system
+        rates = np.zeros(self._by_phase.shape)
+        for row in range(len(rates)):
+            zone = system.stretches[row // 2] if row % 2 else system.thresholds[row // 2].zone
+            rates[row] = zone.up.row_sums(system.size) if system.is_discrete else np.maximum(zone.drift, 0)
+        if not system.is_discrete:
+            rates[:, : self._size] = compiled.flows.inflow
+            if system.is_bounded:
+                rates[-1, : self._size] = np.minimum(compiled.flows.inflow[-1], compiled.flows.outflow[-1])
+                rates[-1, self._size :] = 0
+        return Measured((self._by_phase * rates)[:, ~compiled.is_start].sum() - self._reflected())
+
+    def lost(self) -> Measured:
+        spill = np.where(self._compiled.is_start, 0, self._compiled.spill)
+        return Measured(self._by_phase[-1] @ spill + self._reflected())
+
+    def _reflected(self) -> Array:
+        """Reflection at the capacity removes σ² f / 2 per unit time."""
+        system = self._compiled.system
+        if not system.is_bounded or not system.stretches or not system.stretches[-1].variance.any():
+            return np.zeros(())
+        top = system.thresholds[-1]
+        density = self.law.density(len(system.stretches) - 1, top.level)
+        reflects = top.exits == Exit.DOWN.value
+        if top.settle is not None:
+            reflects &= top.settle.only(top.settle.origin == top.settle.target).row_sums(system.size) > 0
+        return np.asarray(density @ (reflects * system.stretches[-1].variance) / 2)
+
+
+class ArrivalWeights(Weights):
+    """The state just before the level arrives at one threshold; its total is the rate of that."""
+
+    def __init__(self, state: Weights, zone: int) -> None:
+        assert isinstance(state, StateWeights)
+        self._state, self._zone = state, zone
+
+    def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
+        return Measured(self._state.arrivals(self._zone)[None, :])
+
+    def density(self, zone: int, point: float, side: int) -> Measured:
+        raise AssertionError("an arrival's layout has no interval")

@@ -1,0 +1,96 @@
+"""Plain-text tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+
+from mfqlang.diagnostics import printable
+from mfqlang.results import Row
+
+DIGITS = 10
+_WIDEST_GRID = 8
+
+
+def label(value: float | bool | str) -> str:
+    return (
+        f"{value:.12g}"
+        if isinstance(value, float)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else value
+    )
+
+
+def number(value: float, error: float | None = None) -> str:
+    """Digits stop where the error begins."""
+    if not error or not math.isfinite(value):
+        return f"{value + 0.0:.{DIGITS}g}"
+    if not math.isfinite(error) or abs(value) < error / 10:
+        return f"{0 if math.isfinite(error) else value:.3g} ± {error:.1g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
+    if digits > DIGITS:
+        return number(value)
+    digits = max(digits, 1)
+    shown = (
+        f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
+        if abs(value) < 10**digits
+        else f"{float(f'{value:.{digits}g}'):.{DIGITS}g}"
+    )
+    return f"{shown} ± {float(f'{error:.1g}'):g}"
+
+
+def aligned(lines: Sequence[Sequence[str]], indent: str = "") -> str:
+    cells = [[printable(cell) for cell in line] for line in lines]
+    widths = [
+        max(len(line[column]) for line in cells if column < len(line))
+        for column in range(max(map(len, cells), default=0))
+    ]
+    return "".join(indent + "  ".join(map(str.ljust, line, widths)).rstrip() + "\n" for line in cells)
+
+
+def by_query(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    grouped: dict[str, list[Row]] = {}
+    for row in rows:
+        grouped.setdefault(row.query, []).append(row)
+    return grouped
+
+
+def as_table(rows: Sequence[Row]) -> str:
+    """Single values form a list. Queries over the same points share a table, and two variables make a grid."""
+    blocks = []
+    for points, run in groupby(
+        by_query(rows).values(), key=lambda own: [list(row.at.items()) for row in own]
+    ):
+        queries = list(run)
+        if not points[0]:
+            blocks.append(aligned([[own[0].query, number(own[0].value, own[0].error)] for own in queries]))
+        elif grids := [grid for own in queries if (grid := _grid(own))]:
+            blocks += grids
+        else:
+            lines = [[*queries[0][0].at, *(own[0].query for own in queries)]]
+            for line in zip(*queries, strict=True):
+                lines.append(
+                    [*map(label, line[0].at.values()), *(number(row.value, row.error) for row in line)]
+                )
+            blocks.append(aligned(lines))
+    return "\n".join(blocks)
+
+
+def _grid(rows: Sequence[Row]) -> str | None:
+    if any(len(row.at) != 2 for row in rows):
+        return None
+    down, across = rows[0].at
+    values = {name: list(dict.fromkeys(row.at[name] for row in rows)) for name in (down, across)}
+    if len(values[across]) > _WIDEST_GRID:
+        down, across = across, down
+    if len(values[across]) > _WIDEST_GRID or 2 * len(rows) <= len(values[down]) * len(values[across]):
+        return None
+    cells = {(row.at[down], row.at[across]): number(row.value, row.error) for row in rows}
+    lines = [[rows[0].query, *(f"{across} = {label(column)}" for column in values[across])]]
+    lines += [
+        [f"{down} = {label(line)}", *(cells.get((line, column), "-") for column in values[across])]
+        for line in values[down]
+    ]
+    return aligned(lines)

@@ -1,0 +1,1 @@
+"""Independent methods that the solver is compared with. They import nothing from mfqlang."""

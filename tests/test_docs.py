@@ -1,0 +1,59 @@
+"""Runs the examples and every `mfq` and `python` block of the docs.
+
+A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewrites. A model whose first line is
+`# name.mfq` is saved under that name for the blocks below it.
+"""
+
+import os
+import re
+
+import pytest
+from helpers import ROOT, mfqc
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```(mfq|python)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
+NUMBER = re.compile(r"(\d+\.?\d*(?:e[-+]\d+)?)")
+
+
+def assert_reads_the_same(found, written):
+    found, written = (re.sub(r" ± \S+", "", text).split() for text in (found, written))
+    for mine, theirs in zip(found, written, strict=True):
+        assert mine == theirs or (
+            NUMBER.fullmatch(theirs) and float(mine) == pytest.approx(float(theirs), rel=1e-5)
+        )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for block in list(BLOCK.finditer(text)):
+        language, code, output = block.groups()
+        if language == "python":
+            exec(code, names)
+            continue
+        path = tmp_path / (named[1] if (named := re.match(r"# (\w+\.mfq)\n", code)) else "model.mfq")
+        path.write_text(code, "utf-8")
+        done = mfqc(path.name)
+        assert done.status == 0, done.err
+        assert "warning" not in done.err
+        if output is not None and os.environ.get("MFQ_UPDATE_GOLDEN"):
+            text = text.replace(block[0], f"```mfq\n{code}```\n\n```text\n{done.out}```\n")
+            page.write_text(text, "utf-8")
+        elif output is not None:
+            assert_reads_the_same(done.out, output)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.mfq")), ids=lambda path: path.name)
+def test_example(path):
+    done = mfqc(path)
+    assert (done.status, done.err) == (0, "")
+    assert done.out
