@@ -26,10 +26,6 @@ def level_terms(model: Model) -> list[Term]:
     return [term for term in found if LEVEL in term.reads]
 
 
-def first_smooth_use(term: Term) -> Term:
-    return next(node for node in terms.walk([term], lambda node: LEVEL in node.smooth) if node.op == "leaf")
-
-
 def find_thresholds(environment: Environment, extra: Collection[float]) -> Array:
     model = environment.model
     named = [handler.trigger.level for handler in model.handlers if isinstance(handler.trigger, LevelEvent)]
@@ -64,7 +60,7 @@ def _whole_levels(environment: Environment, levels: Array) -> Array:
                 extent = (
                     "without end" if varying[-1] else f"over more levels than the limit of {limits.REGIMES:,}"
                 )
-                raise first_smooth_use(term).site.error(
+                raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
                     f"this depends on `level` {extent}",
                     "give the queue a `capacity`, or bound the dependence, as in `min(level, 50)`",
                 )
@@ -105,7 +101,7 @@ def refuse_smooth_dependence(table: Table, occupied: Array) -> None:
     for term in model.terms():
         if LEVEL in term.smooth and (polynomial(term, LEVEL, table.grid).varies & between).any():
             needs = "`slices 50`" if model.capacity < math.inf else "a `capacity` and `slices 50`"
-            raise first_smooth_use(term).site.error(
+            raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
                 "rates that vary smoothly with `level` have no exact solution",
                 f"add {needs} to cut the buffer into regimes, or use `level` only in comparisons",
             )

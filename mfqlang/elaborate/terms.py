@@ -107,6 +107,22 @@ def walk(terms: Iterable[Term], is_wanted: Callable[[Term], bool] = lambda _: Tr
             stack.extend((arg, False) for arg in reversed(term.args))
 
 
+def first_use(term: Term, name: str, is_smooth: bool = False) -> Term:
+    """A leaf of this name; with `is_smooth`, one outside the comparisons."""
+    found = walk([term], lambda node: name in (node.smooth if is_smooth else node.reads))
+    return next(node for node in found if node.op == "leaf")
+
+
+def substituted(term: Term, replacements: dict[Term, Term]) -> Term:
+    rebuilt = dict(replacements)
+    for node in walk([term], lambda node: node not in replacements):
+        if any(arg in rebuilt for arg in node.args):
+            rebuilt[node] = Term(
+                node.op, tuple(rebuilt.get(arg, arg) for arg in node.args), node.site, node.data, node.kind
+            )
+    return rebuilt.get(term, term)
+
+
 def with_level_replaced(term: Term, replacement: Term) -> Term:
     """The term with `replacement` for each use of the level that is not in a comparison with thresholds."""
     rebuilt: dict[Term, Term] = {}

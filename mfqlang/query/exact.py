@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.model import Model
+from mfqlang.elaborate.scalars import on_numbers
 from mfqlang.query.analysis import Analysis, LevelAnalysis, Warn
 from mfqlang.query.state_measures import state_answer
 from mfqlang.solve.blocks import SolveError
@@ -35,25 +40,53 @@ class ExactSolver:
 
     def analysis(self, model: Model) -> Analysis:
         if model not in self._analyses:
-            self._analyses[model] = LevelAnalysis(Environment(model, self._max_states), self._warn)
+            environment = Environment(model, self._max_states)
+            if model.colors:
+                from mfqlang.query.colors import ColorAnalysis
+
+                self._analyses[model] = ColorAnalysis(environment, self._warn)
+            else:
+                self._analyses[model] = LevelAnalysis(environment, self._warn)
         return self._analyses[model]
 
     def plan(self, model: Model, measure: Measure) -> Plan:
-        if measure.time is not None or measure.family != "state" or model.colors:
-            raise measure.site.error("only long-run measures of an uncolored queue's state are available yet")
-        return Plan(*state_answer(self.analysis(model), measure))
+        if parts := _summands(measure):
+            plans = [self.plan(model, part) for part in parts]
+            operation = measure.subject.op if measure.subject else "+"
+            return plans[0]._replace(
+                answer=lambda: on_numbers(operation, [plan.answer() for plan in plans], measure.site)
+            )
+        if measure.time is not None or measure.family != "state":
+            raise measure.site.error("only long-run measures of the state are available yet")
+        with _explaining(model, measure):
+            return Plan(*state_answer(self.analysis(model), measure))
 
     def __call__(self, model: Model, measure: Measure) -> float:
-        try:
-            with numerics(self.analysis(model).table.environment.size):
-                value = self.plan(model, measure).answer()
-        except SolveError as problem:
-            hint = "rates or widths that differ by hundreds of orders of magnitude can cause this"
-            raise measure.site.error(f"`{model.name}` can't be solved: {problem}", hint) from None
-        except MemoryError:
-            raise measure.site.error(
-                f"`{model.name}` needs more memory than there is", "use fewer states"
-            ) from None
+        plan = self.plan(model, measure)
+        with _explaining(model, measure), numerics(self.analysis(model).table.environment.size):
+            value = plan.answer()
         if math.isnan(value):
             raise measure.site.error("the solver lost its accuracy here, and found no number")
         return value
+
+
+def _summands(measure: Measure) -> list[Measure]:
+    """The mean of a sum of different quantities needs no joint law."""
+    subject = measure.subject
+    if measure.kind != "mean" or subject is None or subject.op not in ("+", "-") or len(subject.smooth) < 2:
+        return []
+    return [replace(measure, subject=arg) for arg in subject.args]
+
+
+@contextmanager
+def _explaining(model: Model, measure: Measure) -> Iterator[None]:
+    try:
+        yield
+    except (SolveError, np.linalg.LinAlgError) as problem:
+        raise measure.site.error(
+            f"this can't be computed for `{model.name}`: {problem}", "`mfqc simulate` may estimate it"
+        ) from None
+    except MemoryError:
+        raise measure.site.error(
+            f"`{model.name}` needs more memory than there is", "use fewer states"
+        ) from None

@@ -102,7 +102,12 @@ def queue_facts(analysis: Analysis) -> QueueFacts:
     facts.append(("capacity", show(model.capacity)))
     if isinstance(analysis, LevelAnalysis):
         facts += _level_facts(analysis)
-    facts.append(("colors", f"{model.colors:,}" if model.colors else "none"))
+    colors = (
+        f"{model.colors:,} ({int(analysis.occupied[1:].any(axis=1).sum()):,} reachable)"
+        if model.colors
+        else "none"
+    )
+    facts.append(("colors", colors))
     facts += _load(analysis)
     try:
         analysis.require_long_run()

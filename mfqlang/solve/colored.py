@@ -1,0 +1,192 @@
+"""The law of a colored queue: Theorem 1 of Van Houdt, "Colored Markov Modulated Fluid Queues".
+
+With colors c₁ < ... < cₙ present in amounts x₁, ..., xₙ, the density is
+
+    p T^(0,c₁) exp(K_c₁ x₁) (T₊₊ + Ψ T₋₊)^(c₁,c₂) ... exp(K_cₙ xₙ) [I, Ψ_cₙ].
+
+Integrating it color by color is the linear-time recursion of section 5.1, here with skipping allowed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.exponential import flow
+from mfqlang.solve.folding import Shape, fold_colors, returns_of
+from mfqlang.solve.gth import leaky_inverse, stationary
+from mfqlang.solve.law import WORST_IMBALANCE
+from mfqlang.solve.threads import numerics
+from mfqlang.solve.weights import powers
+
+
+class ColoredLaw:
+    """The long-run law, or with `start` (over the empty queue's phases) that at an exponential time of rate s.
+
+    A vector for a color is over `shapes[color].phases`. Each color's fluxes are kept with an exponent of
+    their own, because a thousand overloaded colors span more than doubles do.
+    """
+
+    def __init__(self, shapes: Mapping[int, Shape], start: Array | None = None, s: complex = 0.0) -> None:
+        self.shapes, self.colors = shapes, sorted(shapes)[1:]
+        with numerics(max(len(shape.phases) for shape in shapes.values())):
+            self.folded = fold_colors(shapes, s)
+            moves, leak = shapes[0].folded(returns_of(shapes[0], 0, self.folded), s)
+            self._empty = stationary(moves) if start is None else start @ leaky_inverse(moves, leak)
+            self._exponents = {0: 0}
+            self._entering: dict[int, Array] = {}
+            occupancy = self._climb()
+            highest = max(self._exponents.values())
+            scales = {color: 2.0 ** (exponent - highest) for color, exponent in self._exponents.items()}
+            total = sum(scales[color] * (time @ shapes[color].clock) for color, time in occupancy.items())
+            self._scales = {color: scale / total for color, scale in scales.items()}
+            self.occupancy = {color: time * self._scales[color] for color, time in occupancy.items()}
+            if start is None:
+                flows = np.concatenate([time * shapes[color].drift for color, time in self.occupancy.items()])
+                self.imbalance = abs(flows.sum()) / (np.abs(flows).sum() or 1)
+            else:
+                self.imbalance = abs(s * total * 2.0**highest - start.sum())
+        if not self.imbalance < WORST_IMBALANCE:
+            raise SolveError("the solution fails its own check of flow balance")
+
+    def _climb(self) -> dict[int, Array]:
+        occupancy = {}
+        waiting: dict[int, list[tuple[Array, int]]] = {color: [] for color in self.colors}
+        for color in (0, *self.colors):
+            time = self._empty
+            if color:
+                arrivals = waiting.pop(color)
+                exponent = max(
+                    (e + math.frexp(np.abs(flux).max())[1] for flux, e in arrivals if flux.any()), default=0
+                )
+                self._exponents[color] = exponent
+                self._entering[color] = reduce(
+                    add, [flux * 2.0 ** min(e - exponent, 1000) for flux, e in arrivals]
+                )
+                time = self._entering[color] @ self.folded[color].visits @ self.folded[color].spread
+            occupancy[color] = time
+            for lift in self.shapes[color].lifts:
+                waiting[color + lift.by].append((time @ lift.rates, self._exponents[color]))
+        return occupancy
+
+    def joint_density(self, amounts: Sequence[float]) -> Array:
+        """Theorem 1. `amounts[c - 1]` is the fluid of color c; with none at all, this is the mass at 0."""
+        color, density = 0, self.occupancy[0]
+        for above, amount in enumerate(amounts, 1):
+            if amount < 0:
+                raise ValueError("an amount of fluid can't be negative")
+            if amount > 0:
+                lifts = [lift for lift in self.shapes[color].lifts if color + lift.by == above]
+                if not lifts:
+                    top = max(c for c, x in enumerate(amounts, 1) if x > 0)
+                    return np.zeros(len(self.shapes[top].phases) if top in self.shapes else 0)
+                folded = self.folded[above]
+                color, density = (
+                    above,
+                    flow(density @ lifts[0].rates, folded.growth, amount)[0] @ folded.spread,
+                )
+        return density
+
+    @cached_property
+    def _places(self) -> dict[int, slice]:
+        ends = np.cumsum([0, *(self.folded[color].medium.rising for color in self.colors)]).tolist()
+        return {color: slice(ends[place], ends[place + 1]) for place, color in enumerate(self.colors)}
+
+    @cached_property
+    def _growth(self) -> tuple[Array, Any]:
+        """The flux that leaves the empty queue, and the block-triangular K of equation (6), both rescaled."""
+        from scipy.sparse import coo_array
+
+        size = self._places[self.colors[-1]].stop
+        start = np.zeros(size, self._empty.dtype)
+        rows, columns, entries = [], [], []
+        for color in (0, *self.colors):
+            density = self.folded[color].spread if color else self._empty
+            blocks = [(color, self.folded[color].growth)] if color else []
+            for lift in self.shapes[color].lifts:
+                above = color + lift.by
+                blocks.append(
+                    (
+                        above,
+                        density
+                        @ lift.rates
+                        * 2.0 ** min(self._exponents[color] - self._exponents[above], 1000),
+                    )
+                )
+            for above, block in blocks:
+                if color == 0:
+                    start[self._places[above]] = block
+                    continue
+                row, column = np.nonzero(block)
+                rows.append(row + self._places[color].start)
+                columns.append(column + self._places[above].start)
+                entries.append(block[row, column])
+        matrix = coo_array(
+            (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (size, size)
+        )
+        return start, matrix.tocsr()
+
+    @cached_property
+    def _integrate(self) -> Any:
+        """Multiplies a row by inv(-K), with no pivoting, so that no signs mix."""
+        from scipy.sparse.linalg import splu
+
+        return splu(-self._growth[1].T, permc_spec="NATURAL", diag_pivot_thresh=0).solve
+
+    def spread(self, color: int, flux: Array) -> Array:
+        """Rows from the methods below, as vectors over one top color's phases."""
+        density: Array = flux[..., self._places[color]] @ self.folded[color].spread * self._scales[color]
+        return density
+
+    def level_window(self, low: float, high: float, degree: int) -> Array:
+        """E[(level - low)ᵏ; low < level < high] for k = 0..degree; with degree -1, the density at `low`."""
+        start, growth = self._growth
+        return _window(start, growth, self._integrate, low, high, degree)
+
+    def amount_window(self, color: int, low: float, high: float, degree: int) -> Array:
+        """The same for the amount of one color."""
+        start, growth = self._growth
+        folded = self.folded[color]
+        inside = _window(
+            self._entering[color], folded.growth, lambda row: row @ folded.visits, low, high, degree
+        )
+        flux = np.zeros((len(inside), len(start)), inside.dtype)
+        flux[:, self._places[color]] = inside
+        return np.array([self._carried_past(color, row, row @ growth) for row in flux])
+
+    def without(self, color: int) -> Array:
+        """The law where this color is absent."""
+        start, growth = self._growth
+        below = self._integrate(start)
+        below[self._places[color].start :] = 0
+        return self._carried_past(color, below, start + below @ growth)
+
+    def _carried_past(self, color: int, flux: Array, feeding: Array) -> Array:
+        feeding[: self._places[color].stop] = 0
+        carried: Array = flux + self._integrate(feeding)
+        return carried
+
+
+def _window(start: Array, growth: Any, integrate: Any, low: float, high: float, degree: int) -> Array:
+    at_low = flow(start, growth, low)[0]
+    if degree < 0:
+        return at_low[None, :]
+    if high < math.inf:
+        return flow(at_low, growth, high - low, degree)[1]
+    moments = [integrate(at_low)]
+    for order in range(1, degree + 1):
+        moments.append(order * integrate(moments[-1]))
+    return np.array(moments)
+
+
+def from_the_top(moments: Array, width: float) -> Array:
+    """Moments about a window's low end, as moments of the distance from its high end."""
+    degree = len(moments) - 1
+    flipped: Array = powers(degree).shift(width) * (-1.0) ** np.arange(degree + 1) @ moments
+    return flipped

@@ -1,0 +1,84 @@
+"""A row vector times exp(K x), and its integrals, for a K that is not negative off its diagonal.
+
+Only non-negative terms are summed, so tiny entries keep their relative accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.layer import TAYLOR_TERMS, thin_exponential
+from mfqlang.solve.weights import powers
+
+_LARGEST_DENSE = 3000
+_MOST_WORK = 2e11
+
+
+def flow(start: Array, matrix: Any, length: float, degree: int = -1) -> tuple[Array, Array]:
+    """start exp(K length), and the rows ∫ xᵏ start exp(K x) dx over (0, length) for k = 0..degree.
+
+    K is a dense or a sparse matrix. A tall stack's K is only ever applied to vectors.
+    """
+    size = len(start)
+    rate = float(np.abs(matrix.diagonal()).max(initial=0))
+    if length == 0 or rate == 0:
+        return start, np.outer([length ** (k + 1) / (k + 1) for k in range(degree + 1)], start)
+    is_dense = isinstance(matrix, np.ndarray)
+    stepping = (rate * length + 200) * (10 * matrix.size + 1e5)
+    squaring = (math.log2(1 + rate * length) + 10) * size**3 / 8 if size <= _LARGEST_DENSE else math.inf
+    if matrix.dtype.kind == "c":
+        stepping = math.inf
+    if min(stepping, squaring) > _MOST_WORK:
+        raise SolveError(
+            "the law of the level is too costly for this many colors; `top` and `amount` are not"
+        )
+    if stepping < squaring:
+        return _by_uniformization(start, matrix, rate, length, degree)
+    return _by_squaring(start, matrix if is_dense else matrix.toarray(), length, degree)
+
+
+def _by_squaring(start: Array, matrix: Array, length: float, degree: int) -> tuple[Array, Array]:
+    halvings = max(0, math.ceil(math.log2(2 * np.abs(matrix).sum(axis=1).max()) + math.log2(length)))
+    step = length * 0.5**halvings
+    shift = np.abs(matrix.diagonal().real).max() * step
+    onward = thin_exponential(matrix * step + shift * np.eye(len(matrix))) * math.exp(-shift)
+    orders = np.arange(degree + 1)[:, None]
+    term, integrals = start, np.zeros((degree + 1, len(start)), onward.dtype)
+    for order in range(TAYLOR_TERMS):
+        integrals = integrals + term * step ** (orders + 1.0) / (orders + order + 1)
+        term = term @ matrix * (step / (order + 1))
+    for _ in range(halvings):
+        if not onward.any():
+            break
+        if degree >= 0:
+            integrals = integrals + powers(degree).shift(step) @ integrals @ onward
+        onward, step = onward @ onward, 2 * step
+    return start @ onward, integrals
+
+
+def _by_uniformization(
+    start: Array, matrix: Any, rate: float, length: float, degree: int
+) -> tuple[Array, Array]:
+    from scipy.sparse import csr_array, eye_array
+    from scipy.special import gammainc, gammaln, poch
+
+    mean = rate * length
+    counts = np.arange(int(mean + 40 * math.sqrt(mean) + 200))
+    chances = np.exp(counts * math.log(mean) - mean - gammaln(counts + 1))
+    chances /= chances.sum()
+    orders = np.arange(degree + 1)[:, None]
+    shares = poch(counts + 1, orders) / rate ** (orders + 1.0) * gammainc(counts + orders + 1, mean)
+    jump = (csr_array(matrix) / rate + eye_array(len(start))).T.tocsr()
+    term, end, integrals = start, np.zeros(len(start)), np.zeros((degree + 1, len(start)))
+    for count in counts:
+        if chances[count]:
+            end += chances[count] * term
+        integrals += shares[:, count, None] * term
+        term = jump @ term
+        if count % 64 == 0 and not term.any():
+            break
+    return end, integrals

@@ -1,0 +1,70 @@
+"""Ψ: the phase in which the level first comes back to where it began to rise.
+
+It is the least solution of G₊₋ + G₊₊ Ψ + Ψ G₋₋ + Ψ G₋₊ Ψ = 0, equation (4) of Van Houdt, "Colored Markov
+Modulated Fluid Queues".
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.gth import leaky_inverse
+from mfqlang.solve.layer import MOST_DOUBLINGS, NEGLIGIBLE, doubled
+from mfqlang.solve.medium import Medium
+
+_MOST_RESOLVENTS = 8
+_LONGEST_SERIES = 16
+
+
+def first_return(medium: Medium) -> tuple[Array, Array]:
+    """Ψ, and the chance of leaking instead. Without a leak, the medium must drift down."""
+    up = medium.rising
+    psi = None if medium.generator[up:, :up].any() else _by_substitution(medium)
+    if psi is None:
+        psi = _by_doubling(medium)
+    returned = psi.sum(axis=1)
+    if medium.leak.any():
+        return psi, 1 - returned
+    # Under overload, an error in these sums would grow by the load with each color.
+    return psi / returned[:, None], np.zeros(up)
+
+
+def _by_substitution(medium: Medium) -> Array | None:
+    """The Sylvester equation (12), if no rising phase comes back to itself, as in most jump sizes."""
+    up, generator = medium.rising, medium.generator
+    leaving = -generator.diagonal()[:up]
+    rates = set(leaving.tolist())
+    if len(rates) > _MOST_RESOLVENTS:
+        return None
+    resolvents = [
+        (leaving == rate, leaky_inverse(generator[up:, up:], medium.leak[up:] + rate)) for rate in rates
+    ]
+    onward = generator[:up, :up] + np.diag(leaving)
+    term = generator[:up, up:].copy()
+    psi = np.zeros_like(term)
+    for _ in range(_LONGEST_SERIES):
+        for rows, resolvent in resolvents:
+            term[rows] = term[rows] @ resolvent
+        psi += term
+        term = onward @ term
+        if not term.any():
+            return psi
+    return None
+
+
+def _by_doubling(medium: Medium) -> Array:
+    """The layer kernel from a Cayley start, which has the same limit as the exact thin layer."""
+    up, generator = medium.rising, medium.generator
+    half_step = 1 / np.abs(generator.diagonal()).max()
+    stay = leaky_inverse(generator * half_step, 1 + medium.leak * half_step)
+    moved = np.eye(len(generator)) + generator * half_step
+    layer = stay @ np.column_stack(
+        [moved if moved.dtype.kind == "c" else np.maximum(moved, 0), 2 * half_step * medium.leak]
+    )
+    for _ in range(MOST_DOUBLINGS):
+        before, layer = layer[:up, up:-1], doubled(layer, up)[0]
+        psi, through = layer[:up, up:-1], np.abs(layer[:up, :up]).max(initial=0)
+        if through < NEGLIGIBLE or (through < 1e-17 and np.allclose(psi, before, rtol=1e-14, atol=0)):
+            return psi
+    raise SolveError("the level may never come back")
