@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,10 +29,10 @@ class Block:
 
 
 class Chain:
-    """Folds the blocks into one, the `meeting` block. It takes over the blocks that it is given."""
+    """Folds the blocks into one, the `meeting` block."""
 
     def __init__(self, blocks: list[Block], meeting: int | None = None) -> None:
-        self._blocks = blocks
+        self._blocks = list(map(copy, blocks))
         self._folded: dict[int, tuple[Array, Array]] = {}
         self.ended_early: Array = np.zeros(blocks[0].out.shape[1])
         last = len(blocks) - 1
@@ -80,3 +81,17 @@ class Chain:
             visits, own = self._folded[index]
             times[index] = times[index + 1 if index < self.meeting else index - 1] @ visits + own
         return times
+
+
+def imbalance(blocks: list[Block], times: list[Array]) -> float:
+    """How far the flows into and out of the states are from equal, relatively."""
+    missing, flow = 0.0, 0.0
+    for index, (block, time) in enumerate(zip(blocks, times, strict=True)):
+        leaving = time * sum(part.sum(axis=1) for part in (block.within, block.up, block.down, block.out))
+        entering = time @ block.within + block.source
+        if index:
+            entering = entering + times[index - 1] @ blocks[index - 1].up
+        if index + 1 < len(blocks):
+            entering = entering + times[index + 1] @ blocks[index + 1].down
+        missing, flow = missing + np.abs(entering - leaving).sum(), flow + np.abs(leaving).sum()
+    return missing / flow if flow else missing

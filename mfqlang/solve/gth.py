@@ -33,7 +33,12 @@ def leaky_inverse(moves: Array, leak: Array) -> Array:
             return inverse
     except np.linalg.LinAlgError:
         pass
-    return _inverse_by_halves(moves, leak)
+    if matrix.dtype.kind == "c" or not (is_signed := (moves < 0).any(axis=0)).any():
+        return _inverse_by_halves(moves, leak)
+    # Negative moves are the echoes of absorbed Brownian flux. With them gone first, no pivot can vanish.
+    order = np.argsort(~is_signed, kind="stable")
+    back = np.argsort(order)
+    return _inverse_by_halves(moves[np.ix_(order, order)], leak[order])[np.ix_(back, back)]
 
 
 def _inverse_by_halves(moves: Array, leak: Array) -> Array:
@@ -62,7 +67,7 @@ def stationary(moves: Array) -> Array:
         anchor = int(stuck[0])
     else:
         # Anchor at a likely state: times to reach an unlikely one overflow.
-        nearly = np.diag(leaving + 1e-11 * np.abs(moves).sum(axis=1)) - moves
+        nearly = np.diag(leaving + np.linspace(1e-11, 1.618e-11, size) * np.abs(moves).sum(axis=1)) - moves
         anchor = int(np.argmax(np.abs(np.linalg.solve(nearly.T, np.ones(size)) * leaving)))
     others = np.delete(np.arange(size), anchor)
     vector = np.ones(size)

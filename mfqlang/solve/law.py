@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError, Start, System
-from mfqlang.solve.chain import Chain
+from mfqlang.solve.chain import Chain, imbalance
 from mfqlang.solve.graph import Support
 from mfqlang.solve.junction import Junction, chain_blocks
 from mfqlang.solve.ladder import FluidLadder
@@ -42,7 +42,7 @@ class LevelLaw:
             self._times = Chain(blocks).stationary() if start is None else Chain(blocks, 0).occupancy()[0]
             self._scale: complex = 1.0
             self._wholes: dict[int, Array] = {}
-            self.imbalance = self._integrate_and_check()
+            self.imbalance = self._integrate_and_check() + imbalance(blocks, self._times)
             total = sum(self.mass(k) @ threshold.zone.clock for k, threshold in enumerate(system.thresholds))
             total += sum(whole[0] @ system.stretches[k].clock for k, whole in self._wholes.items())
             self._scale = 1 / total if start is None else s
