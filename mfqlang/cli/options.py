@@ -13,6 +13,7 @@ import click
 
 from mfqlang import limits
 from mfqlang.diagnostics import ModelError, ModelWarning, did_you_mean
+from mfqlang.progress import showing_progress
 
 if TYPE_CHECKING:
     from mfqlang.program import Program
@@ -99,10 +100,12 @@ def parameters(program: Program, defines: Sequence[str]) -> dict[str, Any]:
 
 @contextmanager
 def showing_warnings() -> Iterator[None]:
+    """Shows progress while the work lasts, and its warnings after it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
         try:
-            yield
+            with showing_progress():
+                yield
         finally:
             for text in dict.fromkeys(
                 str(found.message) for found in caught if found.category is ModelWarning

@@ -15,6 +15,7 @@ from mfqlang.elaborate.model import LevelEvent, Model
 from mfqlang.elaborate.pieces import breakpoints, interior, merged, polynomial
 from mfqlang.elaborate.scalars import Array, is_close, show
 from mfqlang.elaborate.terms import LEVEL, Term
+from mfqlang.solve.edit import power_of_two_cuts
 
 # Discrete stretches this short are spelt out, so that reachability is exact in them. A variable may
 # follow the level, which takes the longer limit.
@@ -71,9 +72,7 @@ def _whole_levels(environment: Environment, levels: Array) -> Array:
         if is_varying or high - low <= short:
             found += np.arange(low + 1, high).tolist()
             continue
-        while high < math.inf and (inside := int(high - low - 1)) & (inside - 1):
-            low += 2 ** (inside.bit_length() - 1) + 1
-            found.append(low)
+        found += power_of_two_cuts(low, high)
     return np.array(found)
 
 

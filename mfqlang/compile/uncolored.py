@@ -21,6 +21,7 @@ from mfqlang.elaborate.distributions import Distribution
 from mfqlang.elaborate.model import LevelEvent
 from mfqlang.elaborate.scalars import Array, is_close
 from mfqlang.solve.blocks import Edges, Start, System, Threshold
+from mfqlang.solve.exponential import flow
 from mfqlang.solve.graph import PhaseGraph, Support
 
 
@@ -117,6 +118,9 @@ def _start(table: Table, levels: Array, flights: Flights) -> tuple[int, Edges]:
     states = np.flatnonzero(law)
     edges = Edges(states, states, law[states])
     if isinstance(level, Distribution):
+        if (capacity := table.model.capacity) < np.inf:
+            fits = flow(level.alpha, level.A, capacity, 0)[1][0] @ level.exits
+            edges = edges._replace(weight=edges.weight / fits)
         sizes = np.full(len(states), table.grid.table.number(level))
         edges, _ = flights.launched(Jumps(edges, False, sizes, sizes * 0), is_start=True)
     return index, edges

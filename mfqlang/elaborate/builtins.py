@@ -138,7 +138,12 @@ def distribution_member(value: Value, name: str, site: Site) -> Value:
             f"a distribution has no `{name}`", did_you_mean(name, members) or f"it has {', '.join(members)}"
         )
     if isinstance(value, Concentrated):
-        raise site.error("`CME` is not available yet")
+        from mfqlang.cme import concentrated_shape
+
+        shape = concentrated_shape(value.order)
+        return {"mean": value.mean, "scv": shape.scv, "alpha": shape.alpha, "A": shape.matrix / value.mean}[
+            name
+        ]
     if isinstance(value, Distribution):
         return getattr(value, name)
     if name in ("mean", "scv"):

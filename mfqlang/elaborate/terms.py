@@ -23,6 +23,7 @@ class Term:
     leaf       `data` names a value that the grid supplies: the level, `top`, a variable, a quantity
     attribute  `data` is (part, weight of each state): the sum over that part's copies
     compare    `data` is the relation
+    race       the same, between a time and a distribution
     not, where the usual; `and` and `or` are written with `where`
     cases      args are default, condition, value, condition, ...: the last that holds wins
     select     args are an index from 1, then the options
@@ -49,7 +50,7 @@ class Term:
                 self.reads |= arg.reads
                 self.smooth |= arg.smooth
                 self.curved |= arg.curved
-        if op == "compare":
+        if op in ("compare", "race"):
             self.smooth = self.curved
         elif op in ("/", "select"):
             self.curved |= args[op == "/"].smooth

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.flows import Flows
 from mfqlang.compile.long_run import recurrent_support
+from mfqlang.compile.start import environment_poles
 from mfqlang.compile.table import Table
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
@@ -18,10 +20,14 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.layout import Layout
 from mfqlang.query.state import LevelWeights, StateWeights, level_layout
-from mfqlang.solve.graph import Support
-from mfqlang.solve.law import LevelLaw
+from mfqlang.query.transforms import Solves
+from mfqlang.solve.blocks import SolveError, System
+from mfqlang.solve.edit import frozen
+from mfqlang.solve.graph import PhaseGraph, Support
+from mfqlang.solve.law import WORST_IMBALANCE, LevelLaw
 
 Warn = Callable[[Diagnostic], None]
+Kept = TypeVar("Kept")
 _SUSPECT_IMBALANCE = 1e-10
 
 
@@ -29,6 +35,32 @@ class Analysis(ABC):
     table: Table
     flows: Flows
     occupied: Array
+
+    def __init__(self, warn: Warn) -> None:
+        self.warn = warn
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Something that later measures may need again."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        found: Kept = self._kept[key]
+        return found
+
+    def frequency(self, time: float) -> float:
+        """A bound on the angular frequency of what may still oscillate at this time."""
+        poles = self.kept("poles", lambda: environment_poles(self.table))
+        return max(float(np.abs(poles.imag[poles.real * time > -25]).max(initial=0)), self._cycle_frequency())
+
+    def _cycle_frequency(self) -> float:
+        return 0.0
+
+    @abstractmethod
+    def at_rates(self, variable: str) -> Solves[StateWeights]:
+        """The laws at exponential times, by their rates."""
+
+    @abstractmethod
+    def at_start(self, variable: str) -> StateWeights: ...
 
     @abstractmethod
     def layout(self, measure: Measure, weight: Array | None = None) -> Layout: ...
@@ -51,8 +83,9 @@ class Analysis(ABC):
 
 class LevelAnalysis(Analysis):
     def __init__(self, environment: Environment, warn: Warn, extra_levels: tuple[float, ...] = ()) -> None:
+        super().__init__(warn)
         self.compiled: Uncolored = compile_uncolored(environment, extra_levels, warn)
-        self.table, self.flows, self.warn = self.compiled.table, self.compiled.flows, warn
+        self.table, self.flows = self.compiled.table, self.compiled.flows
         self.occupied = self.compiled.occupied(self.compiled.reachable)
         self._extra_levels = extra_levels
         self._refined: dict[float, LevelAnalysis] = {}
@@ -81,6 +114,33 @@ class LevelAnalysis(Analysis):
 
     def long_run(self, variable: str) -> LevelWeights:
         return self.stationary
+
+    def _from_start(self, system: System, support: Support, s: complex) -> StateWeights:
+        law = LevelLaw(system, support, self.compiled.start, s)
+        if not abs(law.total - 1) < WORST_IMBALANCE:
+            raise SolveError("the solution fails its own check of total mass")
+        return LevelWeights(self.compiled, law)
+
+    def at_rates(self, variable: str) -> Solves[StateWeights]:
+        system = self.compiled.system
+        footprint = len(system.thresholds) * (3000 + 800 * system.size**2)
+        solve = partial(self._from_start, system, self.compiled.reachable)
+        return self.kept("rates", lambda: Solves(solve, system.size, footprint))
+
+    def at_start(self, variable: str) -> StateWeights:
+        system = frozen(self.compiled.system, self.compiled.is_start)
+        return self.kept(
+            "start", lambda: self._from_start(system, PhaseGraph(system).reachable(self.compiled.start), 1.0)
+        )
+
+    def _cycle_frequency(self) -> float:
+        """Handlers can send the level to and fro between thresholds, with little or no randomness."""
+        system = self.compiled.system
+        levels = [threshold.level for threshold in system.thresholds if threshold.arrival]
+        if system.is_discrete or not levels:
+            return 0.0
+        gaps = np.diff(np.unique([*levels, 0.0, system.thresholds[-1].level]))
+        return float(np.pi * np.abs(self.flows.drift).max() / gaps.min(initial=np.inf))
 
     def refined(self, level: float) -> tuple[LevelAnalysis, int]:
         """The same model with a threshold at this level, and that threshold's number."""

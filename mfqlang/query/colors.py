@@ -15,6 +15,7 @@ from mfqlang.elaborate.terms import LEVEL
 from mfqlang.query.analysis import Analysis, Warn
 from mfqlang.query.layout import Layout, Measured
 from mfqlang.query.state import StateWeights, state_grid
+from mfqlang.query.transforms import Solves
 from mfqlang.solve.blocks import accumulate
 from mfqlang.solve.colored import ColoredLaw, from_the_top
 from mfqlang.solve.folding import Shape, UnstableColor, build_shapes, fold_colors
@@ -30,6 +31,7 @@ class ColorAnalysis(Analysis):
     """With the level, zone c is the color c on top. With an amount, zones C + 1 on repeat those where it is 0."""
 
     def __init__(self, environment: Environment, warn: Warn) -> None:
+        super().__init__(warn)
         self.compiled = compile_colored(environment, warn)
         self.table, self.flows, self.occupied = (
             self.compiled.table,
@@ -107,6 +109,24 @@ class ColorAnalysis(Analysis):
         if variable not in self._weights:
             self._weights = {variable: ColorWeights(self, self.stationary, amount_color(variable))}
         return self._weights[variable]
+
+    def _start(self, shape: Shape) -> Array:
+        size = self.table.environment.size
+        return np.where(shape.phases < size, self.compiled.start[np.minimum(shape.phases, size - 1)], 0)
+
+    def at_rates(self, variable: str) -> Solves[StateWeights]:
+        size, start = self.table.environment.size, self._start(self.shapes[0])
+
+        def solve(s: complex) -> StateWeights:
+            return ColorWeights(self, ColoredLaw(self.shapes, start, s), amount_color(variable))
+
+        footprint = sum(3000 + 80 * len(shape.phases) ** 2 for shape in self.shapes.values())
+        return self.kept(("rates", variable), lambda: Solves(solve, size, footprint))
+
+    def at_start(self, variable: str) -> StateWeights:
+        size = self.table.environment.size
+        still = Shape(np.arange(size), np.zeros(size), np.ones(size), np.zeros((size, size)), ())
+        return ColorWeights(self, ColoredLaw({0: still}, self._start(still), 1.0), amount_color(variable))
 
     def with_threshold(self, level: float, measure: Measure) -> tuple[Analysis, int]:
         if level > 0:

@@ -56,10 +56,15 @@ class ExactSolver:
             return plans[0]._replace(
                 answer=lambda: on_numbers(operation, [plan.answer() for plan in plans], measure.site)
             )
-        if measure.time is not None or measure.family != "state":
-            raise measure.site.error("only long-run measures of the state are available yet")
         with _explaining(model, measure):
-            return Plan(*state_answer(self.analysis(model), measure))
+            analysis = self.analysis(model)
+            if measure.family == "state":
+                return Plan(*state_answer(analysis, measure))
+            if measure.family.startswith("time_to"):
+                from mfqlang.query.passage import passage_answer
+
+                return Plan(*passage_answer(analysis, measure))
+            raise measure.site.error("periods and delay are not available yet")
 
     def __call__(self, model: Model, measure: Measure) -> float:
         plan = self.plan(model, measure)

@@ -36,6 +36,7 @@ class Layout:
     """The zones of a variable, and the columns: everything else that a term may read.
 
     `grid` has a row for each zone. `weight` multiplies the law, as an event's rate does.
+    A cut is a piece of its own for a variable of whole numbers, or with `keeps_cuts`.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Layout:
         grid: Grid,
         is_whole: bool = False,
         weight: Array | None = None,
+        keeps_cuts: bool = False,
     ) -> None:
         self.variable, self.low, self.high, self.grid = variable, low, high, grid
-        self.is_whole, self.weight = is_whole, weight
+        self.is_whole, self.weight, self._keeps_cuts = is_whole, weight, keeps_cuts or is_whole
         self._uncut = self._pieces(low, high, np.arange(len(low)), is_cut=False)
 
     def pieces(self, cuts: Array) -> Pieces:
@@ -66,7 +68,7 @@ class Layout:
             edges = merged(cuts[first[zone] : last[zone]].tolist(), ends).tolist()
             if len(edges) > 2:
                 rows += [(low, high, zone) for low, high in pairwise(edges)]
-                rows += [(edge, edge, zone) for edge in edges[1:-1] if self.is_whole]
+                rows += [(edge, edge, zone) for edge in edges[1:-1] if self._keeps_cuts]
         if not rows:
             return self._uncut
         new_low, new_high, new_zone = (np.array(column) for column in zip(*rows, strict=True))

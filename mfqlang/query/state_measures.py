@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mfqlang.elaborate import terms
-from mfqlang.elaborate.measures import Measure
+from mfqlang.elaborate.measures import Horizon, Measure
 from mfqlang.elaborate.model import LevelEvent, SourceEvent
 from mfqlang.elaborate.scalars import on_numbers, show
 from mfqlang.elaborate.site import Site
@@ -16,6 +16,8 @@ from mfqlang.query.analysis import Analysis
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population, Single, clipped, statistic
 from mfqlang.query.state import ArrivalWeights, StateWeights
+from mfqlang.query.timed import Timed
+from mfqlang.query.transforms import describe_horizon
 
 
 class _Arrivals(Population):
@@ -43,10 +45,11 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
     if measure.kind in ("loss_ratio", "throughput"):
         refuse_negative_flows(analysis, measure.kind, measure.site)
     layout = analysis.layout(measure, weight)
-    analysis.require_long_run()
+    if measure.time is None:
+        analysis.require_long_run()
 
     def answer() -> float:
-        population: Population = Single(layout, analysis.long_run(layout.variable))
+        population = _population(analysis, layout, measure.time)
         if isinstance(event, LevelEvent):
             population = _Arrivals(population, zone)
         elif event:
@@ -58,7 +61,14 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
             return clipped(rate, 0.0, math.inf, measure.site)
         return _flow_measure(population, measure)
 
-    return "long-run law", "1 shared", answer
+    method, solves = ("long-run law", "1 shared") if measure.time is None else describe_horizon(measure.time)
+    return method, solves, answer
+
+
+def _population(analysis: Analysis, layout: Layout, time: Horizon | None) -> Population:
+    if time is None:
+        return Single(layout, analysis.long_run(layout.variable))
+    return Single(layout, analysis.at_start(layout.variable)) if time == 0 else Timed(analysis, layout, time)
 
 
 def _flow_measure(population: Population, measure: Measure) -> float:

@@ -1,0 +1,107 @@
+"""Paths from a start until they stop: first passages and busy periods.
+
+The transform E exp(-sτ) is the flux that stops when the clock leaks at rate s, as in section 5 of Akar,
+Gursoy, Horváth and Telek, "Transient and First Passage Time Distributions of First- and Second-order
+Multi-regime Markov Fluid Queues via ME-fication".
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, Exit, SolveError, Start, System
+from mfqlang.solve.chain import Block, Chain
+from mfqlang.solve.graph import PhaseGraph, Support, drift_sign, top_classes
+from mfqlang.solve.junction import Junction, chain_blocks
+from mfqlang.solve.law import WORST_IMBALANCE, build_junctions
+from mfqlang.solve.tags import stage_moments, tagged
+from mfqlang.solve.threads import numerics
+
+
+class Episode:
+    """`outcomes[phase]` is the row that a path adds to the results when it stops in that phase."""
+
+    def __init__(self, system: System, start: Start, outcomes: Array) -> None:
+        self.system, self.start, self.outcomes = system, start, outcomes
+        graph = PhaseGraph(system)
+        self._reachable = graph.reachable(start)
+        self.support = graph.leading_to_stop(self._reachable)
+
+    def _chain(
+        self, s: complex, support: Support, meeting: int | None
+    ) -> tuple[Chain, list[Junction], Array, Array]:
+        junctions = build_junctions(self.system, support, s, may_escape=True)
+        blocks, at_once = chain_blocks(junctions, s, self.start)
+        by_outcome = self.outcomes[np.concatenate([junction.stopping for junction in junctions])]
+        return Chain(blocks, meeting), junctions, at_once, by_outcome
+
+    def _solve(self, s: complex, support: Support) -> tuple[Array, complex]:
+        with numerics(self.system.size):
+            chain, _, at_once, by_outcome = self._chain(s, support, self.start.threshold)
+            ended = at_once + chain.occupancy()[1]
+        if not abs(ended.sum() / self.start.weights.sum() - 1) < WORST_IMBALANCE:
+            raise SolveError("the solution fails its own check of total mass")
+        return ended[:-1] @ by_outcome, ended[-1]
+
+    def transform(self, s: complex) -> Array:
+        """E[exp(-sτ); τ is finite], by outcome."""
+        return self._solve(s, self.support)[0]
+
+    @cached_property
+    def _at_zero_rate(self) -> tuple[Array, complex]:
+        return self._solve(0.0, self.support)
+
+    @property
+    def total(self) -> Array:
+        return self._at_zero_rate[0]
+
+    @cached_property
+    def _top_drifts(self) -> set[int]:
+        """The signs of the mean drifts with which the level can wander off in an infinite buffer."""
+        if self.system.is_bounded:
+            return set()
+        with numerics(self.system.size):
+            classes = top_classes(self.system, self._reachable)
+        return {drift_sign(*found) for found in classes if self.support.inside[-1][found[0] > 0].any()}
+
+    @property
+    def never(self) -> float:
+        """The chance of not stopping: exactly 0 where the structure says so."""
+        is_sure = 1 not in self._top_drifts and (self.support.nodes == self._reachable.nodes).all()
+        return 0.0 if is_sure else float(self._at_zero_rate[1].real)
+
+    def instant(self) -> Array:
+        """The chance of stopping with no time spent."""
+        takes_time = self.system.thresholds[0].zone.clock > 0
+        nodes = self.support.nodes.copy()
+        without = Support(nodes)
+        without.inside[:, takes_time] = False
+        without.at[takes_time & np.array([t.exits == Exit.STAY for t in self.system.thresholds])] = False
+        return self._solve(0.0, without)[0]
+
+    def moments(self, degree: int) -> Array:
+        """E[τᵏ; τ is finite] for k = 0..degree."""
+        if 0 in self._top_drifts:
+            return np.vstack([self.total, *[np.where(self.total > 0, np.inf, 0)] * degree])
+        stages = np.eye(degree + 1)
+        start = self.start._replace(weights=np.kron(self.start.weights, stages[0]))
+
+        def reached(rate: float) -> Array:
+            system = tagged(self.system, lambda row, way: stages, rate * np.eye(degree + 1, k=1))
+            return Episode(system, start, np.kron(self.outcomes, stages)).total.reshape(-1, degree + 1).T
+
+        zones = [*self.system.stretches, self.system.thresholds[0].zone]
+        fastest = max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in dict.fromkeys(zones))
+        factorials = np.array([math.factorial(order) for order in range(degree + 1)], float)
+        return np.asarray(stage_moments(reached, degree, fastest or 1.0) * factorials[:, None])
+
+    def watched_at(self, threshold: int) -> tuple[Junction, Block, Array]:
+        """The chain on one threshold's states, with `out` by outcome, and the mass that stops without meeting it."""
+        with numerics(self.system.size):
+            chain, junctions, at_once, by_outcome = self._chain(0.0, self.support, threshold)
+        block = chain.censored
+        block.out = block.out[:, :-1] @ by_outcome
+        return junctions[threshold], block, (at_once + chain.ended_early)[:-1] @ by_outcome
