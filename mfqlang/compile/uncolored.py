@@ -31,6 +31,7 @@ class Uncolored:
 
     `flows` are as measures read them. By phase, `state` is its environment state, `direction` that of
     its jump, `is_start` whether it only draws the start level, and `spill` its loss at the capacity.
+    `cut_off` are the discrete steps that make that loss.
     `returns_at_once` marks, by threshold, the states that leave it into Brownian motion.
     """
 
@@ -45,6 +46,7 @@ class Uncolored:
     direction: Array
     is_start: Array
     spill: Array
+    cut_off: Edges
     returns_at_once: Array
 
     def threshold_at(self, level: float) -> int | None:
@@ -78,7 +80,7 @@ def compile_uncolored(
         arrivals = {index: arrival_routing(effects, flights) for index, effects in handled.items()}
     state, direction, is_start = flights.by_phase()
     zones = build_zones(table, flows, flights, moves, events.representatives)
-    spill = np.zeros(len(state))
+    spill, cut_off = np.zeros(len(state)), zones[-1].up
     if len(zones) % 2:
         zones[-1], spill = cut_off_above(zones[-1])
     by_state = exit_rules.state_exits(table, flows)
@@ -104,6 +106,7 @@ def compile_uncolored(
         direction,
         is_start,
         spill,
+        cut_off,
         returns_at_once,
     )
     _check(compiled, events, handled, restless, warn)

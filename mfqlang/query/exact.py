@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,14 +57,7 @@ class ExactSolver:
                 answer=lambda: on_numbers(operation, [plan.answer() for plan in plans], measure.site)
             )
         with _explaining(model, measure):
-            analysis = self.analysis(model)
-            if measure.family == "state":
-                return Plan(*state_answer(analysis, measure))
-            if measure.family.startswith("time_to"):
-                from mfqlang.query.passage import passage_answer
-
-                return Plan(*passage_answer(analysis, measure))
-            raise measure.site.error("periods and delay are not available yet")
+            return Plan(*_method(model, measure)(self.analysis(model), measure))
 
     def __call__(self, model: Model, measure: Measure) -> float:
         plan = self.plan(model, measure)
@@ -73,6 +66,16 @@ class ExactSolver:
         if math.isnan(value):
             raise measure.site.error("the solver lost its accuracy here, and found no number")
         return value
+
+
+def _method(model: Model, measure: Measure) -> Callable[[Any, Measure], tuple[str, str, Callable[[], float]]]:
+    if measure.family == "state":
+        return state_answer
+    from mfqlang.query import busy, colored_busy, delay, passage
+
+    if measure.family in ("busy", "idle"):
+        return colored_busy.colored_busy_answer if model.colors else busy.busy_answer
+    return delay.delay_answer if measure.family == "delay" else passage.passage_answer
 
 
 def _summands(measure: Measure) -> list[Measure]:

@@ -4,6 +4,7 @@ The names below are public. The modules are not.
 """
 
 from mfqlang.solve.blocks import SolveError
+from mfqlang.solve.matrices import Congestion, congestion
 from mfqlang.solve.raw import ColoredSolution, solve_colored
 
-__all__ = ["ColoredSolution", "SolveError", "solve_colored"]
+__all__ = ["ColoredSolution", "Congestion", "SolveError", "congestion", "solve_colored"]

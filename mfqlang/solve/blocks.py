@@ -142,7 +142,8 @@ class System:
 
 
 class Start(NamedTuple):
-    """Paths begin at this threshold, in each phase with this weight."""
+    """Paths begin at this threshold, in each phase with this weight; or, `is_leaving`, just above it."""
 
     threshold: int
     weights: Array
+    is_leaving: bool = False

@@ -7,7 +7,6 @@ Multi-regime Markov Fluid Queues via ME-fication".
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +16,7 @@ from mfqlang.solve.chain import Block, Chain
 from mfqlang.solve.graph import PhaseGraph, Support, drift_sign, top_classes
 from mfqlang.solve.junction import Junction, chain_blocks
 from mfqlang.solve.law import WORST_IMBALANCE, build_junctions
-from mfqlang.solve.tags import stage_moments, tagged
+from mfqlang.solve.tags import raw_moments, tagged
 from mfqlang.solve.threads import numerics
 
 
@@ -95,8 +94,7 @@ class Episode:
 
         zones = [*self.system.stretches, self.system.thresholds[0].zone]
         fastest = max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in dict.fromkeys(zones))
-        factorials = np.array([math.factorial(order) for order in range(degree + 1)], float)
-        return np.asarray(stage_moments(reached, degree, fastest or 1.0) * factorials[:, None])
+        return raw_moments(reached, degree, fastest or 1.0)
 
     def watched_at(self, threshold: int) -> tuple[Junction, Block, Array]:
         """The chain on one threshold's states, with `out` by outcome, and the mass that stops without meeting it."""

@@ -46,16 +46,21 @@ class Shape:
     moves: Array
     lifts: tuple[Lift, ...]
 
-    def folded(self, returns: Sequence[tuple[Array, Array]], s: complex) -> tuple[Array, Array]:
-        """Its rates and leak, given Ψ and the leak of each lift's color."""
-        moves = self.moves.astype(np.result_type(self.moves, s))
-        leak = s * self.clock
+    def excursions(self, returns: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """The rates of moving, and of leaking, by way of higher colors, given Ψ and the leak of each lift's color."""
+        moves = np.zeros(self.moves.shape, np.result_type(float, *(psi for psi, _ in returns)))
+        leak = np.zeros(len(moves))
         for lift, (psi, leaked) in zip(self.lifts, returns, strict=True):
             kept = lift.landing >= 0
             moves[:, lift.landing[kept]] += lift.rates @ psi[:, kept]
             leak = leak + lift.rates @ leaked
-        np.fill_diagonal(moves, 0)
         return moves, leak
+
+    def folded(self, returns: Sequence[tuple[Array, Array]], s: complex) -> tuple[Array, Array]:
+        moves, leak = self.excursions(returns)
+        moves += self.moves
+        np.fill_diagonal(moves, 0)
+        return moves, leak + s * self.clock
 
     def medium(self, returns: Sequence[tuple[Array, Array]], s: complex) -> Medium:
         return first_order(*self.folded(returns, s), self.drift, np.zeros(len(self.drift)))

@@ -96,7 +96,9 @@ class PhaseGraph:
         self._graph = Graph(origin, target, int(np.prod(self._shape)))
 
     def reachable(self, start: Start) -> Support:
-        seeds = self._first(start.threshold, self._landing(start.threshold)) + np.flatnonzero(start.weights)
+        index = start.threshold
+        place = self._above(index) if start.is_leaving else (index, self._landing(index))
+        seeds = self._first(*place) + np.flatnonzero(start.weights)
         return Support(self._graph.reachable(seeds).reshape(self._shape))
 
     def leading_to_stop(self, support: Support) -> Support:
@@ -117,6 +119,9 @@ class PhaseGraph:
     def _landing(self, index: int) -> int:
         return _AT if self.system.thresholds[index].settle is None else _LANDING
 
+    def _above(self, index: int) -> tuple[int, int]:
+        return (index, _INSIDE) if self.system.width(index) else (index + 1, _ARRIVING)
+
     def _link(self, origin: Array, at: tuple[int, int], target: Array, to: tuple[int, int]) -> None:
         self._origins.append(origin + self._first(*at))
         self._targets.append(target + self._first(*to))
@@ -131,9 +136,7 @@ class PhaseGraph:
         moves = [(threshold.zone.rates, landing)]
         if system.is_discrete:
             if index < len(system.stretches):
-                moves.append(
-                    (threshold.zone.up, (index, _INSIDE) if system.width(index) else (index + 1, _ARRIVING))
-                )
+                moves.append((threshold.zone.up, self._above(index)))
             if index > 0:
                 moves.append(
                     (threshold.zone.down, (index - 1, _INSIDE if system.width(index - 1) else _ARRIVING))

@@ -102,7 +102,10 @@ class Junction:
         return rates
 
     def started(self, start: Start) -> Array:
-        route: Array = self._landing(start.weights[None, :])[0]
+        if not start.is_leaving:
+            return np.asarray(self._landing(start.weights[None, :])[0])
+        route = np.zeros(len(self._columns) + 1, start.weights.dtype)
+        route[self.up], route[-1] = start.weights[self._rising], np.delete(start.weights, self._rising).sum()
         return route
 
 

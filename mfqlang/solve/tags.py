@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Edges, Exit, System, Threshold, Zone
+from mfqlang.solve.blocks import Array, Edges, Exit, SolveError, System, Threshold, Zone
 
 # The tags' transition matrix on being in a row (2k at threshold k, 2k + 1 above it) and moving up (1),
 # down (-1) or not at all (0). A second step of the same kind must change nothing.
@@ -114,4 +114,12 @@ def stage_moments(reached: Callable[[float], Array], degree: int, typical_rate: 
                 [chance / rate ** (order / 2) / rate ** (order / 2) for order, chance in enumerate(chances)]
             )
         rate *= wanted / min(ratio, 1.0)
-    return np.where(np.arange(degree + 1)[:, None] > 0, np.nan, chances)
+        if not rate > 1e-300:
+            break
+    raise SolveError("this moment is too large, or of too high an order, for doubles")
+
+
+def raw_moments(reached: Callable[[float], Array], degree: int, typical_rate: float) -> Array:
+    """E[Xᵏ] for k = 0..degree."""
+    factorials = np.cumprod([1.0, *range(1, degree + 1)])
+    return np.asarray(stage_moments(reached, degree, typical_rate) * factorials[:, None])

@@ -1,0 +1,71 @@
+"""The other quantities of a measure, cut into cells in which every comparison has one answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from mfqlang.elaborate import terms
+from mfqlang.elaborate.grid import Grid
+from mfqlang.elaborate.measures import Measure, Quantity, quantities_in
+from mfqlang.elaborate.pieces import breakpoints
+from mfqlang.elaborate.scalars import Array, compare, is_close
+from mfqlang.query.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Points (low = high) and open intervals, in order, with a value from each."""
+
+    quantity: Quantity
+    low: Array
+    high: Array
+    values: Array
+
+    def holding(self, values: Array) -> Array:
+        """The cell of each value."""
+        points = is_close(values[:, None], self.low) & (self.low == self.high)
+        inside = (self.low < values[:, None]) & (values[:, None] < self.high)
+        return np.asarray(np.where(points.any(axis=1), points.argmax(axis=1), inside.argmax(axis=1)))
+
+
+class Window:
+    """Three cells: before an open interval or a point, in it, and past it."""
+
+    def __init__(self, quantity: Quantity, low: float, high: float) -> None:
+        self.quantity, self.low = quantity, np.array([0.0, low, high])
+
+    def holding(self, values: Array) -> Array:
+        _, low, high = self.low
+        is_open = low < high
+        return np.asarray(
+            1 * compare(">" if is_open else ">=", values, low)
+            + compare(">=" if is_open else ">", values, high)
+        )
+
+
+def positive_layout(variable: str, columns: Grid, is_whole: bool) -> Layout:
+    """Zone 0 is the value 0, and zone 1 all others."""
+    return Layout(variable, np.zeros(2), np.array([0, np.inf]), columns, is_whole, keeps_cuts=True)
+
+
+def cells_of(quantity: Quantity, measure: Measure, is_whole: bool) -> Cells:
+    used = [term for term in (measure.subject, measure.given) if term]
+    for node in terms.walk(used):
+        if node.op == "compare" and len(quantities_in(node)) > 1:
+            raise node.site.error(
+                "a comparison may hold only one quantity of a period", "compare each with a number"
+            )
+    pieces = positive_layout(quantity.key, Grid({}), is_whole).pieces(
+        breakpoints(used, quantity.key, Grid({}))
+    )
+    kept = ~(is_whole & (pieces.high - pieces.low == 1))
+    return Cells(quantity, pieces.low[kept], pieces.high[kept], pieces.grid.leaves[quantity.key][kept, 0])
+
+
+def column_grid(others: list[Cells]) -> Grid:
+    """A column for each combination of cells, with the first quantity's slowest."""
+    rows = np.array(list(product(*(cells.values for cells in others)))).T
+    return Grid({cells.quantity.key: row[None, :] for cells, row in zip(others, rows, strict=True)})

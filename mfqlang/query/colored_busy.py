@@ -1,0 +1,82 @@
+"""`busy.duration`, `busy.peak` and `idle.duration` in a colored queue."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfqlang.elaborate.grid import Grid
+from mfqlang.elaborate.measures import Measure
+from mfqlang.elaborate.scalars import Array
+from mfqlang.query.busy import no_periods
+from mfqlang.query.cells import positive_layout
+from mfqlang.query.colors import ColorAnalysis
+from mfqlang.query.durations import Duration, duration_statistic
+from mfqlang.query.layout import Measured, Weights
+from mfqlang.query.period_laws import TallyWeights, WindowWeights
+from mfqlang.query.population import Single, statistic
+from mfqlang.query.transforms import Solves
+from mfqlang.solve.colored_periods import ColoredBusyPeriod
+from mfqlang.solve.tally import Tally
+
+
+def colored_busy_answer(analysis: ColorAnalysis, measure: Measure) -> tuple[str, str, Callable[[], float]]:
+    quantity, *others = measure.quantities
+    if others or quantity.name not in ("busy.duration", "busy.peak", "idle.duration"):
+        raise measure.site.error(
+            "with colors, only `busy.duration`, `busy.peak` and `idle.duration` have an exact method, one at a time",
+            "`mfqc simulate` can estimate the others",
+        )
+    law = analysis.stationary
+    is_idle = law.shapes[0].phases < analysis.table.environment.size
+
+    def answer() -> float:
+        period = analysis.kept("period", lambda: ColoredBusyPeriod(law, is_idle))
+        if not period.rate > 0:
+            raise no_periods(measure.site)
+        if quantity.name == "busy.duration":
+            duration = analysis.kept(quantity, lambda: _duration(period, analysis))
+            return duration_statistic(duration, quantity.key, Grid({}), measure)
+        weights = analysis.kept(
+            quantity,
+            lambda: (
+                _peak(period, analysis) if quantity.name == "busy.peak" else _idle(period, analysis, is_idle)
+            ),
+        )
+        return statistic(Single(positive_layout(quantity.key, Grid({}), False), weights), measure)
+
+    return (
+        "busy period",
+        "1 shared + " + {"busy.duration": "57 or more", "busy.peak": "an ODE"}.get(quantity.name, "1"),
+        answer,
+    )
+
+
+def _duration(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Duration:
+    transforms = Solves(period.transform, analysis.table.environment.size)
+    return Duration(transforms, np.ones(1), period.moments, lambda: np.zeros(1), frequency=analysis.frequency)
+
+
+def _peak(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Weights:
+    def window(low: float, high: float) -> Measured:
+        if low == high:
+            return Measured(np.zeros(1))
+        ends = [
+            (1.0, 0.0) if end == 0 else (0.0, 0.0) if end == np.inf else period.peak_tail(end)
+            for end in (low, high)
+        ]
+        return Measured(np.array([max(0.0, ends[0][0] - ends[1][0])]), ends[0][1] + ends[1][1])
+
+    law = analysis.stationary
+    moments = law.level_window(0.0, np.inf, 1)
+    mass, first = sum(law.spread(color, moments).sum(axis=1) for color in law.colors)
+    return WindowWeights(window, False, first / mass)
+
+
+def _idle(period: ColoredBusyPeriod, analysis: ColorAnalysis, is_idle: Array) -> Weights:
+    empty = analysis.stationary.shapes[0]
+    start = np.zeros(len(is_idle))
+    start[is_idle] = period.ends()
+    leaving = sum(lift.rates.sum(axis=1, keepdims=True) for lift in empty.lifts)
+    return TallyWeights(Tally(empty.moves, np.asarray(leaving), empty.clock), start, np.zeros(1))

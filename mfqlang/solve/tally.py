@@ -1,0 +1,62 @@
+"""Phase-type laws: something that adds up while a finite chain runs, until the chain ends.
+
+With the chain watched at the capacity, these are the laws of Theorems 17, 18 and 21 of Guillemin, Remiche and
+Sericola, "Busy period, congestion analysis and loss probability in fluid queues".
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array
+from mfqlang.solve.gth import leaky_inverse
+from mfqlang.solve.ladder import DiscreteLadder, FluidLadder, Ladder
+from mfqlang.solve.medium import first_order
+from mfqlang.solve.weights import powers
+
+
+class Tally:
+    """The chain has the rates `moves`, and ends by the columns of `out`. Results are over those columns.
+
+    The tally grows at the rate `gain[state]`; or, if `gain` is a matrix, it holds further moves, each of which
+    adds 1.
+    """
+
+    def __init__(self, moves: Array, out: Array, gain: Array) -> None:
+        self._out, self.is_count = out, gain.ndim == 2
+        leak, size = out.sum(axis=1), len(moves)
+        self._ladder: Ladder
+        if self.is_count:
+            self._ladder = DiscreteLadder(
+                moves, leak, np.column_stack([gain, np.zeros(size)]), np.zeros((size, size + 1))
+            )
+            self._entering = np.eye(size, 2 * size)
+            self._at_zero = np.zeros(out.shape)
+        else:
+            moves = moves - np.diag(moves.diagonal())
+            medium = first_order(moves, leak, gain, np.zeros(size))
+            self._ladder = FluidLadder(medium, np.inf)
+            resting, waking = medium.resting, moves[np.ix_(medium.resting, medium.ports)]
+            waiting = leaky_inverse(moves[np.ix_(resting, resting)], leak[resting] + waking.sum(axis=1))
+            self._entering, self._at_zero = np.eye(size)[:, medium.ports], np.zeros(out.shape)
+            self._entering[resting], self._at_zero[resting] = waiting @ waking, waiting @ out[resting]
+        self._height = self._ladder.unbounded_height(may_escape=False)
+
+    def moments(
+        self, start: Array, low: float, high: float, degree: int = 0, from_top: bool = False
+    ) -> Array:
+        """Over the open window (low, high), as in `LevelLaw.moments`; the mass at one value if they are equal."""
+        if low == high and not self.is_count:
+            return np.asarray(start @ self._at_zero * (low == 0))[None, :]
+        if self.is_count:
+            low, high = (low, high + 1) if low == high else (low + 1, high)
+        integral = self._ladder.integral(
+            start @ self._entering, self._height, low, high, powers(degree), from_top
+        )
+        return np.asarray(self._ladder.occupancy(integral) @ self._out)
+
+    def density(self, start: Array, point: float) -> Array:
+        assert isinstance(self._ladder, FluidLadder)
+        return np.asarray(
+            self._ladder.occupancy(self._ladder.flux(start @ self._entering, self._height, point)) @ self._out
+        )
