@@ -16,8 +16,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfqlang.solve.threads import one_blas_thread
-
 
 @dataclass(frozen=True, eq=False)
 class Shape:
@@ -61,6 +59,7 @@ def _best_polynomial(degree: int, decay: float, centre: float) -> tuple[NDArray[
 @cache
 def concentrated_shape(order: int) -> Shape:
     from scipy.optimize import minimize, root
+    from threadpoolctl import threadpool_limits
 
     degree = order // 2
     if degree == 0:
@@ -75,7 +74,7 @@ def concentrated_shape(order: int) -> Shape:
         centre = point[1]
         return [third - first * second - 2 * centre * (second - first**2), second / first - centre]
 
-    with one_blas_thread():
+    with threadpool_limits(1, "blas"):
         guess = [1.5 + 0.5 / degree**0.5, 2 * math.pi * (1 - 1 / (degree + 1) ** 0.6)]
         coarse = minimize(
             spread, guess, method="Nelder-Mead", bounds=[(0.3, 4), (0.5, 6.28)], options={"xatol": 1e-4}

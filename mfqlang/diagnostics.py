@@ -5,8 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
+if TYPE_CHECKING:
+    from mfqlang.results import Results
+
+_MOST_AT_ONE_PLACE = 3
 _SHOWN_WIDTH = 160
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -52,16 +56,23 @@ class Note(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """An error or a warning. `str` gives its place, its line with a caret, its notes and its hint."""
+    """An error or a warning. `str` gives its place, its line with a caret, its notes and its hint.
+
+    `point` names the point of a sweep at which it arose.
+    """
 
     span: Span
     message: str
     hint: str | None = None
     notes: tuple[Note, ...] = ()
     severity: Literal["error", "warning"] = "error"
+    point: str = ""
 
     def __str__(self) -> str:
-        lines = [f"{self.span}: {self.severity}: {self.message}", *_excerpt(self.span)]
+        lines = [
+            f"{self.span}: {self.severity}: {self.message}" + f" [{self.point}]" * bool(self.point),
+            *_excerpt(self.span),
+        ]
         lines += [f"{note.span}: note: {note.message}" for note in self.notes]
         if self.hint:
             lines.append(f"hint: {self.hint}")
@@ -72,11 +83,19 @@ class Diagnostic:
 
 
 class ModelError(Exception):
-    """A fault in a model or its data. Its text is the diagnostic."""
+    """A fault in a model or its data. Its text is the diagnostic.
 
-    def __init__(self, diagnostic: Diagnostic) -> None:
-        super().__init__(diagnostic)
-        self.diagnostic = diagnostic
+    If only some points of a sweep failed, `results` holds the others.
+    """
+
+    def __init__(
+        self, diagnostic: Diagnostic, others: tuple[Diagnostic, ...] = (), results: Results | None = None
+    ) -> None:
+        super().__init__(diagnostic, others, results)
+        self.diagnostic, self.others, self.results = diagnostic, others, results
+
+    def __str__(self) -> str:
+        return "\n".join(briefly([self.diagnostic, *self.others]))
 
 
 class ModelWarning(UserWarning):
@@ -98,6 +117,22 @@ def did_you_mean(name: str, known: Iterable[str]) -> str | None:
     by_lower_case = {candidate.lower(): candidate for candidate in sorted(known)}
     close = get_close_matches(name.lower(), by_lower_case, n=1)
     return f"did you mean `{by_lower_case[close[0]]}`?" if close else None
+
+
+def briefly(diagnostics: Iterable[Diagnostic]) -> list[str]:
+    """Their texts. Of many at one place, only the first few are spelt out."""
+    by_place: dict[str, dict[str, Diagnostic]] = {}
+    for found in diagnostics:
+        by_place.setdefault(str(found.span), {})[str(found)] = found
+    texts = []
+    for place, same in by_place.items():
+        texts += list(same)[:_MOST_AT_ONE_PLACE]
+        if rest := list(same.values())[_MOST_AT_ONE_PLACE:]:
+            points = "".join(f" [{found.point}]" for found in rest[:20] if found.point) + " ..." * (
+                len(rest) > 20
+            )
+            texts.append(printable(f"{place}: note: and {len(rest)} more here{points}"))
+    return texts
 
 
 def printable(text: str) -> str:

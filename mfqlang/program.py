@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-import sys
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +15,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfqlang import limits
-from mfqlang.diagnostics import Diagnostic, ModelWarning, SourceFile, Span, did_you_mean, error
+from mfqlang.diagnostics import (
+    Diagnostic,
+    ModelError,
+    ModelWarning,
+    SourceFile,
+    Span,
+    briefly,
+    did_you_mean,
+    error,
+)
 from mfqlang.elaborate.imports import Importer
+from mfqlang.elaborate.model import Model
 from mfqlang.elaborate.site import Site
-from mfqlang.elaborate.values import Value, make_list
+from mfqlang.progress import tracked
 from mfqlang.query.exact import ExactSolver, Plan
 from mfqlang.query.explanation import Explanation, Planner, plan_queries, queue_facts
-from mfqlang.query.session import Session
+from mfqlang.query.study import Outcome, Task
+from mfqlang.query.sweep import from_python
 from mfqlang.results import Results
-from mfqlang.syntax import parse, parse_expression, parse_query, read_source, source_from_text, tree
+from mfqlang.runner import Job, Runner, room_to_recurse
+from mfqlang.syntax import parse, parse_query, read_source, source_from_text, tree
 
 Parameters = Mapping[str, Any]
 SearchPath = Sequence[str | os.PathLike[str]]
-_PYTHON_FRAMES = 60_000
-
-
-@dataclass(frozen=True)
-class Formula:
-    """A parameter's value, written in the language."""
-
-    text: str
+Warnings = dict[Diagnostic, None]
 
 
 class Program:
@@ -46,93 +50,134 @@ class Program:
         with self._guarded():
             self._module = Importer(search_path).module(parse(source), Path(source.name))
         statements = self._module.file.statements
+        self._queries = tuple(node for node in statements if isinstance(node, tree.Query))
         self.parameters = tuple(node.name.id for node in statements if isinstance(node, tree.Param))
-        self.query_names = tuple(node.name.id for node in statements if isinstance(node, tree.Query))
+        self.query_names = tuple(node.name.id for node in self._queries)
 
     def run(
         self,
         params: Parameters | None = None,
         *,
+        sweep: Parameters | None = None,
         queries: Sequence[str] | None = None,
+        jobs: int = 1,
+        cluster: str | None = None,
         max_states: int | None = None,
     ) -> Results:
-        """Answers the file's queries, or those named, with `params` in place of its parameters."""
-        return self._run(params, lambda session: self._chosen(session, queries), max_states)
+        """Answers the file's queries, or those named, with `params` in place of its parameters.
+
+        `sweep` gives lists of values for parameters, and every combination is run.
+        """
+        with self._guarded() as found:
+            return _completed(
+                *self._solve(self._job(params, sweep, queries, max_states), found, jobs, cluster)
+            )
 
     def query(self, text: str, params: Parameters | None = None) -> float | NDArray[np.float64]:
         """Answers one more query, written as it would be after `query name =`."""
-        with self._guarded():
+        with self._guarded() as found:
             query = parse_query(source_from_text(text, "<query>"))
-        results = self._run(params, lambda _: [query], None)
+            results = _completed(*self._solve(replace(self._job(params), queries=(query,)), found))
         return results[query.name.id] if results.rows else np.zeros(0)
 
-    def check(self, params: Parameters | None = None, *, max_states: int | None = None) -> None:
-        """Makes every check that needs no solve."""
-        self._plan(params, None, max_states, describes_queues=False)
-
-    def explain(
+    def simulate(
         self,
         params: Parameters | None = None,
         *,
+        sweep: Parameters | None = None,
         queries: Sequence[str] | None = None,
-        max_states: int | None = None,
-    ) -> Explanation:
-        return self._plan(params, queries, max_states, describes_queues=True)
-
-    def _run(
-        self, params: Parameters | None, choose: Callable[[Session], list[tree.Query]], max_states: int | None
+        seed: int | None = None,
+        seconds: float = limits.SIMULATION_SECONDS,
+        events: int | None = None,
     ) -> Results:
-        with self._guarded() as found:
-            warn = found.setdefault
-            session = Session(
-                self._module,
-                self._overrides(params),
-                lambda: ExactSolver(warn, max_states or limits.STATES),
-                warn,
-            )
-            session.setting({}).world.evaluate_everything()
-            rows = [
-                row
-                for query in choose(session)
-                for point in session.points(query, {})
-                for row in session.rows(query, {}, point)
-            ]
-            return Results(tuple(rows), tuple(found))
+        """Estimates the same queries within a time, or, reproducibly, within a number of `events`."""
+        from mfqlang.simulate.budget import Budget
+        from mfqlang.simulation import simulate
 
-    def _plan(
+        with self._guarded() as found:
+            return _completed(
+                *simulate(self._job(params, sweep, queries), Budget(seconds, events), seed, found)
+            )
+
+    def check(
+        self,
+        params: Parameters | None = None,
+        *,
+        sweep: Parameters | None = None,
+        max_states: int | None = None,
+    ) -> None:
+        """Makes every check that needs no solve."""
+        self._explain(self._job(params, sweep, None, max_states), describes_queues=False)
+
+    def _solve(
+        self, job: Job, found: Warnings, jobs: int = 1, cluster: str | None = None
+    ) -> tuple[Results, list[Diagnostic]]:
+        runner = Runner(job, warnings=found)
+        if not job.sweep:
+            runner.session.setting({}).world.evaluate_everything()
+
+        def each(tasks: list[Task]) -> Iterator[Outcome]:
+            outcomes: Iterator[Outcome] = map(runner.perform, tasks)
+            if cluster or (jobs > 1 and len(tasks) > 1):
+                from mfqlang import parallel
+
+                outcomes = (
+                    parallel.on_cluster(job, tasks, cluster)
+                    if cluster
+                    else parallel.in_processes(job, tasks, jobs)
+                )
+            return tracked(outcomes, len(tasks), "points")
+
+        return runner.study.run(each, found)
+
+    def _explain(self, job: Job, describes_queues: bool = True) -> Explanation:
+        with self._guarded() as found:
+            plans: list[tuple[Plan, int]] = []
+            runner = Runner(
+                job, lambda: Planner(ExactSolver(found.setdefault, job.max_states), plans), warnings=found
+            )
+            facts = []
+            for changes in runner.sweep[: 1 if describes_queues else None]:
+                setting = runner.session.setting(changes)
+                assert isinstance(setting.answer, Planner)
+                setting.world.evaluate_everything()
+                analyses = [
+                    setting.answer.solver.analysis(setting.world.queue(name).model)
+                    for name in setting.world.queue_names
+                ]
+                facts += [queue_facts(analysis) for analysis in analyses if describes_queues]
+            return Explanation(
+                tuple(facts),
+                tuple(plan_queries(runner.session, job.queries, runner.sweep, plans, describes_queues)),
+            )
+
+    def _model(self, job: Job, name: str | None, found: Warnings) -> Model:
+        """The one model that an export or a trace is about."""
+        world = Runner(job, warnings=found).session.setting({}).world
+        if name is None and len(world.queue_names) != 1:
+            raise error(
+                self._start, f"this file has {len(world.queue_names)} queues", "name one with `--queue`"
+            )
+        return world.queue(self._known(name or world.queue_names[0], world.queue_names, "queue")).model
+
+    def _job(
         self,
         params: Parameters | None,
-        queries: Sequence[str] | None,
-        max_states: int | None,
-        describes_queues: bool,
-    ) -> Explanation:
-        with self._guarded() as found:
-            warn = found.setdefault
-            plans: list[tuple[Plan, int]] = []
-            session = Session(
-                self._module,
-                self._overrides(params),
-                lambda: Planner(ExactSolver(warn, max_states or limits.STATES), plans),
-                warn,
-            )
-            base = session.setting({})
-            assert isinstance(base.answer, Planner)
-            base.world.evaluate_everything()
-            analyses = [
-                base.answer.solver.analysis(base.world.queue(name).model) for name in base.world.queue_names
-            ]
-            facts = tuple(map(queue_facts, analyses)) if describes_queues else ()
-            chosen = self._chosen(session, queries)
-            return Explanation(facts, tuple(plan_queries(session, chosen, plans, describes_queues)))
-
-    def _chosen(self, session: Session, names: Sequence[str] | None) -> list[tree.Query]:
-        if names is None:
-            return list(session.queries.values())
-        wanted = {
-            self._known(name, self.query_names, "query")
-            for name in ([names] if isinstance(names, str) else names)
-        }
-        return [query for name, query in session.queries.items() if name in wanted]
+        sweep: Parameters | None = None,
+        queries: Sequence[str] | None = None,
+        max_states: int | None = None,
+    ) -> Job:
+        fixed, swept = (
+            {self._known(n, self.parameters, "`param`"): v for n, v in (given or {}).items()}
+            for given in (params, sweep)
+        )
+        for name in set(fixed) & set(swept):
+            raise error(self._start, f"`{name}` is both set and swept")
+        names = self.query_names if queries is None else [queries] if isinstance(queries, str) else queries
+        wanted = {self._known(name, self.query_names, "query") for name in names}
+        overrides = {name: from_python(name, value, Site(self._start)) for name, value in fixed.items()}
+        chosen = tuple(query for query in self._queries if query.name.id in wanted)
+        return Job(self._module, overrides, swept, chosen, max_states or limits.STATES)
 
     def _known(self, name: str, known: Sequence[str], what: str) -> str:
         name = unicodedata.normalize("NFKC", name)
@@ -141,41 +186,22 @@ class Program:
             raise error(self._start, f"this file has no {what} `{name}`", hint)
         return name
 
-    def _overrides(self, params: Parameters | None) -> dict[str, Value]:
-        return {
-            self._known(name, self.parameters, "`param`"): self._value(name, value)
-            for name, value in (params or {}).items()
-        }
-
-    def _value(self, name: str, value: Any) -> Value:
-        if isinstance(value, Formula):
-            return parse_expression(source_from_text(value.text, f"-D {name}"))
-        if isinstance(value, bool | np.bool_ | str):
-            return str(value) if isinstance(value, str) else bool(value)
-        if isinstance(value, list | tuple | range):
-            return make_list([self._value(name, item) for item in value], Site(self._start))
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype.kind not in "iuf" or np.isnan(array).any():
-            raise error(
-                self._start,
-                f"`{name}` must be a real number, a condition, a string or a list of them, without NaN",
-            )
-        return array.astype(float) if array.ndim else float(array)
-
     @contextmanager
-    def _guarded(self) -> Iterator[dict[Diagnostic, None]]:
-        """Collects warnings, each once, and leaves room for the language's own limit on recursion."""
-        found: dict[Diagnostic, None] = {}
-        frames = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(frames, _PYTHON_FRAMES))
+    def _guarded(self) -> Iterator[Warnings]:
+        """Collects warnings, and issues each once at the end."""
+        found: Warnings = {}
         try:
-            yield found
-        except RecursionError:
-            raise error(self._start, "an expression in this file nests too deep") from None
+            with room_to_recurse(self._start):
+                yield found
         finally:
-            sys.setrecursionlimit(frames)
-            for diagnostic in found:
-                warnings.warn(ModelWarning(str(diagnostic)), stacklevel=5)
+            for text in briefly(found):
+                warnings.warn(ModelWarning(text), stacklevel=4)
+
+
+def _completed(results: Results, failures: list[Diagnostic]) -> Results:
+    if failures:
+        raise ModelError(failures[0], tuple(failures[1:]), results if results.rows else None)
+    return results
 
 
 def load(path: str | os.PathLike[str], *, search_path: SearchPath = ()) -> Program:

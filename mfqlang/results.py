@@ -4,11 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfqlang.diagnostics import Diagnostic, did_you_mean
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+Label = float | bool | str
+
+
+class Simulated(NamedTuple):
+    value: float
+    error: float
+    agrees: bool
 
 
 @dataclass(frozen=True)
@@ -16,17 +29,32 @@ class Row:
     """One value of a query. `at` holds its swept parameters and `for` names, slowest first."""
 
     query: str
-    at: dict[str, float | bool | str]
+    at: dict[str, Label]
     value: float
     error: float | None = None
+    simulated: Simulated | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True, eq=False)
+def label_text(value: Label) -> str:
+    return (
+        f"{value:.12g}"
+        if isinstance(value, float)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else value
+    )
+
+
+def point_text(at: Mapping[str, Label]) -> str:
+    return ", ".join(f"{name} = {label_text(value)}" for name, value in at.items())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Results(Mapping[str, "float | NDArray[np.float64]"]):
-    """Maps a query's name to a float, or to an array if it has a `for`."""
+    """Maps a query's name to a float, or to an array if it has a `for` or a sweep."""
 
     rows: tuple[Row, ...]
-    warnings: tuple[Diagnostic, ...] = field(default=(), repr=False)
+    warnings: tuple[Diagnostic, ...] = ()
 
     def __getitem__(self, query: str) -> float | NDArray[np.float64]:
         rows = [row for row in self.rows if row.query == query]
@@ -43,3 +71,28 @@ class Results(Mapping[str, "float | NDArray[np.float64]"]):
 
     def __len__(self) -> int:
         return len({row.query for row in self.rows})
+
+    def __repr__(self) -> str:
+        from mfqlang.report.table import as_table
+
+        return as_table(self.rows).rstrip("\n")
+
+    def _repr_html_(self) -> str:
+        from mfqlang.report.table import as_html
+
+        return as_html(self.rows)
+
+    def to_dataframe(self) -> DataFrame:
+        """A row for each value, with the columns of the CSV format. Needs pandas."""
+        import pandas
+
+        from mfqlang.report.formats import records
+
+        names, lines = records(self.rows)
+        return pandas.DataFrame(lines, columns=names).astype({"value": float, "error": float})
+
+    def plot(self) -> Figure:
+        """A panel for each query that has a `for` or a sweep."""
+        from mfqlang.report.plot import results_figure
+
+        return results_figure(self.rows)

@@ -11,7 +11,8 @@ ALLOWED = {
     "elaborate": {"syntax"},
     "compile": {"elaborate", "solve"},
     "query": {"syntax", "elaborate", "compile", "solve"},
-    "report": {"query"},
+    "simulate": {"elaborate"},
+    "report": {"query", "simulate"},
 }
 
 

@@ -37,7 +37,7 @@ def mfqc() -> None:
     """Exact answers about Markov-modulated fluid queues. `mfqc FILE` is short for `mfqc run FILE`."""
 
 
-for command in (solving.run, solving.check, solving.explain):
+for command in (solving.run, solving.check, solving.explain, solving.simulate):
     mfqc.add_command(command)
 
 

@@ -1,14 +1,20 @@
-"""`run`, `check` and `explain`."""
+"""`run`, `check`, `explain` and `simulate`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 import mfqlang
 from mfqlang.cli import options
+
+if TYPE_CHECKING:
+    from mfqlang.results import Results
+
+_TRACE_STEPS = 300
 
 
 @click.command()
@@ -18,6 +24,19 @@ from mfqlang.cli import options
 @options.include_option
 @options.format_option
 @options.output_option
+@options.plot_option
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 1024),
+    default=1,
+    metavar="N",
+    help="Run a sweep's points in N processes.",
+)
+@click.option("--cluster", metavar="ADDRESS", help="Run them on the Dask scheduler at this address.")
+@click.option("--verify", is_flag=True, help="Show a simulation beside each value.")
+@options.seed_option
+@options.seconds_option
+@options.events_option
 @options.max_states_option
 def run(
     file: str,
@@ -26,16 +45,34 @@ def run(
     include: Sequence[str],
     form: str | None,
     output: Path | None,
+    plot: Path | None,
+    jobs: int,
+    cluster: str | None,
+    verify: bool,
+    seed: int | None,
+    seconds: float,
+    events: int | None,
     max_states: int | None,
 ) -> None:
     """Answer a file's queries exactly."""
-    with options.showing_warnings():
-        program = mfqlang.load(file, search_path=include)
-        params, names = options.parameters(program, defines), options.chosen_queries(program, queries)
-        results = program.run(params, queries=names, max_states=max_states)
+    program = mfqlang.load(file, search_path=include)
+    (params, sweep), names = options.parameters(program, defines), options.chosen_queries(program, queries)
     if not program.query_names:
         click.echo(f"{file} has no queries; add one, such as `query backlog = mean(level)`", err=True)
-    options.write_results(results, form, output)
+
+    def answer() -> Results:
+        results = program.run(
+            params, sweep=sweep, queries=names, jobs=jobs, cluster=cluster, max_states=max_states
+        )
+        if not verify:
+            return results
+        from mfqlang.simulate.budget import Budget
+        from mfqlang.simulation import verified
+
+        with program._guarded() as found:
+            return verified(program._job(params, sweep, names), results, Budget(seconds, events), seed, found)
+
+    options.report(answer, form, output, plot)
 
 
 @click.command()
@@ -52,7 +89,8 @@ def check(
         try:
             with options.showing_warnings():
                 program = mfqlang.load(file, search_path=include)
-                program.check(options.parameters(program, defines), max_states=max_states)
+                params, sweep = options.parameters(program, defines)
+                program.check(params, sweep=sweep, max_states=max_states)
         except mfqlang.ModelError as problem:
             click.echo(str(problem), err=True)
             status = 1
@@ -73,6 +111,62 @@ def explain(
 
     with options.showing_warnings():
         program = mfqlang.load(file, search_path=include)
-        params, names = options.parameters(program, defines), options.chosen_queries(program, queries)
-        explanation = program.explain(params, queries=names, max_states=max_states)
+        job = program._job(
+            *options.parameters(program, defines), options.chosen_queries(program, queries), max_states
+        )
+        explanation = program._explain(job)
     click.echo(explanation_text(explanation), nl=False)
+
+
+@click.command()
+@click.argument("file", type=options.MODEL_FILE)
+@options.define_option
+@options.query_option
+@options.include_option
+@options.format_option
+@options.output_option
+@options.plot_option
+@options.seed_option
+@options.seconds_option
+@options.events_option
+@options.file_option(
+    "--trace", help="Write (.csv) or draw one sample path instead.", suffixes=(".csv", *options.PICTURES)
+)
+@options.queue_option
+def simulate(
+    file: str,
+    defines: Sequence[str],
+    queries: Sequence[str],
+    include: Sequence[str],
+    form: str | None,
+    output: Path | None,
+    plot: Path | None,
+    seed: int | None,
+    seconds: float,
+    events: int | None,
+    trace: Path | None,
+    queue: str | None,
+) -> None:
+    """Estimate a file's queries by simulation, with 95% intervals."""
+    program = mfqlang.load(file, search_path=include)
+    params, sweep = options.parameters(program, defines, allows_sweep=trace is None)
+    names = options.chosen_queries(program, queries)
+    if trace:
+        import numpy as np
+
+        from mfqlang.simulate.trace import sample_path
+
+        with options.showing_warnings(), program._guarded() as found:
+            model = program._model(program._job(params), queue, found)
+            path = sample_path(model, events or _TRACE_STEPS, np.random.default_rng(seed), found.setdefault)
+        options.write_trace(path, trace)
+        if not (form or output or plot or queries):
+            return
+    options.report(
+        lambda: program.simulate(
+            params, sweep=sweep, queries=names, seed=seed, seconds=seconds, events=events
+        ),
+        form,
+        output,
+        plot,
+    )

@@ -5,6 +5,9 @@ from __future__ import annotations
 import csv
 import io
 import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 
@@ -19,8 +22,23 @@ from mfqlang.syntax.text import decode, read_bytes
 Row = list[Cell]
 
 
+_carried: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
+
+
+@contextmanager
+def carried_files(files: Mapping[str, bytes]) -> Iterator[None]:
+    """On a cluster's worker, `load` reads the copies that came with the job."""
+    token = _carried.set(files)
+    try:
+        yield
+    finally:
+        _carried.reset(token)
+
+
 def load_array(path: Path, span: Span) -> Array:
     try:
+        if (data := (_carried.get() or {}).get(str(path))) is not None:
+            return _array(data)
         if path.exists() and not path.is_file():
             raise DataFault("it is not a file")
         return _array(read_bytes(path, limits.DATA_BYTES))
@@ -141,12 +159,12 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     if not has_corner and not has_names and len(header) == width > 1:
         _refuse_named_index(header, body)
     body = [row[1:] for row in body] if has_corner or has_names else body
-    if not has_corner:
-        _refuse_numbered_header(body)
     for row, full in zip(body, rows[first:], strict=True):
         if len(row) != len(body[0]) or not row:
             line, other = full[0].line, rows[first][0].line
             raise DataFault(f"line {line} has {len(row)} numbers, but line {other} has {len(body[0])}")
+    if not has_corner:
+        _refuse_numbered_header(body)
     return body
 
 

@@ -225,20 +225,26 @@ def indexed(base: Value, index: Value, site: Site) -> Value:
     return float(item) if isinstance(item, np.floating) else item
 
 
-def make_range(first: float, last: float, step: float, site: Site) -> Array:
+def _slack(first: float, step: float) -> float:
+    return min(0.25, 1e-9 + 1e-15 * abs(first / step))
+
+
+def range_length(first: float, last: float, step: float, site: Site) -> float:
     if step == 0 or not all(map(math.isfinite, (first, last, step))):
         raise site.fault("a range needs finite ends and a finite step that is not 0")
-    slack = min(0.25, 1e-9 + 1e-15 * abs(first / step))
-    steps = (last - first) / step + slack
-    if steps >= limits.LIST_LENGTH:
-        raise site.error(f"this range has {steps + 1:.3g} values, past the limit of {limits.LIST_LENGTH:,}")
-    values = first + step * np.arange(math.floor(max(steps, -1)) + 1)
+    return max(float(np.floor((last - first) / step + _slack(first, step))) + 1, 0.0)
+
+
+def make_range(first: float, last: float, step: float, site: Site) -> Array:
+    if (count := range_length(first, last, step, site)) > limits.LIST_LENGTH:
+        raise site.error(f"this range has {count:.3g} values, past the limit of {limits.LIST_LENGTH:,}")
+    values = first + step * np.arange(count)
     if first % 1 or step % 1:
         # 0.1 * 3 should be the 0.3 that one would type.
         digits = 14 - math.floor(math.log10(max(abs(first), abs(last), abs(step))))
         decimal = [round(number, digits - 4) == number for number in (first, step)]
         values = np.round(values, digits) if all(decimal) and 0 < digits < 22 else values
-    if len(values) and abs(values[-1] - last) <= slack * abs(step):
+    if len(values) and abs(values[-1] - last) <= _slack(first, step) * abs(step):
         values[-1] = last
     return values
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from mfqlang.compile.long_run import Unstable, top_loads
@@ -13,7 +14,8 @@ from mfqlang.elaborate.scalars import show
 from mfqlang.elaborate.site import ValueFault
 from mfqlang.query.analysis import Analysis, LevelAnalysis
 from mfqlang.query.exact import ExactSolver, Plan
-from mfqlang.query.session import Session
+from mfqlang.query.search import searched
+from mfqlang.query.session import Bindings, Session, bindings_key
 from mfqlang.syntax import tree
 
 
@@ -52,41 +54,60 @@ class Planner:
         return 0.25 + 0.5 / (1 + len(self._plans))
 
 
+def _dry_run(
+    session: Session, query: tree.Query, changes: Bindings, point: Bindings, plans: list[tuple[Plan, int]]
+) -> None:
+    try:
+        if isinstance(query.value, tree.Search):
+            for end in session.range_ends(query.value.range, query, changes, point)[:2]:
+                with suppress(Unstable):
+                    session.evaluate(
+                        query.value.condition,
+                        query,
+                        changes | {searched(session, query.value, point): end},
+                        point,
+                    )
+        else:
+            session.value(query, changes, point)
+    except ValueFault:
+        if not plans:  # otherwise it may come from a made-up number
+            raise
+
+
 def plan_queries(
-    session: Session, queries: Iterable[tree.Query], plans: list[tuple[Plan, int]], allows_unstable: bool
+    session: Session,
+    queries: Iterable[tree.Query],
+    sweep: list[Bindings],
+    plans: list[tuple[Plan, int]],
+    allows_unstable: bool,
 ) -> list[QueryPlan]:
     found = []
     for query in queries:
-        first, points = len(plans), session.points(query, {})
-        is_unstable = False
-        for point in points:
-            try:
-                session.value(query, {}, point)
-            except Unstable:
-                if not allows_unstable:
-                    raise
-                is_unstable = True
-            except ValueFault:
-                if not plans:  # otherwise it may come from a made-up number
-                    raise
-        own = plans[first:]
-        if not own:
+        first, models, is_unstable = len(plans), set(), False
+        for changes in sweep:
+            for point in session.points(query, changes):
+                models.add(
+                    bindings_key({n: v for n, v in (changes | point).items() if n in session.parameters})
+                )
+                try:
+                    _dry_run(session, query, changes, point, plans)
+                except Unstable:
+                    if not allows_unstable:
+                        raise
+                    is_unstable = True
+        if not (own := plans[first:]):
             found.append(
                 QueryPlan(query.name.id, "refused: unstable" if is_unstable else "arithmetic", "no solve")
             )
             continue
-        models = len(
-            {
-                tuple(str(value) for name, value in point.items() if name in session.parameters)
-                for point in points
-            }
+        solves, methods = (
+            dict.fromkeys(names)
+            for names in zip(*((plan.solves, plan.method) for plan, _ in own), strict=True)
         )
-        solves = " + ".join(dict.fromkeys(plan.solves for plan, _ in own))
-        cost = (
-            f"solves: {solves}, of {max(size for _, size in own):,} states"
-            + f", for each of {models} models" * (models > 1)
-        )
-        found.append(QueryPlan(query.name.id, "; ".join(dict.fromkeys(plan.method for plan, _ in own)), cost))
+        cost = f"solves on {max(size for _, size in own):,} states: {' + '.join(solves)}"
+        cost += f", for each of {len(models)} models" * (len(models) > 1)
+        cost += ", at each step of a search" * isinstance(query.value, tree.Search)
+        found.append(QueryPlan(query.name.id, "; ".join(methods), cost))
     return found
 
 

@@ -18,6 +18,7 @@ from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.elaborate.values import Value, as_text, describe, is_list, items, make_list
 from mfqlang.elaborate.world import World
+from mfqlang.query.search import search
 from mfqlang.results import Row
 from mfqlang.syntax import tree
 
@@ -57,7 +58,7 @@ class Session:
         self._settings: dict[Hashable, Setting] = {}
 
     def setting(self, changes: Bindings) -> Setting:
-        key = tuple((name, _key(value)) for name, value in sorted(changes.items()))
+        key = bindings_key(changes)
         if key not in self._settings:
             while (
                 sum(getattr(s.answer, "footprint", 0) + 1000 for s in self._settings.values())
@@ -82,10 +83,7 @@ class Session:
                     query, changes, point if _uses(loop.values, *point, *self._indirect(point)) else {}
                 )
                 values = setting.world.evaluator.loop_values(loop, scope)
-                if len(grown) + len(values) > limits.SWEEP_POINTS:
-                    raise Site(loop.span).error(
-                        f"this query has more points than the limit of {limits.SWEEP_POINTS:,}"
-                    )
+                refuse_too_many(len(grown) + len(values), query)
                 grown += [point | {loop.name.id: value} for value in items(values)]
             points = grown
         return points
@@ -96,7 +94,7 @@ class Session:
 
     def rows(self, query: tree.Query, changes: Bindings, point: Bindings) -> list[Row]:
         """One row, or one for each item if the query's value is a list."""
-        at = {name: _label(value) for name, value in (changes | point).items()}
+        at = {name: label_of(value) for name, value in (changes | point).items()}
         value = self.value(query, changes, point)
         if not is_list(value):
             return [Row(query.name.id, at, float(value), error_of(value) or None)]
@@ -106,6 +104,8 @@ class Session:
         ]
 
     def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
+        if isinstance(query.value, tree.Search):
+            return search(self, query.value, query, changes, point)
         value = self.evaluate(query.value, query, changes, point)
         for item in items(value) if is_list(value) else [value]:
             if isinstance(item, Term):
@@ -124,6 +124,12 @@ class Session:
         evaluator.steps = 0
         with evaluator.inside(None):
             return evaluator.value(expression, scope)
+
+    def range_ends(
+        self, node: tree.Range, query: tree.Query, changes: Bindings, point: Bindings
+    ) -> tuple[float, float, float]:
+        setting, scope = self._scope(query, changes, point)
+        return setting.world.evaluator.range_ends(node, scope)
 
     def _earlier(self, query: tree.Query, setting: Setting) -> Value:
         if query not in setting.values:
@@ -191,6 +197,11 @@ class Session:
 _ANY_NAME = "any name"
 
 
+def refuse_too_many(points: int, query: tree.Query) -> None:
+    if points > limits.SWEEP_POINTS:
+        raise Site(query.span).error(f"this query has more points than the limit of {limits.SWEEP_POINTS:,}")
+
+
 def _model(world: World, name: str | None, site: Site) -> Model:
     if name is not None:
         return world.queue(name).model
@@ -222,13 +233,17 @@ def _uses(node: object, *names: str) -> bool:
     return any(name in names or _ANY_NAME in names for name in _names(node))
 
 
+def bindings_key(bindings: Bindings) -> Hashable:
+    return tuple((name, _key(bindings[name])) for name in sorted(bindings))
+
+
 def _key(value: Value) -> Hashable:
     if is_list(value):
         return tuple(map(_key, items(value)))
     return type(value) is bool, value
 
 
-def _label(value: Value) -> float | bool | str:
+def label_of(value: Value) -> float | bool | str:
     return (
         value
         if isinstance(value, bool | str)

@@ -14,7 +14,7 @@ from mfqlang.elaborate.measures import Horizon
 from mfqlang.progress import tracked
 from mfqlang.query.layout import Measured
 from mfqlang.solve.horizon import Rule, Transform, at_time, phase_type_rule
-from mfqlang.solve.threads import one_blas_thread
+from mfqlang.solve.threads import is_a_worker, one_blas_thread
 
 Solution = TypeVar("Solution")
 _KEPT_BYTES = 800e6
@@ -52,7 +52,7 @@ class Solves(Generic[Solution]):
     def _solved(self, rates: list[complex]) -> Iterator[Solution]:
         rates = [rate.real if rate.imag == 0 else rate for rate in rates]
         workers = min(len(rates), os.cpu_count() or 1, 8)
-        if self._size < _SMALLEST_PARALLEL or workers < 2:
+        if self._size < _SMALLEST_PARALLEL or workers < 2 or is_a_worker():
             yield from map(self._solve, rates)
             return
         from concurrent.futures import ThreadPoolExecutor

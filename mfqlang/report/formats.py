@@ -7,8 +7,12 @@ import io
 import json
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from mfqlang.results import Row
+from mfqlang.results import Label, Row
+
+if TYPE_CHECKING:
+    from mfqlang.simulate.trace import Trace
 
 RESULTS_FORMAT = 1
 
@@ -29,6 +33,11 @@ def as_json(rows: Sequence[Row]) -> str:
                 "at": {name: _plain(value, is_label=True) for name, value in row.at.items()},
                 "value": _plain(row.value),
                 "error": _plain(row.error),
+                **(
+                    {"simulated": {n: _plain(v) for n, v in row.simulated._asdict().items()}}
+                    if row.simulated
+                    else {}
+                ),
             },
             allow_nan=False,
         )
@@ -48,17 +57,34 @@ def _cell(value: float | bool | str | None) -> float | str | None:
     return value
 
 
-def column_names(rows: Sequence[Row]) -> dict[str, str]:
-    """A column for each loop's name, kept apart from the three that are always there."""
-    names = dict.fromkeys(name for row in rows for name in row.at)
-    return {name: f"at.{name}" if name in ("query", "value", "error") else name for name in names}
+def records(rows: Sequence[Row]) -> tuple[list[str], list[list[Label | None]]]:
+    """Column names, and a record for each row. A loop's name is kept apart from the fixed columns."""
+    names = list(dict.fromkeys(name for row in rows for name in row.at))
+    extra = ["simulated", "simulated_error", "agrees"] * any(row.simulated for row in rows)
+    fixed = ["query", "value", "error", *extra]
+    lines: list[list[Label | None]] = [
+        [row.query, *map(row.at.get, names), row.value, row.error, *(row.simulated or [None] * len(extra))]
+        for row in rows
+    ]
+    return ["query", *(f"at.{name}" if name in fixed else name for name in names), *fixed[1:]], lines
 
 
 def as_csv(rows: Sequence[Row]) -> str:
-    names, text = column_names(rows), io.StringIO()
+    (names, lines), text = records(rows), io.StringIO()
+    writer, labels = csv.writer(text, lineterminator="\n"), names.index("value")
+    writer.writerow(names)
+    writer.writerows(
+        [_plain(_cell(cell), is_label=place < labels) for place, cell in enumerate(line)] for line in lines
+    )
+    return text.getvalue()
+
+
+def trace_csv(trace: Trace) -> str:
+    columns = {f"amount({name})": values for name, values in trace.colors.items()} | trace.state
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["query", *names.values(), "value", "error"])
-    for row in rows:
-        labels = [_plain(_cell(row.at.get(name)), is_label=True) for name in names]
-        writer.writerow([row.query, *labels, _plain(row.value), _plain(row.error)])
+    writer.writerow(["time", "level", *columns])
+    writer.writerows(
+        zip(*(values.tolist() for values in (trace.time, trace.level, *columns.values())), strict=True)
+    )
     return text.getvalue()

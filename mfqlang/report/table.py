@@ -1,26 +1,17 @@
-"""Plain-text tables."""
+"""Tables, for a terminal or a notebook."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from html import escape
 from itertools import groupby
 
 from mfqlang.diagnostics import printable
-from mfqlang.results import Row
+from mfqlang.results import Row, label_text, point_text
 
 DIGITS = 10
 _WIDEST_GRID = 8
-
-
-def label(value: float | bool | str) -> str:
-    return (
-        f"{value:.12g}"
-        if isinstance(value, float)
-        else str(value).lower()
-        if isinstance(value, bool)
-        else value
-    )
 
 
 def number(value: float, error: float | None = None) -> str:
@@ -57,28 +48,54 @@ def by_query(rows: Sequence[Row]) -> dict[str, list[Row]]:
     return grouped
 
 
-def as_table(rows: Sequence[Row]) -> str:
+def _blocks(rows: Sequence[Row]) -> list[list[list[str]]]:
     """Single values form a list. Queries over the same points share a table, and two variables make a grid."""
+    if any(row.simulated for row in rows):
+        return [[["query", "exact", "simulated", ""], *map(_verified, rows)]]
     blocks = []
     for points, run in groupby(
         by_query(rows).values(), key=lambda own: [list(row.at.items()) for row in own]
     ):
         queries = list(run)
         if not points[0]:
-            blocks.append(aligned([[own[0].query, number(own[0].value, own[0].error)] for own in queries]))
+            blocks.append([[own[0].query, number(own[0].value, own[0].error)] for own in queries])
         elif grids := [grid for own in queries if (grid := _grid(own))]:
             blocks += grids
         else:
             lines = [[*queries[0][0].at, *(own[0].query for own in queries)]]
             for line in zip(*queries, strict=True):
                 lines.append(
-                    [*map(label, line[0].at.values()), *(number(row.value, row.error) for row in line)]
+                    [*map(label_text, line[0].at.values()), *(number(row.value, row.error) for row in line)]
                 )
-            blocks.append(aligned(lines))
-    return "\n".join(blocks)
+            blocks.append(lines)
+    return blocks
 
 
-def _grid(rows: Sequence[Row]) -> str | None:
+def _verified(row: Row) -> list[str]:
+    line = [f"{row.query}  {point_text(row.at)}".strip(), number(row.value, row.error)]
+    if row.simulated is None:
+        return [*line, "-", "not verified"]
+    return [
+        *line,
+        number(row.simulated.value, row.simulated.error),
+        "ok" if row.simulated.agrees else "DISAGREES",
+    ]
+
+
+def as_table(rows: Sequence[Row]) -> str:
+    return "\n".join(map(aligned, _blocks(rows)))
+
+
+def as_html(rows: Sequence[Row]) -> str:
+    def html_row(line: list[str]) -> str:
+        return (
+            "<tr>" + "".join(f'<td style="text-align: left">{escape(cell)}</td>' for cell in line) + "</tr>"
+        )
+
+    return "\n".join(f"<table>{''.join(map(html_row, block))}</table>" for block in _blocks(rows))
+
+
+def _grid(rows: Sequence[Row]) -> list[list[str]] | None:
     if any(len(row.at) != 2 for row in rows):
         return None
     down, across = rows[0].at
@@ -88,9 +105,9 @@ def _grid(rows: Sequence[Row]) -> str | None:
     if len(values[across]) > _WIDEST_GRID or 2 * len(rows) <= len(values[down]) * len(values[across]):
         return None
     cells = {(row.at[down], row.at[across]): number(row.value, row.error) for row in rows}
-    lines = [[rows[0].query, *(f"{across} = {label(column)}" for column in values[across])]]
+    lines = [[rows[0].query, *(f"{across} = {label_text(column)}" for column in values[across])]]
     lines += [
-        [f"{down} = {label(line)}", *(cells.get((line, column), "-") for column in values[across])]
+        [f"{down} = {label_text(line)}", *(cells.get((line, column), "-") for column in values[across])]
         for line in values[down]
     ]
-    return aligned(lines)
+    return lines

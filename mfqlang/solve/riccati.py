@@ -22,12 +22,15 @@ def first_return(medium: Medium) -> tuple[Array, Array]:
     up = medium.rising
     psi = None if medium.generator[up:, :up].any() else _by_substitution(medium)
     if psi is None:
-        psi = _by_doubling(medium)
-    returned = psi.sum(axis=1)
-    if medium.leak.any():
-        return psi, 1 - returned
+        psi, leaked = _by_doubling(medium)
+    elif medium.leak.any():
+        rising, ending = medium.generator[:up, :up], medium.generator[:up, up:].sum(axis=1) + medium.leak[:up]
+        leaked = leaky_inverse(rising, ending) @ (medium.leak[:up] + psi @ medium.leak[up:])
+    else:
+        leaked = np.zeros(up)
     # Under overload, an error in these sums would grow by the load with each color.
-    return psi / returned[:, None], np.zeros(up)
+    total = psi.sum(axis=1) + leaked
+    return psi / total[:, None], leaked / total
 
 
 def _by_substitution(medium: Medium) -> Array | None:
@@ -53,7 +56,7 @@ def _by_substitution(medium: Medium) -> Array | None:
     return None
 
 
-def _by_doubling(medium: Medium) -> Array:
+def _by_doubling(medium: Medium) -> tuple[Array, Array]:
     """The layer kernel from a Cayley start, which has the same limit as the exact thin layer."""
     up, generator = medium.rising, medium.generator
     half_step = 1 / np.abs(generator.diagonal()).max()
@@ -66,5 +69,5 @@ def _by_doubling(medium: Medium) -> Array:
         before, layer = layer[:up, up:-1], doubled(layer, up)[0]
         psi, through = layer[:up, up:-1], np.abs(layer[:up, :up]).max(initial=0)
         if through < NEGLIGIBLE or (through < 1e-17 and np.allclose(psi, before, rtol=1e-14, atol=0)):
-            return psi
+            return psi, layer[:up, -1]
     raise SolveError("the level may never come back")

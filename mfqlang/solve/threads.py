@@ -13,6 +13,7 @@ import numpy as np
 # Below this block size, BLAS threads cost more than they give.
 _SMALLEST_THREADED = 400
 _is_limited: ContextVar[bool] = ContextVar("is_limited", default=False)
+_is_a_worker: ContextVar[bool] = ContextVar("is_a_worker", default=False)
 
 
 @cache
@@ -29,6 +30,19 @@ def one_blas_thread() -> Iterator[None]:
             stack.enter_context(_controller().limit(limits=1, user_api="blas"))
             stack.callback(_is_limited.reset, _is_limited.set(True))
         yield
+
+
+@contextmanager
+def as_a_worker() -> Iterator[None]:
+    """Other workers have the other cores."""
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        stack.callback(_is_a_worker.reset, _is_a_worker.set(True))
+        yield
+
+
+def is_a_worker() -> bool:
+    return _is_a_worker.get()
 
 
 @contextmanager

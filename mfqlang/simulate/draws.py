@@ -1,0 +1,49 @@
+"""Random draws."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.random import Generator
+
+from mfqlang.elaborate.distributions import Concentrated, Distribution
+from mfqlang.elaborate.scalars import Array
+
+
+def pick(weights: Array, random: Generator) -> Array:
+    """A column of each row, with chances in proportion to the row's weights."""
+    if weights.shape[1] == 2:
+        return np.asarray(random.random(len(weights)) * (weights[:, 0] + weights[:, 1]) >= weights[:, 0], int)
+    sums = weights.cumsum(axis=1)
+    return np.asarray((sums <= random.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1))
+
+
+def draw(law: float | Distribution | Concentrated, count: int, random: Generator) -> Array:
+    if isinstance(law, float):
+        return np.full(count, law)
+    if isinstance(law, Concentrated):
+        return _draw_concentrated(law, count, random)
+    rates, onward = -law.A.diagonal(), law.A.diagonal(1)
+    if (
+        law.alpha[0] == 1
+        and (rates == rates[0]).all()
+        and (onward == rates[0]).all()
+        and law.exits[-1] == rates[0]
+    ):
+        return random.gamma(len(rates), 1 / rates[0], count)
+    steps = np.column_stack([np.maximum(law.A, 0), law.exits])
+    total, running = np.zeros(count), np.arange(count)
+    phase = pick(np.broadcast_to(law.alpha, (count, len(rates))), random)
+    while len(running):
+        total[running] += random.standard_exponential(len(running)) / rates[phase]
+        phase = pick(steps[phase], random)
+        running, phase = running[phase < len(rates)], phase[phase < len(rates)]
+    return total
+
+
+def _draw_concentrated(law: Concentrated, count: int, random: Generator) -> Array:
+    from mfqlang.cme import concentrated_shape
+
+    shape = concentrated_shape(law.order)
+    times = np.concatenate([np.linspace(0, 2, 8000, endpoint=False), np.linspace(2, 30, 2000)])
+    below = 1 - (np.exp(-np.outer(times, shape.rates)) @ shape.weights).real
+    return np.asarray(law.mean * np.interp(random.random(count), np.maximum.accumulate(below), times))
