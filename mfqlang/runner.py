@@ -17,6 +17,7 @@ from mfqlang.query.exact import ExactSolver
 from mfqlang.query.session import Session
 from mfqlang.query.study import Outcome, Study, Task
 from mfqlang.query.sweep import sweep_points
+from mfqlang.solve.blocks import SolveError
 from mfqlang.syntax import tree
 
 _PYTHON_FRAMES = 60_000
@@ -37,13 +38,15 @@ class Job:
 
 @contextmanager
 def room_to_recurse(place: Span) -> Iterator[None]:
-    """Lets the language's own limit on recursion be the one that is met."""
+    """Lets the language's own limit on recursion be the one that is met, and gives stray faults a place."""
     frames = sys.getrecursionlimit()
     sys.setrecursionlimit(max(frames, _PYTHON_FRAMES))
     try:
         yield
     except RecursionError:
         raise error(place, "an expression in this file nests too deep") from None
+    except SolveError as problem:
+        raise error(place, f"this can't be computed: {problem}") from None
     finally:
         sys.setrecursionlimit(frames)
 

@@ -169,6 +169,7 @@ def test_slices_equal_written_regimes():
     assert ask(start + "slices 2; outflow 1 + 0.1 * level }", "mean(level)") == close(
         ask(written, "mean(level)")
     )
+    assert "slices" in refusal("queue L { inflow 1; outflow level }", "mean(level)")
     assert "slices" in refusal(start + "outflow 1 + 0.1 * level }", "mean(level)")
 
 

@@ -96,8 +96,12 @@ def refuse_smooth_dependence(table: Table, occupied: Array) -> None:
     model = table.model
     if model.slices or model.is_discrete:
         return
-    between = occupied & (np.arange(table.row_count) % 2 == 1)[:, None]
+    is_stretch = (np.arange(table.row_count) % 2 == 1)[:, None]
+    # The flows beside a threshold decide whether a state leaves it, so they matter even if it then stays.
+    beside = occupied | np.roll(occupied, 1, axis=0)
+    beside[:-1] |= occupied[1:]
     for term in model.terms():
+        between = is_stretch & (beside if term in (model.inflow, model.outflow, model.variance) else occupied)
         if LEVEL in term.smooth and (polynomial(term, LEVEL, table.grid).varies & between).any():
             needs = "`slices 50`" if model.capacity < math.inf else "a `capacity` and `slices 50`"
             raise terms.first_use(term, LEVEL, is_smooth=True).site.error(

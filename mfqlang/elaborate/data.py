@@ -20,6 +20,8 @@ from mfqlang.elaborate.scalars import Array
 from mfqlang.syntax.text import decode, read_bytes
 
 Row = list[Cell]
+# Blank lines and comments; but not a spreadsheet's #DIV/0! or ####, which stand for numbers.
+_SKIPPED = re.compile(r"\s*($|%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")
 
 
 _carried: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
@@ -84,11 +86,7 @@ def _from_text(data: bytes) -> Array:
     text = None if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB ")) else decode(data)
     if text is None:
         raise DataFault("it is neither text nor .npy", "save it as CSV")
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip()[:1] not in ("", "#", "%")
-    ]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if not _SKIPPED.match(line)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]) if lines else None
     lines = lines[bool(declared) :]
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
@@ -123,12 +121,7 @@ def _split(number: int, line: str, delimiter: str) -> Row:
         except csv.Error as problem:
             raise DataFault(f"line {number}: {problem}") from None
     row = [Cell(text.strip(), number, column) for column, text in enumerate(texts, 1)]
-    if (
-        delimiter == " "
-        and line.lstrip().startswith('"')
-        and len(row) > 1
-        and '"' not in line.split(None, 1)[1]
-    ):
+    if delimiter == " " and line.lstrip().startswith('"') and len(row) > 1 and line.count('"') == 2:
         row[0] = row[0]._replace(is_label=True)
     return row
 
@@ -154,6 +147,10 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     body = rows[first:]
     has_names = width > 1 and all(not is_numeric(row[0]) and not row[0].looks_like_a_value for row in body)
     header = rows[first - 1] if first else []
+    if body[-1][0].text.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+        raise DataFault(
+            f"{body[-1][0]} starts a row of totals, or a row of data", "remove the row, or rename it"
+        )
     if has_corner and not has_names:
         _refuse_false_corner(body)
     if not has_corner and not has_names and len(header) == width > 1:

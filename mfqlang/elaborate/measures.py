@@ -259,8 +259,13 @@ class _AtItsUse(Lazy):
 def _refuse_mixtures(measure: Measure) -> None:
     quantities, site = measure.quantities, measure.site
     used = [term for term in (measure.subject, measure.given) if term]
-    if any(node.op == "race" for node in terms.walk(used)) and measure.family == "state":
-        raise site.error("only a time such as `time_to(x)` can be compared with a distribution")
+    for node in terms.walk(used):
+        if node.op == "race" and not all(
+            q.name in ("time_to", "delay", "busy.duration") for q in quantities_in(node)
+        ):
+            raise node.site.error(
+                "only `time_to(x)`, `delay` and `busy.duration` can be compared with a distribution"
+            )
     if measure.family == "state" and all(quantity.family == "state" for quantity in quantities):
         return
     first = next(quantity for quantity in quantities if quantity.family != "state")

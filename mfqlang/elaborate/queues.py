@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import count
+from itertools import count, islice
 from typing import TypeVar
 
 from mfqlang import limits
@@ -60,6 +60,11 @@ def _setting_key(node: tree.Statement) -> str | None:
     return {tree.Calculus: "calculus", tree.ColorNames: "colors", tree.StartSources: "start sources"}.get(
         type(node)
     )
+
+
+def _renames(node: tree.SourceUse) -> bool:
+    """In `source jobs = jobs`, the second is the template's argument or the file's value."""
+    return isinstance(node.value, tree.Name) and node.value.id == node.name.id
 
 
 class _QueueBuilder:
@@ -142,7 +147,12 @@ class _QueueBuilder:
             self._name(node, scope)
         for node in body:
             if isinstance(node, tree.For):
-                for turn in evaluator.turns(node.loops, scope):
+                turns = list(islice(evaluator.turns(node.loops, scope), limits.REGIMES + 1))
+                if len(turns) > limits.REGIMES:
+                    raise evaluator.site(node).error(
+                        f"this loop has more turns than the limit of {limits.REGIMES:,}"
+                    )
+                for turn in turns:
                     self._declare(node.body, turn)
             elif isinstance(node, tree.If):
                 holds = evaluator.fixed(node.condition, scope, "truth", "the condition of an `if` block")
@@ -166,6 +176,8 @@ class _QueueBuilder:
             self._handles.append(
                 SourceHandle(name, evaluator.lazy(name, lambda: self._parts(node, scope)), evaluator)
             )
+            if _renames(node) and name not in self._scope.names:
+                self._scope.spans.pop(name, None)
             self._scope.define(name, node.name.span, self._handles[-1])
         elif isinstance(node, tree.Var):
             name = node.name.id
@@ -199,13 +211,7 @@ class _QueueBuilder:
             raise evaluator.site(node).error(f"there are more regimes than the limit of {limits.REGIMES:,}")
 
     def _parts(self, node: tree.SourceUse, scope: Scope) -> list[Part]:
-        # In `source jobs = jobs`, the second is the template's argument or the file's value.
-        is_renaming = (
-            isinstance(node.value, tree.Name) and node.value.id == node.name.id and self._scope.parent
-        )
-        source = self._evaluator.value(
-            node.value, self._scope.parent if is_renaming and self._scope.parent else scope
-        )
+        source = self._evaluator.value(node.value, (self._scope.parent or scope) if _renames(node) else scope)
         site = self._evaluator.site(node.value)
         if not isinstance(source, Source):
             raise site.error(f"`{node.name.id}` must be a source, not {describe(source)}")

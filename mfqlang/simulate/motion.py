@@ -154,6 +154,7 @@ class Mover:
         under, over = np.maximum(place - 1, 0), self._middles[place]
         if self._sides_differ:
             upper_view = lanes.view(chosen, over, color)
+            self._refuse_smooth(upper_view, has_above & ((here > 0) | self.is_noisy))
             above = self._flow(upper_view, has_above & (here > 0))
             below = self._flow(lanes.view(chosen, self._middles[under]), has_below & (here < 0))
         else:

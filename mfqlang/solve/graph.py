@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Edges, Exit, Start, System, Zone
+from mfqlang.solve.blocks import Array, Edges, Exit, SolveError, Start, System, Zone
 from mfqlang.solve.gth import stationary
 
 ZERO_DRIFT = 1e-14
@@ -177,6 +177,8 @@ def class_laws(moves: Array) -> list[Array]:
 def drift_sign(law: Array, rise: Array, fall: Array) -> int:
     """The sign of the mean drift; 0 if it is within rounding of zero."""
     up, down = law @ rise, law @ fall
+    if not np.isfinite(up + down):
+        raise SolveError("the rates are too far apart for doubles")
     return 0 if abs(up - down) <= ZERO_DRIFT * (up + down) else int(np.sign(up - down))
 
 

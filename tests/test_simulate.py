@@ -1,0 +1,129 @@
+"""The simulator, against closed forms and against the exact answers of the cases."""
+
+import csv
+import json
+import math
+
+import pytest
+from helpers import ROOT, mfqc, program
+
+import mfqlang
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfqlang.ModelWarning")
+ONE = "queue L { source s = OnOff(1, 2, peak = 2); inflow s.rate; outflow 1 }"
+
+
+def simulated(text, query, events=150_000, seed=1):
+    return program(f"{text}\nquery q = {query}").simulate(seed=seed, events=events)
+
+
+@pytest.mark.parametrize(
+    ("text", "query", "truth"),
+    [
+        (ONE, "variance(level)", 32 / 9),
+        (ONE, "quantile(level, 0.9)", 2 * math.log(20 / 3)),
+        (ONE, "density(level, 1)", math.exp(-0.5) / 3),
+        (ONE, "prob(level > 1 + s.on)", (math.exp(-0.5) + math.exp(-1)) / 3),
+        (ONE, "frequency(reach 2)", 2 / 6 / math.e),
+        (ONE, "prob(s.on == 1) at time CME(5, 50)", 1 / 3),
+        # M/D/1, by Pollaczek and Khinchine.
+        ("queue W { outflow 1; at rate 0.5 { jump 1 } }", "mean(level)", 0.5),
+        # Colors that change nothing in the M/M/1 dam: P(empty) = (1 - ρ) / (1 - ρ exp(-(1 - ρ) B)).
+        (
+            "queue W { colors 3; capacity 2; outflow 1; at rate 0.5 { jump Exp(1) color min(top + 1, 3) } }",
+            "prob(top == 0)",
+            0.5 / (1 - 0.5 / math.e),
+        ),
+        (
+            "queue W { colors 3; outflow 1; at rate 0.5 { jump Exp(1) color min(top + 1, 3) } }",
+            "mean(amount(2))",
+            0.25,
+        ),
+        ("queue B { capacity 2; variance if level < 1 then 1 else 4 }", "prob(level < 1)", 2 / 3),
+        ("queue B { capacity 2; variance if level < 1 then 1 else 4; calculus ito }", "prob(level < 1)", 0.8),
+        ("queue B { capacity 5; inflow 1; outflow 1; variance 2 }", "loss_ratio", 0.2),
+        ("queue B { outflow 0.5; variance 2; start level 3 }", "mean(time_to(0))", 6),
+        (
+            "queue R { inflow 2; at rate 1 { jump down Exp(1) }; start level 1 }",
+            "prob(time_to(0) < inf)",
+            math.exp(-0.5) / 2,
+        ),
+        ("queue Q = MMcK(1, 2)", "prob(busy.peak >= 3)", 1 / 7),
+    ],
+)
+def test_closed_forms(text, query, truth):
+    (row,) = simulated(text, query, events=400_000 if "variance" in text else 150_000).rows
+    assert abs(row.value - truth) <= 2 * row.error < 0.4 * truth
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "jumps/two_colors",
+        "jumps/hysteresis",
+        "jumps/dam",
+        "busy/congestion",
+        "brownian/sticky_ends",
+        "brownian/one_sided",
+        "time/random_start",
+    ],
+)
+def test_verify_agrees(case):
+    done = mfqc(
+        ROOT / "tests/cases" / f"{case}.mfq", "--verify", "--seed", 1, "--events", 200_000, "--format", "json"
+    )
+    assert all(row["simulated"]["agrees"] for row in json.loads(done.out)["results"])
+
+
+def test_verify_flags_a_wrong_solver(tmp_path, monkeypatch):
+    monkeypatch.setattr("mfqlang.query.exact.ExactSolver.__call__", lambda *_: 2.0)
+    (tmp_path / "m.mfq").write_text(f"import std.sources\n{ONE}\nquery q = mean(level)")
+    done = mfqc(tmp_path / "m.mfq", "--verify", "--seed", 1, "--events", 50_000)
+    assert "DISAGREES" in done.out
+    assert "disagrees" in done.err
+
+
+def test_intervals_cover_about_95_in_100():
+    rows = [simulated(ONE, "prob(level > 1)", 20_000, seed).rows[0] for seed in range(40)]
+    assert sum(abs(row.value - 2 / 3 * math.exp(-0.5)) <= row.error for row in rows) >= 34
+
+
+def test_a_seed_repeats():
+    first, again, other = (simulated(ONE, "mean(level)", 20_000, seed).rows for seed in (7, 7, 8))
+    assert first == again != other
+
+
+def test_what_is_too_rare_or_unsettled_is_said():
+    rare = simulated(ONE, "prob(level > 100)", 20_000)
+    assert rare["q"] == 0 < rare.rows[0].error
+    assert "too rare" in rare.warnings[0].message
+    assert "still changing" in simulated(ONE.replace("2)", "9)"), "mean(level)", 20_000).warnings[0].message
+    with pytest.raises(mfqlang.ModelError, match="too long to see"):
+        simulated(ONE, "mean(time_to(100))", 20_000)
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("var n in 0..3; at rate 1 { n = n + 1 }", "0..3"),
+        ("colors 2; at rate 1 { jump Exp(1) color top + 1 }", "color 3"),
+        ("inflow 1; outflow level", "slices"),
+        ("capacity 2; inflow 1; on full { jump down 2 }; on empty { jump 2 }", "for ever"),
+    ],
+)
+def test_bad_models_are_refused(body, words):
+    with pytest.raises(mfqlang.ModelError, match=words):
+        simulated(f"queue Q {{ {body} }}", "mean(level)")
+
+
+def test_a_trace_stacks_its_colors(tmp_path):
+    model = ROOT / "tests/cases/jumps/two_colors.mfq"
+    assert mfqc("simulate", model, "--seed", 1, "--trace", tmp_path / "path.csv").status == 0
+    rows = list(csv.DictReader((tmp_path / "path.csv").read_text().splitlines()))
+    assert max(float(row["amount(urgent)"]) for row in rows) > 0
+    assert all(
+        float(row["amount(bulk)"]) + float(row["amount(urgent)"]) == pytest.approx(float(row["level"]))
+        for row in rows
+    )
+    assert mfqc("simulate", model, "--trace", tmp_path / "path.svg").status == 0
+    assert ">urgent<" in (tmp_path / "path.svg").read_text()
