@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from mfqlang.cli import solving
+from mfqlang.cli import solving, tools
 from mfqlang.diagnostics import ModelError
 from mfqlang.version import __version__
 
@@ -37,7 +37,15 @@ def mfqc() -> None:
     """Exact answers about Markov-modulated fluid queues. `mfqc FILE` is short for `mfqc run FILE`."""
 
 
-for command in (solving.run, solving.check, solving.explain, solving.simulate):
+for command in (
+    solving.run,
+    solving.check,
+    solving.explain,
+    solving.simulate,
+    tools.compile_model,
+    tools.fmt,
+    tools.lib,
+):
     mfqc.add_command(command)
 
 

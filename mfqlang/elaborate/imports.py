@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mfqlang import limits
 from mfqlang.diagnostics import ModelError, Note, did_you_mean, error
-from mfqlang.resources import STDLIB
+from mfqlang.resources import STDLIB, search_folders
 from mfqlang.syntax import parse, read_source, tree
 
 
@@ -33,8 +33,7 @@ class Importer:
     """Searches beside the importing file, then the given folders, then those of MFQ_PATH."""
 
     def __init__(self, search_path: Sequence[str | os.PathLike[str]]) -> None:
-        from_environment = filter(None, os.environ.get("MFQ_PATH", "").split(os.pathsep))
-        self._folders = [Path(folder) for folder in (*search_path, *from_environment)]
+        self._folders = search_folders(search_path)
         self._done: dict[Path, Module] = {}
         self._under_way: list[Path] = []
 

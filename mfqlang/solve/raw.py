@@ -80,13 +80,18 @@ class ColoredSolution:
         top = max((color for color, amount in enumerate(amounts, 1) if amount > 0), default=0)
         return self._by_phase(top, self._law.joint_density(amounts))
 
+    def mean(self) -> float:
+        """The mean of the total level."""
+        return self._over_colors(0.0, 1)
+
+    def _over_colors(self, level: float, power: int) -> float:
+        law = self._law
+        flux = law.level_window(level, math.inf, power)[power] if law.colors else np.zeros(0)
+        return float(sum(law.spread(color, flux) @ law.shapes[color].clock for color in law.colors))
+
     def tail(self, level: float) -> float:
         """P(total level > level)."""
-        law = self._law
-        if level < 0 or not law.colors:
-            return float(level < 0)
-        flux = law.level_window(level, math.inf, 0)[0]
-        return float(sum(law.spread(color, flux) @ law.shapes[color].clock for color in law.colors))
+        return 1.0 if level < 0 else self._over_colors(level, 0)
 
 
 def solve_colored(

@@ -29,6 +29,17 @@ def parse_expression(source: SourceFile, within: Span | None = None) -> tree.Exp
     return expression
 
 
+def terminals_of(source: SourceFile) -> tuple[dict[int, str], set[int]]:
+    """By position: what the parser takes each token for, and which tokens start a statement."""
+    taken: list[tuple[Token, str]] = []
+    _parse(Span(source, 0, len(source.text)), "file", taken)
+    before = ["SEP", *(terminal for _, terminal in taken)]
+    firsts = {
+        token.span.start for (token, _), last in zip(taken, before, strict=False) if last in ("SEP", "`{`")
+    }
+    return {token.span.start: terminal for token, terminal in taken}, firsts
+
+
 def _terminal(tokens: list[Token], place: int, accepted: Mapping[str, int]) -> str:
     kind, text, _ = tokens[place]
     if kind == SYMBOL:
@@ -49,7 +60,7 @@ def _terminal(tokens: list[Token], place: int, accepted: Mapping[str, int]) -> s
     return keyword
 
 
-def _parse(span: Span, start: str) -> Any:
+def _parse(span: Span, start: str, taken: list[tuple[Token, str]] | None = None) -> Any:
     actions, rules, first, last = tables()
     tokens = statements(scan(span.file, span.start, span.end))
     refuse_matlab_list(tokens)
@@ -72,6 +83,8 @@ def _parse(span: Span, start: str) -> Any:
             if terminal == END and states[-1] == last[start]:
                 return parts[-1].value
         states.append(action)
+        if taken is not None:
+            taken.append((token, terminal))
         parts.append(Part(token, token.span))
         if len(states) > 12 * limits.NESTING:
             raise error(token.span, f"this nests too deep: past the limit of {limits.NESTING}")

@@ -1,0 +1,37 @@
+"""A model's blocks as named arrays, with its phases labelled in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from mfqlang.compile.colored import Colored, compile_colored
+from mfqlang.compile.environment import Environment
+from mfqlang.compile.uncolored import Uncolored, compile_uncolored
+from mfqlang.diagnostics import Diagnostic
+from mfqlang.elaborate.model import Model
+from mfqlang.solve.exports import EXPORT_FORMAT, Export, stack_arrays, system_arrays
+
+
+def _labels(compiled: Colored | Uncolored) -> list[str]:
+    environment = compiled.table.environment
+    states = [", ".join(environment.describe(state)) or "the only state" for state in range(environment.size)]
+    flights = zip(compiled.state[environment.size :], compiled.direction[environment.size :], strict=True)
+    return states + [
+        f"jump {'up' if way > 0 else 'down'} {number}, to {states[state]}"
+        for number, (state, way) in enumerate(flights, 1)
+    ]
+
+
+def export(model: Model, max_states: int, warn: Callable[[Diagnostic], None]) -> Export:
+    environment = Environment(model, max_states)
+    heading = {"format": EXPORT_FORMAT, "name": model.name, "states": environment.size}
+    if model.colors:
+        colored = compile_colored(environment, warn)
+        labels = _labels(colored)
+        return (
+            heading
+            | stack_arrays(colored.stack, colored.start)
+            | {"labels": labels + [f"emptying in {label}" for label in labels]}
+        )
+    compiled = compile_uncolored(environment, (), warn)
+    return heading | system_arrays(compiled.system, compiled.start) | {"labels": _labels(compiled)}

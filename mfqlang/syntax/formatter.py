@@ -1,0 +1,102 @@
+"""`mfqc fmt`: even indentation and spacing. Line breaks and comments stay where they are."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+
+from mfqlang.diagnostics import SourceFile, Span, error
+from mfqlang.syntax import tree
+from mfqlang.syntax.lexer import COMMENT, NEWLINE, STRING, WORD, Token, scan
+from mfqlang.syntax.parser import parse, terminals_of
+
+_INDENT = "  "
+_VALUE_ENDS = {"NAME", "NUMBER", "STRING", "`)`", "`]`", "`inf`", "`true`", "`false`"}
+_TIGHT = (".", "..", "^")
+
+
+def _spelling(token: Token) -> str:
+    if token.kind == STRING:
+        return f'"{token.text[1:-1]}"'
+    return token.span.text.rstrip() if token.kind in (WORD, COMMENT) else token.text
+
+
+def _line_text(line: list[Token], terminals: dict[int, str], follows_value: bool) -> str:
+    text, is_glued = "", True
+    for before, token in zip([None, *line], line, strict=False):
+        if before:
+            follows_value = terminals.get(before.span.start) in _VALUE_ENDS
+        is_call = token.text in ("(", "[") and follows_value
+        is_glued = is_glued or is_call or token.text in (*_TIGHT, ",", ";", ")", "]")
+        # `1. .. 2` and `1 .. .5` would read differently without the space.
+        is_glued &= not (text.endswith(".") and token.text.startswith("."))
+        text += ("  " if token.kind == COMMENT and text else "" if is_glued else " ") + _spelling(token)
+        is_glued = token.text in (*_TIGHT, "(", "[") or (token.text in ("+", "-") and not follows_value)
+    return text
+
+
+def _layout(source: SourceFile) -> str:
+    terminals, firsts = terminals_of(source)
+    lines: list[list[Token]] = [[]]
+    for token in scan(source):
+        if token.kind == NEWLINE:
+            lines.append([])
+        else:
+            lines[-1].append(token)
+    written: list[str] = []
+    opened: list[tuple[str, int]] = []
+    last: Token | None = None
+    for line in lines:
+        if not line:
+            written += [""] * bool(written and written[-1] and not written[-1].endswith("{"))
+            continue
+        depth = opened[-1][1] + 1 if opened else 0
+        if line[0].text in (")", "]", "}"):
+            depth -= 1
+            written = written[:-1] if not written[-1] else written
+        elif line[0].span.start not in firsts and line[0].kind != COMMENT and line[0].text not in ("{", ";"):
+            is_in_list = bool(opened) and opened[-1][0] != "{"
+            starts_block = line[0].text == "else" and last is not None and last.text == "}"
+            depth += not (is_in_list or starts_block)
+        follows_value = (
+            last is not None
+            and line[0].span.start not in firsts
+            and terminals.get(last.span.start) in _VALUE_ENDS
+        )
+        written.append(_INDENT * depth + _line_text(line, terminals, follows_value))
+        for token in line:
+            if token.text in ("(", "[", "{"):
+                opened.append(
+                    ("(" if last and terminals.get(last.span.start) == "`colors`" else token.text, depth)
+                )
+            elif token.text in (")", "]", "}"):
+                opened.pop()
+            last = last if token.kind == COMMENT else token
+    return "".join(f"{line}\n" for line in "\n".join(written).rstrip("\n").split("\n")) if written else ""
+
+
+def _meaning(source: SourceFile) -> list[object]:
+    """The tree without its spans, as a flat list, and then the comments."""
+    flat: list[object] = []
+    stack: list[object] = [parse(source).statements]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, tree.Node):
+            flat.append(type(node))
+            stack += [getattr(node, part.name) for part in fields(node)[1:]]
+        elif isinstance(node, tuple):
+            flat.append(len(node))
+            stack += node
+        else:
+            flat.append(node)
+    return flat + [_spelling(token) for token in scan(source) if token.kind == COMMENT]
+
+
+def formatted(source: SourceFile) -> str:
+    meaning, text = _meaning(source), _layout(source)
+    if _meaning(SourceFile(source.name, text)) != meaning:
+        raise error(
+            Span(source, 0, 0),
+            "formatting would change this file's meaning, so it is left alone",
+            "please report this",
+        )
+    return text
