@@ -98,6 +98,9 @@ def test_what_is_too_rare_or_unsettled_is_said():
     assert rare["q"] == 0 < rare.rows[0].error
     assert "too rare" in rare.warnings[0].message
     assert "still changing" in simulated(ONE.replace("2)", "9)"), "mean(level)", 20_000).warnings[0].message
+    slow = simulated("queue Q = MMcK(1, 1, K = 40)", "mean(level)", 20_000)
+    assert "too short" in slow.warnings[-1].message
+    assert abs(slow["q"] - 20) <= slow.rows[0].error
     with pytest.raises(mfqlang.ModelError, match="too long to see"):
         simulated(ONE, "mean(time_to(100))", 20_000)
 

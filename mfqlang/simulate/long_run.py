@@ -17,6 +17,7 @@ from mfqlang.progress import tracked
 from mfqlang.simulate.actions import Watcher
 from mfqlang.simulate.budget import Budget, Meter
 from mfqlang.simulate.lanes import ALL
+from mfqlang.simulate.memory import memory, snapshot
 from mfqlang.simulate.paths import Paths, Step
 from mfqlang.simulate.samples import IS_LATE, LANE, WEIGHT, Columns, Samples, Store, state_columns
 from mfqlang.simulate.trackers import Delays, Periods
@@ -48,6 +49,7 @@ class LongRun(Watcher):
     """`flows` holds each lane's time, offered fluid and lost fluid, for the early and the late half of the run.
 
     `endless` are the levels that Brownian motion left. `negative` names the flows that were ever below 0.
+    `memory` is above 0 if the warm-up was too short, and `overlong` is the share of lanes in a period longer than it.
     """
 
     def __init__(
@@ -92,12 +94,16 @@ class LongRun(Watcher):
         return self._samples.get(key) or Store(self._random).samples(self.count)
 
     def _run(self, meter: Meter) -> int:
-        steps = 0
+        steps, snapshots = 0, []
         for percent in tracked(range(100), 100, "simulating"):
             self._half = -1 if percent < 100 * _WARM_UP else int(percent >= 50 * (1 + _WARM_UP))
             while meter.spent < (percent + 1) / 100 or steps < (percent + 1) * _FEWEST_STEPS / 100:
                 self._step(marks_units=self._half >= 0 and self._random.random() < 0.25)
                 steps, meter.events = steps + 1, meter.events + self.count
+            if (percent + 1) % (100 * _WARM_UP) == 0:
+                snapshots.append(snapshot(self._paths.lanes))
+        self.memory = memory(snapshots)
+        self.overlong = float((self._periods.age > _WARM_UP * steps).mean()) if self._periods else 0.0
         self._half = 2
         for _ in range(steps):
             if not self._delays:

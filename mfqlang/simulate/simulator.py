@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -77,7 +78,7 @@ class Simulator:
         return found
 
     def _long_run(self, model: Model, measure: Measure) -> Estimate:
-        site, estimator = measure.site, Estimator(measure, self._warn)
+        site = measure.site
         if measure.family == "delay" and (model.colors or any(handler.jump for handler in model.handlers)):
             raise site.error(
                 "`delay` is for flows without colors or jumps", "use `level` `seen by` the arrival"
@@ -86,6 +87,24 @@ class Simulator:
             model, measure, lambda needs: LongRun(model, needs, self._budget, self._random, self._warn)
         )
         _refuse_meaningless(model, measure, run)
+        overlong = run.overlong * (measure.family in ("busy", "idle"))
+        if overlong > 0.5:
+            raise site.error("most periods were too long to see", "raise `--seconds`, or use `mfqc run`")
+        found = self._from_paths(model, measure, run)
+        if run.memory or overlong > 0.01:
+            self._warn(
+                model.site.warning(
+                    "the paths were too short to forget their start, so the intervals are widened",
+                    "raise `--seconds`",
+                )
+            )
+        bias = run.memory * found.error * math.sqrt(run.count) + (
+            2 * overlong / (1 - overlong) * abs(found) if overlong else 0
+        )
+        return Estimate(found, found.error + bias)
+
+    def _from_paths(self, model: Model, measure: Measure, run: LongRun) -> Estimate:
+        site, estimator = measure.site, Estimator(measure, self._warn)
         time, offered, lost = run.flows
         if measure.kind == "throughput":
             return estimator.settled_ratio(offered - lost, time)
@@ -156,7 +175,7 @@ class Simulator:
             self._warn(measure.site.warning(message))
         measure, rivals = self._raced(measure, len(samples))
         extremes = [times, np.where(is_cut_short, np.inf, times)][: 1 + is_cut_short.any()]
-        estimator = Estimator(measure, self._warn)
+        estimator = Estimator(measure, (lambda _: None) if is_cut_short.any() else self._warn)
         found = [
             estimator.statistic(Samples(samples.columns | rivals | {quantity.key: t}, samples.groups))
             for t in extremes
@@ -168,6 +187,8 @@ class Simulator:
                 f"`{quantity}` was too long to see in {is_cut_short.mean():.0%} of the runs",
                 "raise `--seconds`, or use `mfqc run`",
             )
+        message = f"{is_cut_short.mean():.0%} of the runs were cut short, and the interval covers all that they might do"
+        self._warn(measure.site.warning(message, "raise `--seconds`"))
         return Estimate(
             (found[0] + found[1]) / 2, abs(found[0] - found[1]) / 2 + max(value.error for value in found)
         )

@@ -24,6 +24,7 @@ class Periods:
             np.zeros(len(level)),
             np.zeros(len(level), bool),
         )
+        self.age = np.zeros(len(level))
         self.totals = {name: np.zeros(len(level)) for name in _TOTALS}
         self._of_spell = {spell: np.zeros(len(level)) for spell in spells}
 
@@ -65,6 +66,8 @@ class Periods:
         """Time is about to pass at these levels."""
         ending = np.flatnonzero(self._is_busy & (level == 0))
         whole = ending[self._is_whole[ending]]
+        self.age += 1
+        self.age[ending] = 0
         columns = {
             Quantity(f"busy.{name}").key: np.nan_to_num(values[whole], posinf=0)
             for name, values in self.totals.items()
