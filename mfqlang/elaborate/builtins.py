@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -74,9 +73,13 @@ def _as_list(name: str, value: Value, site: Site) -> Value:
 
 def _sum(site: Site, values: Value) -> Value:
     values = _as_list("sum", values, site)
-    if isinstance(values, np.ndarray) and values.ndim == 1 and np.abs(values).max(initial=0) < 1e300:
-        total = math.fsum(values.tolist())
-        return 0.0 if abs(total) < 1e-15 * np.abs(values).max(initial=0) else total
+    if (
+        isinstance(values, np.ndarray)
+        and values.ndim == 1
+        and (largest := np.abs(values).max(initial=0)) < 1e300
+    ):
+        total = float(values.sum())
+        return 0.0 if abs(total) < 1e-15 * largest else total
     if len(values) == 1 and isinstance(values[0], bool | str):
         expect(values[0], "number", "each item of a sum", site)
     return _folded("+", items(values), site) if len(values) else 0.0

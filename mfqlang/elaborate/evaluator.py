@@ -124,7 +124,7 @@ class Evaluator:
         holds = expect(self.value(node.condition, scope), "truth", "a check", self.site(node.condition))
         if holds is True:
             return []
-        shown = [part if isinstance(part, str) else self.value(part, scope) for part in node.message]
+        shown = [part if isinstance(part, str) else self.guarded(part, scope) for part in node.message]
         if isinstance(holds, Term):
             parts = tuple(
                 p if isinstance(p, Term) and p.kind != "distribution" else values.as_text(p) for p in shown
@@ -279,9 +279,7 @@ class Evaluator:
                 known = [str(Label(found.name, key)) for key in found.members]
                 raise site.error(f"there is no regime `{label}`", did_you_mean(str(label), known))
             return self.resolved(found.members[label.indices], node)
-        for index in indices:
-            found = values.indexed(found, index, site)
-        return found
+        return values.indexed_by_all(found, indices, site)
 
     def _call(self, node: tree.Call, scope: Scope) -> Value:
         if isinstance(node.function, tree.Name):

@@ -61,9 +61,14 @@ class Grid:
         )
 
     def __call__(self, term: Term) -> Array:
+        if (values := self._known.get(term)) is not None:
+            return values
+        with np.errstate(all="ignore"):
+            return self._value(term)
+
+    def _value(self, term: Term) -> Array:
         if (values := self._known.get(term)) is None:
-            with np.errstate(all="ignore"):
-                values = self._known[term] = self._evaluate(term)
+            values = self._known[term] = self._evaluate(term)
         return values
 
     def _evaluate(self, term: Term) -> Array:
@@ -79,7 +84,7 @@ class Grid:
             return self._cases(term)
         if op == "fault":
             return np.array([[np.nan]])
-        args = [self(arg) for arg in (term.data if op == "late" else term.args)]
+        args = [self._value(arg) for arg in (term.data if op == "late" else term.args)]
         if op in ("flow", "late"):
             return args[0]
         if op == "compare":
@@ -122,7 +127,7 @@ class Grid:
     def winners(self, term: Term) -> Array:
         """For `cases`: which value applies, 0 being the default; NaN where a condition is invalid."""
         level = self.leaves.get(LEVEL, np.zeros((1, 1)))
-        is_sorted_column = level.shape[1] == 1 and (np.diff(level[:, 0]) >= 0).all()
+        is_sorted_column = level.shape[1] == 1 < len(level) and (np.diff(level[:, 0]) >= 0).all()
         winner = np.zeros(level.shape)
         for number, condition in enumerate(term.args[1::2], 1):
             # Row ranges keep thousands of regimes from costing their square.
@@ -192,8 +197,8 @@ class Grid:
 
 def chosen(index: Array, options: Sequence[Array]) -> Array:
     """options[index] place by place, counting from 0; NaN where there is no such option."""
-    values = np.full(index.shape, np.nan)
-    for number in np.unique(index[(index >= 0) & (index < len(options)) & (index == np.floor(index))]):
+    values, numbers = np.full(index.shape, np.nan), np.arange(len(options))
+    for number in numbers if len(numbers) < 5 else np.intersect1d(index, numbers):
         values = np.where(index == number, options[int(number)], values)
     return values
 

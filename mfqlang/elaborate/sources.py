@@ -8,12 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfqlang import limits
-from mfqlang.diagnostics import ModelError, Span, did_you_mean
-from mfqlang.elaborate import terms
+from mfqlang.diagnostics import Span, did_you_mean
 from mfqlang.elaborate.callables import Template
 from mfqlang.elaborate.evaluator import Evaluator
 from mfqlang.elaborate.functions import define_let, distinct
-from mfqlang.elaborate.grid import Grid
+from mfqlang.elaborate.loops import transitions_at_once
 from mfqlang.elaborate.model import Chain, Check, Label, Moves, Source
 from mfqlang.elaborate.scalars import Array, show
 from mfqlang.elaborate.scope import Scope, twice
@@ -21,9 +20,6 @@ from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.elaborate.values import Value, expect
 from mfqlang.syntax import tree
-
-_SHORTEST_VECTOR_LOOP = 16
-_TURN = "loop turn"
 
 
 class SourceTemplate(Template):
@@ -61,7 +57,6 @@ class _ChainBuilder:
         self._moves: list[Moves] = []
         self._events: set[Label] = set()
         self._checks: list[Check] = []
-        self._numbered: dict[str, tuple[Array, Array]] = {}
 
     def build(self, scope: Scope) -> Chain:
         site = self._evaluator.site(self._node.name)
@@ -118,11 +113,26 @@ class _ChainBuilder:
                 branch = node.then if holds else node.otherwise
                 self._run(branch, self._define(branch, Scope(scope)), wanted)
             elif isinstance(node, tree.For):
-                for outer in evaluator.turns(node.loops[:-1], scope):
-                    if tree.Transition in wanted and self._all_at_once(node, outer):
-                        continue
-                    for turn in evaluator.turns(node.loops[-1:], outer):
-                        self._run(node.body, self._define(node.body, turn), wanted)
+                self._loop(node.loops, node.body, scope, wanted)
+
+    def _loop(
+        self,
+        loops: Sequence[tree.Loop],
+        body: Sequence[tree.Statement],
+        scope: Scope,
+        wanted: tuple[type, ...],
+    ) -> None:
+        if not loops:
+            self._run(body, self._define(body, scope), wanted)
+        elif tree.Transition in wanted and (
+            found := transitions_at_once(self._evaluator, loops, body, scope, self._states)
+        ):
+            for events, *moves in found:
+                self._events |= events
+                self._fixed[events].append((moves[0], moves[1], moves[2]))
+        else:
+            for turn in self._evaluator.turns(loops[:1], scope):
+                self._loop(loops[1:], body, turn, wanted)
 
     def _state(self, node: tree.State, scope: Scope) -> None:
         evaluator, number = self._evaluator, len(self._states)
@@ -160,15 +170,10 @@ class _ChainBuilder:
             )
         return self._states[label]
 
-    def _emitted(self, node: tree.Transition, scope: Scope) -> frozenset[Label]:
-        if len(node.events) > 1:
-            raise self._evaluator.site(node.events[1]).error("a transition emits at most one event")
-        return frozenset(self._evaluator.label(event, scope) for event in node.events)
-
     def _transition(self, node: tree.Transition, scope: Scope) -> None:
         evaluator = self._evaluator
         origin, target = self._state_number(node.origin, scope), self._state_number(node.target, scope)
-        events = self._emitted(node, scope)
+        events = frozenset(evaluator.label(event, scope) for event in node.events)
         self._events |= events
         site = evaluator.site(node.rate)
         rate = expect(evaluator.value(node.rate, scope), "number", "a rate", site)
@@ -182,70 +187,3 @@ class _ChainBuilder:
             names = list(self._states)
             problem = "negative" if rate < 0 else "infinite"
             raise site.error(f"the rate of `{names[origin]} -> {names[target]}` is {problem}: {show(rate)}")
-
-    def _all_at_once(self, node: tree.For, scope: Scope) -> bool:
-        """Runs a long loop of plain transitions with NumPy. Anything unusual is left to the plain walk."""
-        evaluator, loop = self._evaluator, node.loops[-1]
-        turns = evaluator.loop_values(loop, scope)
-        if not isinstance(turns, np.ndarray) or turns.ndim > 1 or len(turns) < _SHORTEST_VECTOR_LOOP:
-            return False
-        grid = Grid({_TURN: turns[None, :]})
-        scope = Scope(scope, {loop.name.id: terms.leaf(_TURN, evaluator.site(loop))})
-        found: list[tuple[frozenset[Label], Array, Array, Array]] = []
-
-        def column(expression: tree.Expr, kind: terms.Kind, kept: Array) -> Array:
-            term = evaluator.term(expression, scope, kind, "it")
-            if term.reads - {_TURN}:
-                raise LookupError
-            values: Array = np.broadcast_to(grid(term)[0], turns.shape)[kept]
-            if not np.isfinite(values).all():
-                raise LookupError
-            return values
-
-        def states(label: tree.Label, kept: Array) -> Array:
-            return self._state_numbers(
-                label.name.id, [column(index, "number", kept) for index in label.indices], len(kept)
-            )
-
-        def run(body: Sequence[tree.Statement], kept: Array) -> None:
-            for statement in body:
-                if isinstance(statement, tree.If):
-                    holds = column(statement.condition, "truth", kept) == 1
-                    run(statement.then, kept[holds])
-                    run(statement.otherwise, kept[~holds])
-                elif not isinstance(statement, tree.Transition):
-                    raise LookupError
-                elif len(kept):
-                    events = self._emitted(statement, scope)
-                    rate = column(statement.rate, "number", kept)
-                    if rate.min() < 0:
-                        raise LookupError
-                    found.append(
-                        (events, states(statement.origin, kept), states(statement.target, kept), rate)
-                    )
-
-        try:
-            run(node.body, np.arange(len(turns)))
-        except (LookupError, ModelError):
-            return False
-        evaluator.spend(len(turns) // 50, node)
-        for events, origin, target, rate in found:
-            self._events |= events
-            self._fixed[events].append((origin, target, rate))
-        return True
-
-    def _state_numbers(self, name: str, indices: list[Array], count: int) -> Array:
-        if len(indices) != 1:
-            rows = zip(*(index.tolist() for index in indices), strict=True) if indices else [()] * count
-            return np.array([self._states[Label(name, row)] for row in rows])
-        if name not in self._numbered:
-            pairs = sorted(
-                (s.indices[0], n) for s, n in self._states.items() if s.name == name and len(s.indices) == 1
-            )
-            self._numbered[name] = np.array([i for i, _ in pairs]), np.array([n for _, n in pairs])
-        known, numbers = self._numbered[name]
-        place = known.searchsorted(indices[0])
-        if (known[place] != indices[0]).any():
-            raise LookupError
-        found: Array = numbers[place]
-        return found

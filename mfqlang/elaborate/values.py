@@ -117,6 +117,8 @@ def arithmetic(name: str, arguments: Sequence[Value], site: Site) -> Value:
     """An operation of `scalars.OPERATIONS`, on numbers, terms, or lists of them element by element."""
     if all(isinstance(argument, float) for argument in arguments):
         return on_numbers(name, arguments, site)
+    if name in ("abs", "negate") and isinstance(arguments[0], np.ndarray):
+        return np.abs(arguments[0]) if name == "abs" else -arguments[0]
     if any(map(is_list, arguments)):
         return _elementwise(name, arguments, site)
     if any(isinstance(argument, Source) for argument in arguments) and name in ("+", "*"):
@@ -213,8 +215,6 @@ def indexed(base: Value, index: Value, site: Site) -> Value:
     if not is_list(base):
         raise site.error(f"only a list can be indexed, not {describe(base)}")
     if isinstance(expect(index, "number", "an index", site), Term):
-        if isinstance(base, np.ndarray) and base.ndim == 1:
-            return Term("gather", (index,), site, base)
         return branched(items(base), lambda options: Term("select", (index, *options), site), site)
     place = expect_whole(index, "an index", site)
     if not 1 <= place <= len(base):
@@ -223,6 +223,20 @@ def indexed(base: Value, index: Value, site: Site) -> Value:
         )
     item = base[place - 1]
     return float(item) if isinstance(item, np.floating) else item
+
+
+def indexed_by_all(base: Value, indices: Sequence[Value], site: Site) -> Value:
+    """`base[i][j]`. An array with a term among its indices is looked up in one step."""
+    for place, index in enumerate(indices):
+        if isinstance(index, Term) and isinstance(base, np.ndarray) and base.ndim == len(indices) - place:
+            return Term(
+                "gather",
+                tuple(expect_term(i, "number", "an index", site) for i in indices[place:]),
+                site,
+                base,
+            )
+        base = indexed(base, index, site)
+    return base
 
 
 def _slack(first: float, step: float) -> float:

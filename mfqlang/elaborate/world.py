@@ -16,7 +16,7 @@ from mfqlang.elaborate.queues import Queue, QueueTemplate
 from mfqlang.elaborate.scope import Lazy, Scope
 from mfqlang.elaborate.site import Frame, Site
 from mfqlang.elaborate.sources import SourceTemplate
-from mfqlang.elaborate.values import Value, describe, indexed
+from mfqlang.elaborate.values import Value, describe, indexed_by_all
 from mfqlang.syntax import tree
 
 
@@ -30,9 +30,7 @@ class Library(Namespace):
         if name not in self.names:
             raise site.error(f"`{self.target}` offers no `{name}`", did_you_mean(name, self.names))
         found = self.names[name]
-        for index in indices:
-            found = indexed(found.get(site) if isinstance(found, Lazy) else found, index, site)
-        return found
+        return indexed_by_all(found.get(site) if isinstance(found, Lazy) else found, indices, site)
 
 
 class _Ambiguous(Lazy):

@@ -18,6 +18,7 @@ from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array
+from mfqlang.query.fast import FastWeights
 from mfqlang.query.layout import Layout
 from mfqlang.query.state import LevelWeights, StateWeights, level_layout
 from mfqlang.query.transforms import Solves
@@ -25,6 +26,8 @@ from mfqlang.solve.blocks import SolveError, System
 from mfqlang.solve.edit import frozen
 from mfqlang.solve.graph import PhaseGraph, Support
 from mfqlang.solve.law import WORST_IMBALANCE, LevelLaw
+from mfqlang.solve.shortcuts import shortcut
+from mfqlang.solve.threads import numerics
 
 Warn = Callable[[Diagnostic], None]
 Kept = TypeVar("Kept")
@@ -76,6 +79,11 @@ class Analysis(ABC):
     def with_threshold(self, level: float, measure: Measure) -> tuple[Analysis, int]:
         """The same model with a threshold at this level, and that threshold's zone."""
 
+    @property
+    def fast(self) -> FastWeights | None:
+        """The long run by a fast path, if one applies and passes its check."""
+        return None
+
     def returning_at_once(self, zone: int) -> Array:
         """The states that meet this threshold infinitely often."""
         return np.zeros(self.table.environment.size, bool)
@@ -114,6 +122,12 @@ class LevelAnalysis(Analysis):
 
     def long_run(self, variable: str) -> LevelWeights:
         return self.stationary
+
+    @cached_property
+    def fast(self) -> FastWeights | None:
+        with numerics(self.compiled.system.size):
+            law = shortcut(self.compiled.system, self.recurrent)
+        return FastWeights(law, self.flows.inflow) if law else None
 
     def _from_start(self, system: System, support: Support, s: complex) -> StateWeights:
         law = LevelLaw(system, support, self.compiled.start, s)

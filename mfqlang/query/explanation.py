@@ -135,9 +135,16 @@ def queue_facts(analysis: Analysis) -> QueueFacts:
         facts.append(
             ("long run", "stable" if model.capacity == float("inf") else "stable: the buffer is finite")
         )
+        facts.append(("solver", _solver(analysis)))
     except ModelError as problem:
         facts.append(("long run", problem.diagnostic.message))
     return QueueFacts(model.name, tuple(facts))
+
+
+def _solver(analysis: Analysis) -> str:
+    if analysis.fast:
+        return f"{analysis.fast.law.method}, which passed its check; the layer kernel for any value that it can't vouch for"
+    return "the layer kernel" if isinstance(analysis, LevelAnalysis) else "the recursion over colors"
 
 
 def _level_facts(analysis: LevelAnalysis) -> list[tuple[str, str]]:

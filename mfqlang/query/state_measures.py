@@ -8,11 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mfqlang.elaborate import terms
-from mfqlang.elaborate.measures import Horizon, Measure
+from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.model import LevelEvent, SourceEvent
 from mfqlang.elaborate.scalars import on_numbers, show
 from mfqlang.elaborate.site import Site
 from mfqlang.query.analysis import Analysis
+from mfqlang.query.fast import FastFirst
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population, Single, clipped, statistic
 from mfqlang.query.state import ArrivalWeights, StateWeights
@@ -49,7 +50,7 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
         analysis.require_long_run()
 
     def answer() -> float:
-        population = _population(analysis, layout, measure.time)
+        population = _population(analysis, layout, measure)
         if isinstance(event, LevelEvent):
             population = _Arrivals(population, zone)
         elif event:
@@ -65,7 +66,10 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
     return method, solves, answer
 
 
-def _population(analysis: Analysis, layout: Layout, time: Horizon | None) -> Population:
+def _population(analysis: Analysis, layout: Layout, measure: Measure) -> Population:
+    time = measure.time
+    if time is None and not isinstance(measure.event, LevelEvent) and analysis.fast:
+        return FastFirst(layout, analysis.fast, lambda: analysis.long_run(layout.variable))
     if time is None:
         return Single(layout, analysis.long_run(layout.variable))
     return Single(layout, analysis.at_start(layout.variable)) if time == 0 else Timed(analysis, layout, time)

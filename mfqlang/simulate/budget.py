@@ -20,7 +20,7 @@ class Budget:
     def lanes(self) -> int:
         """More lanes are faster, but each path is shorter, and has less time to forget its start."""
         events = self.events or 1e6 * self.seconds
-        return int(min(4096, max(64, events / 4000)))
+        return int(min(4096, max(64, events / 2500)))
 
 
 class Meter:

@@ -47,7 +47,8 @@ class _FixedMoves:
         )
 
     def ring(self, states: Array, chosen: Array, random: Generator) -> Ring:
-        origin = states[chosen] if self.part.copies == 1 else pick(states[chosen] * self.leaving, random)
+        own = states.take(chosen, axis=0)
+        origin = own if self.part.copies == 1 else pick(own * self.leaving, random)
         move = self._first[origin]
         if len(self.origin) > np.count_nonzero(self.leaving):
             found = self._sums.searchsorted(self._before[origin] + random.random(len(origin)))
@@ -143,5 +144,6 @@ def make_move(lanes: Lanes, ring: Ring) -> None:
     if ring.part.copies == 1:
         states[ring.lanes] = ring.target
     else:
-        states[ring.lanes, ring.origin] -= 1
-        states[ring.lanes, ring.target] += 1
+        counts, first = states.reshape(-1), ring.lanes * states.shape[1]
+        counts[first + ring.origin] -= 1
+        counts[first + ring.target] += 1

@@ -22,6 +22,9 @@ class Flow:
     drift: Array
     variance: Array
 
+    def at(self, places: slice) -> Flow:
+        return Flow(self.inflow[places], self.outflow[places], self.drift[places], self.variance[places])
+
     def take(self, chosen: Array, other: Flow, places: Array) -> None:
         for name in ("inflow", "outflow", "drift", "variance"):
             getattr(self, name)[chosen] = getattr(other, name)[places]
@@ -153,10 +156,15 @@ class Mover:
         here, has_below, has_above = flow.drift[chosen], is_on & (level > 0), level < model.capacity
         under, over = np.maximum(place - 1, 0), self._middles[place]
         if self._sides_differ:
-            upper_view = lanes.view(chosen, over, color)
-            self._refuse_smooth(upper_view, has_above & ((here > 0) | self.is_noisy))
-            above = self._flow(upper_view, has_above & (here > 0))
-            below = self._flow(lanes.view(chosen, self._middles[under]), has_below & (here < 0))
+            sides = lanes.view(
+                np.tile(chosen, 2),
+                np.concatenate([over, self._middles[under]]),
+                np.concatenate([color, lanes.top[chosen]]),
+            )
+            needed = np.concatenate([has_above & (here > 0), has_below & (here < 0)])
+            self._refuse_smooth(sides, needed | self.is_noisy)
+            both = self._flow(sides, needed)
+            above, below = both.at(slice(len(chosen))), both.at(slice(len(chosen), None))
         else:
             above = below = Flow(flow.inflow[chosen], flow.outflow[chosen], here, flow.variance[chosen])
         rises, falls = has_above & (here > 0) & (above.drift > 0), has_below & (here < 0) & (below.drift < 0)
@@ -164,6 +172,7 @@ class Mover:
         if self.is_noisy:
             rises, falls, stays = self._beside_noise(lanes, motion, chosen, below, above, rises, falls)
         if model.colors and (lifts := rises & (color > lanes.top[chosen])).any():
+            upper_view = lanes.view(chosen, over, color)
             if (again := lifts & (upper_view(model.flow_color, lifts) > color)).any():
                 upper_view.refuse(
                     model.flow_color, again, "this flow's color keeps raising itself, now to {}"
@@ -224,6 +233,8 @@ class Mover:
 
     @staticmethod
     def _mix(flow: Flow, chosen: Array, is_held: Array, is_on: Array, below: Flow, above: Flow) -> None:
+        if not is_held.any():
+            return
         pushing = np.where(is_on, below.drift, flow.drift[chosen])
         pushed_in = np.where(is_on, below.inflow, flow.inflow[chosen])
         weight_below, weight_above = (

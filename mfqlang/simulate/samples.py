@@ -68,7 +68,7 @@ def state_columns(
 ) -> Columns:
     lane = np.arange(lanes.count)[chosen]
     columns: Columns = {
-        f"part {number}": states[lane].astype(np.int32) for number, states in enumerate(lanes.parts)
+        f"part {number}": states[chosen].astype(np.int32) for number, states in enumerate(lanes.parts)
     }
     columns |= {key: values[lane] for key, values in lanes.variables.items()}
     columns |= {LANE: lane.astype(np.int32), LEVEL: level}
@@ -76,7 +76,11 @@ def state_columns(
         columns[TOP] = lanes.top[lane]
         columns |= {amount.key: lanes.amount(amount.argument or 0, lane, level) for amount in amounts}
     if flow:
-        columns |= {"inflow": flow.inflow[lane], "outflow": flow.outflow[lane], "drift": flow.drift[lane]}
+        columns |= {
+            "inflow": flow.inflow[chosen],
+            "outflow": flow.outflow[chosen],
+            "drift": flow.drift[chosen],
+        }
     else:
         view = lanes.view(lane, level)
         inflow, outflow = (

@@ -98,7 +98,7 @@ class Simulator:
                     "raise `--seconds`",
                 )
             )
-        bias = run.memory * found.error * math.sqrt(run.count) + (
+        bias = run.memory / max(1 - run.memory, 0.1) * found.error * math.sqrt(run.count) + (
             2 * overlong / (1 - overlong) * abs(found) if overlong else 0
         )
         return Estimate(found, found.error + bias)

@@ -30,6 +30,7 @@ class Edges(NamedTuple):
 
     @staticmethod
     def joined(parts: list[Edges]) -> Edges:
+        parts = [part for part in parts if len(part.origin)]
         if len(parts) == 1:
             return parts[0]
         return Edges(*map(np.concatenate, zip(*parts, strict=True))) if parts else NO_EDGES

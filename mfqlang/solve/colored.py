@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError
-from mfqlang.solve.exponential import flow
+from mfqlang.solve.exponential import flow, window
 from mfqlang.solve.folding import Shape, fold_colors, returns_of
 from mfqlang.solve.gth import leaky_inverse, stationary
 from mfqlang.solve.law import WORST_IMBALANCE
@@ -147,13 +147,13 @@ class ColoredLaw:
     def level_window(self, low: float, high: float, degree: int) -> Array:
         """E[(level - low)ᵏ; low < level < high] for k = 0..degree; with degree -1, the density at `low`."""
         start, growth = self._growth
-        return _window(start, growth, self._integrate, low, high, degree)
+        return window(start, growth, self._integrate, low, high, degree)
 
     def amount_window(self, color: int, low: float, high: float, degree: int) -> Array:
         """The same for the amount of one color."""
         start, growth = self._growth
         folded = self.folded[color]
-        inside = _window(
+        inside = window(
             self._entering[color], folded.growth, lambda row: row @ folded.visits, low, high, degree
         )
         flux = np.zeros((len(inside), len(start)), inside.dtype)
@@ -171,18 +171,6 @@ class ColoredLaw:
         feeding[: self._places[color].stop] = 0
         carried: Array = flux + self._integrate(feeding)
         return carried
-
-
-def _window(start: Array, growth: Any, integrate: Any, low: float, high: float, degree: int) -> Array:
-    at_low = flow(start, growth, low)[0]
-    if degree < 0:
-        return at_low[None, :]
-    if high < math.inf:
-        return flow(at_low, growth, high - low, degree)[1]
-    moments = [integrate(at_low)]
-    for order in range(1, degree + 1):
-        moments.append(order * integrate(moments[-1]))
-    return np.array(moments)
 
 
 def from_the_top(moments: Array, width: float) -> Array:

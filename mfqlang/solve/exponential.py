@@ -41,6 +41,19 @@ def flow(start: Array, matrix: Any, length: float, degree: int = -1) -> tuple[Ar
     return _by_squaring(start, matrix if is_dense else matrix.toarray(), length, degree)
 
 
+def window(start: Array, growth: Any, integrate: Any, low: float, high: float, degree: int) -> Array:
+    """∫ (x - low)ᵏ start exp(K x) over (low, high), or with degree -1 its value at `low`. `integrate` applies inv(-K)."""
+    at_low = flow(start, growth, low)[0]
+    if degree < 0:
+        return at_low[None, :]
+    if high < math.inf:
+        return flow(at_low, growth, high - low, degree)[1]
+    moments = [integrate(at_low)]
+    for order in range(1, degree + 1):
+        moments.append(order * integrate(moments[-1]))
+    return np.array(moments)
+
+
 def _by_squaring(start: Array, matrix: Array, length: float, degree: int) -> tuple[Array, Array]:
     halvings = max(0, math.ceil(math.log2(2 * np.abs(matrix).sum(axis=1).max()) + math.log2(length)))
     step = length * 0.5**halvings

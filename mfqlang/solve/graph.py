@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfqlang.solve.birth_death import as_birth_death
 from mfqlang.solve.blocks import Array, Edges, Exit, SolveError, Start, System, Zone
 from mfqlang.solve.gth import stationary
 
@@ -165,6 +166,9 @@ class PhaseGraph:
 def class_laws(moves: Array) -> list[Array]:
     """The stationary law of each closed class of a dense matrix of rates."""
     size = len(moves)
+    if np.count_nonzero(moves) - np.count_nonzero(moves.diagonal()) == size * (size - 1):
+        law = stationary(moves)
+        return [law / law.sum()]
     origin, target = np.nonzero(moves)
     laws = []
     for members in Graph(origin, target, size).closed_classes(np.ones(size, bool)):
@@ -188,11 +192,13 @@ def top_classes(system: System, support: Support) -> list[tuple[Array, Array, Ar
     if not inside[-1:].any():
         return []
     zone, size, phases = system.stretches[-1], system.size, np.flatnonzero(inside[-1])
-    moves = Edges.joined([zone.rates, zone.up, zone.down]).block(phases, phases, size)[:, :-1]
+    edges = Edges.joined([zone.rates, zone.up, zone.down]) if system.is_discrete else zone.rates
     rise = np.maximum(zone.drift, 0) + zone.up.row_sums(size)
     fall = np.maximum(-zone.drift, 0) + zone.down.row_sums(size)
+    if len(phases) == size and (chain := as_birth_death(edges, size)):
+        return [(np.exp(chain.log_law()), rise, fall)]
     classes = []
-    for local in class_laws(moves):
+    for local in class_laws(edges.block(phases, phases, size)[:, :-1]):
         law = np.zeros(size)
         law[phases] = local
         classes.append((law, rise, fall))

@@ -12,6 +12,7 @@ from mfqlang.solve.blocks import Array
 
 # Plain LU loses about as many ulps as a path makes moves before it leaks.
 _MOST_MOVES_FOR_LU = 256
+_FEWEST_FOR_A_GUESS = 100
 
 
 def leaky_inverse(moves: Array, leak: Array) -> Array:
@@ -63,6 +64,8 @@ def stationary(moves: Array) -> Array:
     moves = moves.copy()
     np.fill_diagonal(moves, 0)
     leaving = moves.sum(axis=1)
+    if size >= _FEWEST_FOR_A_GUESS and (vector := _by_one_factorization(moves, leaving)) is not None:
+        return vector
     if (stuck := np.flatnonzero(~moves.any(axis=1))).size:
         anchor = int(stuck[0])
     else:
@@ -74,4 +77,20 @@ def stationary(moves: Array) -> Array:
     vector[others] = moves[anchor, others] @ leaky_inverse(
         moves[np.ix_(others, others)], moves[others, anchor]
     )
+    return vector
+
+
+def _by_one_factorization(moves: Array, leaving: Array) -> Array | None:
+    """Enough for a chain that soon reaches its most entered state from anywhere."""
+    from scipy.linalg import lapack
+
+    anchor = int(np.argmax(moves.sum(axis=0)))
+    matrix = np.diag(leaving) - moves
+    matrix[anchor], matrix[:, anchor], matrix[anchor, anchor] = 0, 0, 1
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    steps = lapack.dgetrs(factors, pivots, np.where(np.arange(len(moves)) == anchor, 0, leaving), trans=1)[0]
+    if not (moves.min() >= 0 and np.abs(steps).max() <= 4 * len(moves)):
+        return None
+    vector: Array = lapack.dgetrs(factors, pivots, moves[anchor])[0]
+    vector[anchor] = 1
     return vector

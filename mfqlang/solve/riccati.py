@@ -15,6 +15,7 @@ from mfqlang.solve.medium import Medium
 
 _MOST_RESOLVENTS = 8
 _LONGEST_SERIES = 16
+_MOST_ITERATIONS, _HISTORY = 50, 4
 
 
 def first_return(medium: Medium) -> tuple[Array, Array]:
@@ -53,6 +54,40 @@ def _by_substitution(medium: Medium) -> Array | None:
         term = onward @ term
         if not term.any():
             return psi
+    return None
+
+
+def by_iteration(medium: Medium) -> Array | None:
+    """Ψ of a stable medium that forgets its phase fast; None as soon as the iteration proves slow.
+
+    The plain iteration converges at the rate of the load. Making the rows sum to 1 removes its slowest mode, and
+    Anderson's mixing of the last few steps removes the next.
+    """
+    up, leaving = medium.rising, -medium.generator.diagonal()
+    moves = medium.generator + np.diag(leaving)
+    rising, turning, rising_again, falling = (
+        np.ascontiguousarray(b) for rows in np.vsplit(moves, [up]) for b in np.hsplit(rows, [up])
+    )
+    if not (turning.size and turning.any(axis=1).all()):
+        return None
+    waiting = 1 / (leaving[:up, None] + leaving[up:])
+    psi = turning * waiting
+    psi /= psi.sum(axis=1, keepdims=True)
+    images, steps = np.zeros((2, _HISTORY, psi.size))
+    for turn in range(_MOST_ITERATIONS):
+        image = (turning + (rising + psi @ rising_again) @ psi + psi @ falling) * waiting
+        sums = image.sum(axis=1, keepdims=True)
+        image /= sums
+        images[turn % _HISTORY], steps[turn % _HISTORY] = image.ravel(), (1 - psi / image).ravel()
+        change = np.abs(steps[turn % _HISTORY]).max()
+        if change < 1e-14:
+            return np.asarray(image) if np.abs(sums - 1).max() < 1e-13 and image.min() > 0 else None
+        if turn > 4 and not change < 0.5**turn:
+            break
+        known = min(turn + 1, _HISTORY)
+        products = steps[:known] @ steps[:known].T
+        shares = np.linalg.solve(products + 1e-10 * np.diag(products.diagonal()), np.ones(known))
+        psi = (shares / shares.sum() @ images[:known]).reshape(psi.shape)
     return None
 
 
