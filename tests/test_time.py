@@ -240,3 +240,17 @@ def test_a_terminal_shows_progress(monkeypatch, capsys):
     with progress.showing_progress():
         ask(ONE, "mean(level) at time 1")
     assert "solving" in capsys.readouterr().err
+
+
+def test_an_error_is_carried_into_a_later_measure():
+    found = row(
+        ONE.replace("; inflow", "; start level 2; inflow") + "\nquery rough = prob(level > 1) at time 1",
+        "prob(level > rough)",
+    )
+    assert 1e-6 < found.error < 1
+
+
+def test_a_tall_stack_at_a_time_equals_the_plain_workload():
+    stack = "queue Q { colors 3000; outflow 1; at rate 1.5 when top < 3000 { jump Exp(1) color top + 1 } }"
+    plain = row("queue Q { outflow 1; at rate 1.5 { jump Exp(1) } }", "prob(level > 2) at time CME(3, 4)")
+    assert ask(stack, "prob(level > 2) at time CME(3, 4)") == close(plain.value, 1e-10)

@@ -57,8 +57,6 @@ def run(
     """Answer a file's queries exactly."""
     program = mfqlang.load(file, search_path=include)
     (params, sweep), names = options.parameters(program, defines), options.chosen_queries(program, queries)
-    if not program.query_names:
-        click.echo(f"{file} has no queries; add one, such as `query backlog = mean(level)`", err=True)
 
     def answer() -> Results:
         results = program.run(
@@ -73,6 +71,8 @@ def run(
             return verified(program._job(params, sweep, names), results, Budget(seconds, events), seed, found)
 
     options.report(answer, form, output, plot)
+    if not program.query_names:
+        click.echo(f"{file} has no queries; add one, such as `query backlog = mean(level)`", err=True)
 
 
 @click.command()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from mfqlang.elaborate.evaluator import Evaluator
 from mfqlang.elaborate.handles import read_event
 from mfqlang.elaborate.model import Event, Model
 from mfqlang.elaborate.queues import refuse_top
-from mfqlang.elaborate.scalars import is_close, show
+from mfqlang.elaborate.scalars import Estimate, error_of, estimated, is_close, show
 from mfqlang.elaborate.scope import Lazy, Scope
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import LEVEL, TOP, Term
@@ -228,7 +228,11 @@ class MeasureReader:
         if not model.colors:
             refuse_top([term for term in (subject, given) if term])
         _refuse_mixtures(measure)
-        return self._answer(model, measure)
+        value = self._answer(model, measure)
+        inherited = sum(
+            abs(self._answer(model, other) - value) for other in _nudged(measure) if math.isfinite(value)
+        )
+        return estimated(value, error_of(value) + inherited)
 
     def _horizon(self) -> Horizon | None:
         if self._query.time is None:
@@ -254,6 +258,22 @@ class _AtItsUse(Lazy):
 
     def get(self, site: Site) -> float:
         return self._take(site)
+
+
+def _nudged(measure: Measure) -> Iterator[Measure]:
+    """The measure again for each estimate in it, with that estimate moved by its error."""
+    used = [term for term in (measure.subject, measure.given) if term]
+    for node in terms.walk(used):
+        if node.op == "constant" and isinstance(node.data, Estimate):
+            moved = {node: terms.constant(node.data + node.data.error, node.site)}
+            subject, given = (
+                term and terms.substituted(term, moved) for term in (measure.subject, measure.given)
+            )
+            yield replace(measure, subject=subject, given=given)
+    if isinstance(measure.time, Estimate):
+        yield replace(measure, time=measure.time + measure.time.error)
+    if isinstance(measure.argument, Estimate):
+        yield replace(measure, argument=measure.argument + measure.argument.error)
 
 
 def _refuse_mixtures(measure: Measure) -> None:

@@ -30,9 +30,10 @@ def flow(start: Array, matrix: Any, length: float, degree: int = -1) -> tuple[Ar
     is_dense = isinstance(matrix, np.ndarray)
     stepping = (rate * length + 200) * (10 * matrix.size + 1e5)
     squaring = (math.log2(1 + rate * length) + 10) * size**3 / 8 if size <= _LARGEST_DENSE else math.inf
-    if matrix.dtype.kind == "c":
+    if matrix.diagonal().imag.any():
         stepping = math.inf
-    if min(stepping, squaring) > _MOST_WORK:
+    # A complex K is one of many, for a single time.
+    if min(stepping, squaring) > _MOST_WORK / (20 if matrix.dtype.kind == "c" else 1):
         raise SolveError(
             "the law of the level is too costly for this many colors; `top` and `amount` are not"
         )
@@ -85,8 +86,12 @@ def _by_uniformization(
     chances /= chances.sum()
     orders = np.arange(degree + 1)[:, None]
     shares = poch(counts + 1, orders) / rate ** (orders + 1.0) * gammainc(counts + orders + 1, mean)
-    jump = (csr_array(matrix) / rate + eye_array(len(start))).T.tocsr()
-    term, end, integrals = start, np.zeros(len(start)), np.zeros((degree + 1, len(start)))
+    jump: Any = (csr_array(matrix) / rate + eye_array(len(start))).T.tocsr()
+    term, end, integrals = (
+        start,
+        np.zeros(len(start), jump.dtype),
+        np.zeros((degree + 1, len(start)), jump.dtype),
+    )
     for count in counts:
         if chances[count]:
             end += chances[count] * term
