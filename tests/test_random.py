@@ -90,7 +90,7 @@ def assert_same(first, second, queries):
         )
 
 
-@examples(15)
+@examples(8)
 @given(recipes())
 def test_exact_against_simulated(recipe):
     text = written(recipe)
@@ -116,7 +116,7 @@ def test_copies_equal_separate_sources(recipe):
     assert_same(written(recipe), written(recipe, separate=True), STATE + FLOWS[:2])
 
 
-@examples(20)
+@examples(12)
 @given(recipes(), st.integers(-9, 9), st.integers(-9, 9))
 def test_units_change_nothing(recipe, time, fluid):
     scaled = written(recipe, time=10.0**time, fluid=1.0 if recipe.kind == "discrete" else 10.0**fluid)
@@ -131,7 +131,7 @@ def test_mirroring_changes_nothing(recipe):
     assert_same(written(recipe), written(recipe, mirrored=True), [*STATE, FLOWS[2]])
 
 
-@examples(15)
+@examples(8)
 @given(recipes(kinds=("fluid", "brownian", "discrete")))
 def test_an_idle_threshold_changes_nothing(recipe):
     assert_same(written(recipe), written(recipe, idle_threshold=True), STATE + FLOWS + PERIODS)

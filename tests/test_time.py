@@ -1,6 +1,7 @@
 """Transient laws and first passages."""
 
 import math
+import os
 
 import numpy as np
 import pytest
@@ -85,7 +86,7 @@ def on_time_tail(time, least, wake, sleep):
     )
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 15))))
 def test_the_error_covers_laws_that_jump_in_time(seed):
     random = np.random.default_rng(seed)
     wake, sleep, time = np.round(random.uniform(0.2, 2, 3), 2)

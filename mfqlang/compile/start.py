@@ -8,7 +8,7 @@ from mfqlang.compile.events import Events
 from mfqlang.compile.table import Table
 from mfqlang.elaborate.scalars import Array
 from mfqlang.solve.blocks import Edges
-from mfqlang.solve.graph import Graph
+from mfqlang.solve.digraph import Graph
 from mfqlang.solve.gth import stationary
 from mfqlang.solve.threads import numerics
 

@@ -8,53 +8,11 @@ import numpy as np
 
 from mfqlang.solve.birth_death import as_birth_death
 from mfqlang.solve.blocks import Array, Edges, Exit, SolveError, Start, System, Zone
+from mfqlang.solve.digraph import Graph
 from mfqlang.solve.gth import stationary
 
 ZERO_DRIFT = 1e-14
 _ARRIVING, _LANDING, _AT, _INSIDE = range(4)
-
-
-class Graph:
-    """A directed graph on the nodes 0..size-1.
-
-    It is first shrunk to its strongly connected components in compiled code, so that networkx sees a
-    handful of nodes however many rates there are.
-    """
-
-    def __init__(self, origin: Array, target: Array, size: int) -> None:
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import connected_components
-
-        self.size = size
-        self._origin, self._target = origin, target
-        self._matrix = csr_array((np.ones(len(origin)), (origin, target)), shape=(size, size))
-        self._component: Array = connected_components(self._matrix, connection="strong")[1]
-
-    def reachable(self, seeds: Array, backward: bool = False) -> Array:
-        """The mask of the nodes that these nodes lead to, or that lead to them."""
-        from scipy.sparse.csgraph import dijkstra
-
-        if not len(seeds):
-            return np.zeros(self.size, bool)
-        matrix = self._matrix.T.tocsr() if backward else self._matrix
-        return np.isfinite(dijkstra(matrix, indices=seeds, min_only=True, unweighted=True))
-
-    def closed_classes(self, within: Array) -> list[Array]:
-        """The masks of the closed classes in a set of nodes that no edge leaves; of the first few if many."""
-        kept = within[self._origin]
-        origin, target = self._component[self._origin[kept]], self._component[self._target[kept]]
-        components = np.unique(self._component[within])
-        if len(components) > 1:
-            import networkx
-
-            condensed: networkx.DiGraph[int] = networkx.DiGraph()
-            condensed.add_nodes_from(components.tolist())
-            between = origin != target
-            condensed.add_edges_from(
-                set(zip(origin[between].tolist(), target[between].tolist(), strict=True))
-            )
-            components = np.array([node for node, degree in condensed.out_degree() if degree == 0])
-        return sorted((self._component == component for component in components), key=np.argmax)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from mfqlang.solve.blocks import Array
 
 # Plain LU loses about as many ulps as a path makes moves before it leaks.
 _MOST_MOVES_FOR_LU = 256
-_FEWEST_FOR_A_GUESS = 100
+_FEWEST_FOR_A_GUESS = 250
 
 
 def leaky_inverse(moves: Array, leak: Array) -> Array:
@@ -20,20 +20,22 @@ def leaky_inverse(moves: Array, leak: Array) -> Array:
 
     The diagonal of `moves` is ignored. If some state never leaks, the result is not finite.
     """
-    size = len(leak)
+    size = leak.shape[-1]
     if size <= 1:
-        return (1 / leak).reshape(size, size)
+        return (1 / leak).reshape(moves.shape)
     matrix = np.negative(moves, dtype=np.result_type(moves, leak), order="C")
-    diagonal = matrix.reshape(-1)[:: size + 1]
+    diagonal = matrix.reshape(*leak.shape[:-1], -1)[..., :: size + 1]
     diagonal[:] = 0
-    diagonal[:] = leak - matrix.sum(axis=1)
+    diagonal[:] = leak - matrix.sum(axis=-1)
     try:
         # The transpose is dominant by columns, so LAPACK exchanges no rows and mixes no signs.
-        inverse = np.linalg.inv(matrix.T).T
-        if (np.abs(inverse) @ np.abs(diagonal)).max() <= _MOST_MOVES_FOR_LU:
+        inverse: Array = np.linalg.inv(matrix.mT).mT
+        if (np.abs(inverse) @ np.abs(diagonal)[..., None]).max() <= _MOST_MOVES_FOR_LU:
             return inverse
     except np.linalg.LinAlgError:
         pass
+    if moves.ndim > 2:
+        return np.array([leaky_inverse(*one) for one in zip(moves, leak, strict=True)])
     if matrix.dtype.kind == "c" or not (is_signed := (moves < 0).any(axis=0)).any():
         return _inverse_by_halves(moves, leak)
     # Negative moves are the echoes of absorbed Brownian flux. With them gone first, no pivot can vanish.

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 from math import ceil, log2
 
@@ -22,21 +24,24 @@ from mfqlang.solve.layer import (
     thin_layer,
 )
 from mfqlang.solve.medium import Medium
-from mfqlang.solve.weights import Weight
+from mfqlang.solve.weights import Powers, Weight
 
 _FIRST_REBALANCED = 12
+_LARGEST_STACKED, _STACK = 48, 32
 
 
 class Ladder(ABC):
     """Levels count from the bottom of a layer of `height` doublings, which `entering` flux feeds."""
 
-    def __init__(self, thin: Array, rising: int, step: float) -> None:
+    def __init__(self, rising: int, step: float) -> None:
         self.rising = rising
         self.step = step
-        self._layers = [thin]
+        self._layers: list[Array] = []
         self._joints: list[Array] = []
 
     def layer(self, height: int) -> Array:
+        if not self._layers:
+            self._layers.append(self._thinnest())
         while len(self._layers) <= height:
             layer, joint = doubled(self._layers[-1], self.rising)
             if len(self._layers) >= _FIRST_REBALANCED and self._balanced_flux is not None:
@@ -88,6 +93,8 @@ class Ladder(ABC):
         whole = np.zeros((len(weight.initial), len(entering)), np.result_type(entering, weight.generator))
         cut = [(entering, low, high)]
         width = self.step * 2.0**height
+        if low == 0 and high >= width and not from_top:
+            whole, cut = weight.initial[:, None] * entering, []
         while True:
             partial = []
             for flux, start, end in cut:
@@ -113,6 +120,9 @@ class Ladder(ABC):
             weighted = np.outer(weight.shift(distance) @ weight.initial, flux)
             total = total + self._thin_integral(weighted, max(start, 0.0), min(end, width), weight, from_top)
         return total
+
+    @abstractmethod
+    def _thinnest(self) -> Array: ...
 
     @abstractmethod
     def _thin_integral(
@@ -141,7 +151,33 @@ class FluidLadder(Ladder):
             step = width * 0.5**self.height
         self.medium = medium
         self._slope = slope(medium)
-        super().__init__(thin_layer(medium, step), medium.rising, step)
+        super().__init__(medium.rising, step)
+
+    def _thinnest(self) -> Array:
+        return thin_layer(self._slope * self.step, self.medium.leak * self.step, self.rising)
+
+    @staticmethod
+    def build_together(ladders: Iterable[FluidLadder]) -> None:
+        """Small ladders of one shape go through NumPy as a stack, since a call costs more than their arithmetic."""
+        groups: dict[tuple[int, int, int], list[FluidLadder]] = defaultdict(list)
+        for ladder in ladders:
+            if len(ladder._slope) <= _LARGEST_STACKED and ladder.height < _FIRST_REBALANCED:
+                groups[len(ladder._slope), ladder.rising, ladder.height].append(ladder)
+        for (_, up, height), group in groups.items():
+            for first in range(0, len(group), _STACK) if len(group) > 2 else ():
+                batch = group[first : first + _STACK]
+                slopes, leaks = zip(
+                    *((one._slope * one.step, one.medium.leak * one.step) for one in batch), strict=True
+                )
+                layers, joints = [thin_layer(np.array(slopes), np.array(leaks), up)], []
+                for _ in range(height):
+                    layer, joint = doubled(layers[-1], up)
+                    layers.append(layer)
+                    joints.append(joint)
+                for place, ladder in enumerate(batch):
+                    ladder._layers, ladder._joints = (
+                        [stack[place] for stack in stacks] for stacks in (layers, joints)
+                    )
 
     def occupancy(self, integral: Array) -> Array:
         return self.medium.occupancy(integral)
@@ -174,12 +210,14 @@ class FluidLadder(Ladder):
     ) -> Array:
         term = self._flux_in_thin(entering, self.step - high if from_top else low, from_top)
         length = high - low
+        if isinstance(weight, Powers):
+            return weight.along(term, self._slope * (-length if from_top else length), length)
         halvings = ceil(log2(length * weight.stiffness)) + 2 if length * weight.stiffness > 0.25 else 0
         length *= 0.5**halvings
         along = self._slope * (-length if from_top else length)
         growth = weight.generator * length
         total = term = term * length
-        for order in range(2, TAYLOR_TERMS + len(growth) + 1):
+        for order in range(2, TAYLOR_TERMS + 2):
             term = (growth @ term + term @ along) / order
             total = total + term
         if halvings:
@@ -205,8 +243,10 @@ class DiscreteLadder(Ladder):
     def __init__(self, moves: Array, leak: Array, up: Array, down: Array) -> None:
         self._leaving = np.hstack([up[:, :-1], down[:, :-1], (leak + up[:, -1] + down[:, -1])[:, None]])
         self._stay = leaky_inverse(moves, self._leaving.sum(axis=1))
-        one_level = self._stay @ self._leaving
-        super().__init__(np.vstack([one_level, one_level]), len(leak), 1.0)
+        super().__init__(len(leak), 1.0)
+
+    def _thinnest(self) -> Array:
+        return np.tile(self._stay @ self._leaving, (2, 1))
 
     def _thin_integral(
         self, entering: Array, low: float, high: float, weight: Weight, from_top: bool

@@ -7,7 +7,7 @@ falling (from above). Its columns are the ports by which it leaves, and last its
      [Rd, Td, leaked]]      Rd: down and back     Td: down and through
 
 Ru, Tu and Rd are Ψ(x), M(x) and H(x) of Guillemin, Remiche and Sericola, "Busy period, congestion
-analysis and loss probability in fluid queues".
+analysis and loss probability in fluid queues". The functions here also take a stack of such matrices.
 """
 
 from __future__ import annotations
@@ -39,31 +39,30 @@ def thin_exponential(matrix: Array) -> Array:
     A Taylor sum of fixed length, because scipy's expm shortens its sum for a small norm, and so loses
     the tiny entries that rare events are made of.
     """
-    size = len(matrix)
-    powers = np.empty((4, size, size), matrix.dtype)
-    powers[0], powers[1] = np.eye(size), matrix
+    powers = np.empty((4, *matrix.shape), matrix.dtype)
+    powers[0], powers[1] = np.eye(matrix.shape[-1]), matrix
     np.matmul(matrix, matrix, out=powers[2])
     np.matmul(powers[2], matrix, out=powers[3])
     fourth = powers[2] @ powers[2]
     flat = powers.reshape(4, -1)
-    total: Array = (_TAYLOR[-1] @ flat).reshape(size, size)
+    total: Array = (_TAYLOR[-1] @ flat).reshape(matrix.shape)
     for coefficients in _TAYLOR[-2::-1]:
-        total = total @ fourth + (coefficients @ flat).reshape(size, size)
+        total = total @ fourth
+        total += (coefficients @ flat).reshape(matrix.shape)
     return total
 
 
-def thin_layer(medium: Medium, width: float) -> Array:
-    """The layer of a width for which |H width| <= 1, from E = exp(H width): Td = inv(E₋₋), Ru = -E₊₋ Td."""
-    size, up = len(medium.ports), medium.rising
-    extended = np.zeros((size + 1, size + 1), medium.generator.dtype)
-    extended[:size, :size] = slope(medium)
-    extended[:size, size] = medium.leak
-    transfer = thin_exponential(extended * width)[:size]
-    through = np.linalg.inv(transfer[up:, up:size])
-    leaving_below = np.concatenate([-transfer[:up, up:size] @ through, through])
-    layer: Array = leaving_below @ transfer[up:]
-    layer[:up] += transfer[:up]
-    layer[:, up:size] = leaving_below
+def thin_layer(slope: Array, leak: Array, up: int) -> Array:
+    """From H and the leak, both times a width that makes |H| <= 1. With E = exp(H): Td = inv(E₋₋), Ru = -E₊₋ Td."""
+    size = leak.shape[-1]
+    extended = np.zeros((*leak.shape[:-1], size + 1, size + 1), slope.dtype)
+    extended[..., :size, :size], extended[..., :size, size] = slope, leak
+    transfer = thin_exponential(extended)[..., :size, :]
+    through = np.linalg.inv(transfer[..., up:, up:size])
+    leaving_below = np.concatenate([-transfer[..., :up, up:size] @ through, through], axis=-2)
+    layer: Array = leaving_below @ transfer[..., up:, :]
+    layer[..., :up, :] += transfer[..., :up, :]
+    layer[..., up:size] = leaving_below
     if layer.dtype.kind != "c":
         np.maximum(layer, 0, out=layer)
     return _conserving(layer)
@@ -74,20 +73,18 @@ def doubled(layer: Array, up: int) -> tuple[Array, Array]:
 
     With V = inv(I - Ru Rd): Tu ← Tu V Tu, Ru ← Ru + Tu V Ru Td, and their mirror images.
     """
-    size = len(layer)
-    from_joint = layer[:up, up:size] @ layer[up:]
-    from_top = layer[up:, up:size] @ layer[up:]
-    returning = from_joint[:, :up].copy()
-    from_joint[:, :up] = layer[:up, :up]
-    from_joint[:, size] += layer[:up, size]
-    joint = np.concatenate([layer[:up, :up], from_top[:, :up]]) @ leaky_inverse(
-        returning, from_joint.sum(axis=1)
-    )
+    rising, falling = layer[..., :up, :], layer[..., up:, :]
+    bounced = layer[..., up:-1] @ falling
+    from_joint, from_top = bounced[..., :up, :], bounced[..., up:, :]
+    returning = from_joint[..., :up].copy()
+    from_joint[..., :up] = rising[..., :up]
+    from_joint[..., -1] += rising[..., -1]
+    joint = bounced[..., :up] @ leaky_inverse(returning, from_joint.sum(axis=-1))
     stacked = joint @ from_joint
-    stacked[:up, up:] += layer[:up, up:]
-    stacked[up:, :up] += layer[up:, :up]
-    stacked[up:, up:] += from_top[:, up:]
-    stacked[up:, size] += layer[up:, size]
+    stacked[..., :up, up:] += rising[..., up:]
+    stacked[..., up:, :up] += falling[..., :up]
+    stacked[..., up:, up:] += from_top[..., up:]
+    stacked[..., up:, -1] += falling[..., -1]
     return _conserving(stacked), joint
 
 
@@ -102,5 +99,5 @@ def rebalance(layer: Array, up: int, flux: Array) -> None:
 
 def _conserving(layer: Array) -> Array:
     """Rows sum to 1. Restoring that keeps rounding from doubling with the width."""
-    layer /= layer.sum(axis=1, keepdims=True)
+    layer /= layer.sum(axis=-1, keepdims=True)
     return layer

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges
-from mfqlang.solve.graph import Graph
+from mfqlang.solve.digraph import Graph
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,9 +36,16 @@ class Stretch:
 def build_stretches(system: System, support: Support, s: complex, may_escape: bool) -> list[Stretch]:
     span = system.thresholds[-1].level or np.inf
     ladders: dict[tuple[Zone, bytes, float], Ladder] = {}
-    stretches = []
+    places = []
     for index, zone in enumerate(system.stretches):
         width, phases = system.width(index), np.flatnonzero(support.inside[index])
+        key = zone, phases.tobytes(), 1.0 if system.is_discrete else width
+        if width and key not in ladders:
+            ladders[key] = _ladder(system, zone, phases, s, width, span)
+        places.append((zone, width, phases, key))
+    FluidLadder.build_together(ladder for ladder in ladders.values() if isinstance(ladder, FluidLadder))
+    stretches = []
+    for index, (zone, width, phases, key) in enumerate(places):
         if width == 0:
             rising, falling = (
                 np.flatnonzero(support.arriving[index + 1]),
@@ -47,9 +54,6 @@ def build_stretches(system: System, support: Support, s: complex, may_escape: bo
             count = len(rising) + len(falling)
             stretches.append(Stretch(zone, phases, rising, falling, np.eye(count, count + 1)))
             continue
-        key = zone, phases.tobytes(), 1.0 if system.is_discrete else width
-        if key not in ladders:
-            ladders[key] = _ladder(system, zone, phases, s, width, span)
         ladder = ladders[key]
         if isinstance(ladder, FluidLadder):
             ports = phases[ladder.medium.ports]

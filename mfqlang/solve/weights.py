@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from math import comb
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array
+from mfqlang.solve.layer import TAYLOR_TERMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,29 @@ class Powers(Weight):
         return 0.0
 
     def shift(self, distance: float) -> Array:
-        shifted: Array = self.binomials * distance**self.exponents
-        return shifted
+        return _shifted(self, distance)
+
+    def along(self, rows: Array, slope: Array, length: float) -> Array:
+        """∫ shift(y) rows exp(slope y / length) dy over (0, length), for a slope of norm at most 1."""
+        terms = np.empty((TAYLOR_TERMS, *rows.shape), np.result_type(rows, slope))
+        terms[0] = rows
+        for order in range(1, TAYLOR_TERMS):
+            np.dot(terms[order - 1], slope, out=terms[order])
+        shares = _taylor_shares(self) * (self.shift(length) * length)[:, None, :]
+        return np.asarray(shares.reshape(len(rows), -1) @ terms.reshape(shares[0].size, -1))
+
+
+@lru_cache(maxsize=1024)
+def _shifted(weight: Powers, distance: float) -> Array:
+    return np.asarray(weight.binomials * distance**weight.exponents)
+
+
+@cache
+def _taylor_shares(weight: Powers) -> Array:
+    orders = np.arange(TAYLOR_TERMS)[:, None]
+    return np.asarray(
+        1 / (np.cumprod(np.maximum(orders, 1.0), axis=0) * (orders + weight.exponents[:, None, :] + 1))
+    )
 
 
 @cache
