@@ -37,7 +37,7 @@ def measure_here(side: str, name: str, size: int) -> None:
     if side == "ours":
         import ours
 
-        seconds, value = best_of(getattr(ours, name)(size), runs=5)
+        seconds, value = best_of(getattr(ours, name)(size), runs=30)
     else:
         import peers
 
@@ -100,11 +100,21 @@ def start_up() -> list[str]:
 
 
 def two_jobs() -> list[str]:
+    import mfqlang
+
+    def sweep(jobs: int) -> float:
+        return best_of(lambda: mfqlang.loads(SWEPT).run(sweep={"B": range(1, 201)}, jobs=jobs), 1)[0]
+
+    two, one = (min(times) for times in zip(*((sweep(2), sweep(1)) for _ in range(8)), strict=True))
+    return [f"{two:.3g} s", f"{one:.3g} s", f"{one / two:.2f} times as fast", ""]
+
+
+def two_jobs_with_start_up() -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "swept.mfq")
         path.write_text(SWEPT)
         two, one = whole_processes(
-            *(["-m", "mfqlang", str(path), "-D", "B=1..200", "--jobs", jobs] for jobs in "21"), runs=3
+            *(["-m", "mfqlang", str(path), "-D", "B=1..200", "--jobs", jobs] for jobs in "21"), runs=5
         )
     return [f"{two:.3g} s", f"{one:.3g} s", f"{one / two:.2f} times as fast", ""]
 
@@ -132,6 +142,7 @@ ROWS: dict[str, tuple[str, str, Callable[[], list[str]]]] = {
     "cascade": ("cascade, 6 deep", "MAP/PH/1/N in NumPy", lambda: against_peer("cascade", 6)),
     "start-up": ("`mfqc run examples/link.mfq`", "`import numpy, scipy.linalg`", start_up),
     "jobs": ("200 points of 100 states, `--jobs 2`", "`--jobs 1`", two_jobs),
+    "jobs-process": ("the same, as whole processes", "`--jobs 1`", two_jobs_with_start_up),
 }
 
 

@@ -49,6 +49,7 @@ def test_lcfs_against_its_explicit_chain(queue, limits):
     assert ask(text, "mean(amount(2) * top)") == close(
         chain.mean(lambda s: len(s[1]) > 1 and work(s[1][1]) * len(s[1]))
     )
+    assert ask(text, "mean(amount(1) given level > 0)") == close(ask(text, "mean(amount(1)) / prob(top > 0)"))
     assert ask(text, "prob(amount(3) == 0)") == close(chain.mean(lambda s: len(s[1]) < 3))
     assert ask(text, "mean(amount(1) + amount(2) + amount(3) + amount(4))") == close(ask(text, "mean(level)"))
 

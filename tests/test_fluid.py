@@ -102,6 +102,7 @@ def test_quadrature_covers_the_closed_form(query, expected):
     ("query", "words"),
     [
         ("mean(exp(0.5 * level))", "too large"),
+        ("mean(1 / level given level > 0)", "infinite"),
         ("prob(sqrt(level) > 2)", "can't be found exactly"),
         ("mean(level given level < 0)", "probability zero"),
         ("mean(1 / s.rate)", "division by zero"),

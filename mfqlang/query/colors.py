@@ -10,8 +10,9 @@ from mfqlang.compile.colored import compile_colored
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.long_run import Load, frozen_level, several_classes, unstable
 from mfqlang.elaborate.measures import Measure
+from mfqlang.elaborate.pieces import breakpoints
 from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.terms import LEVEL
+from mfqlang.elaborate.terms import LEVEL, Term, walk
 from mfqlang.query.analysis import Analysis, Warn
 from mfqlang.query.layout import Layout, Measured
 from mfqlang.query.state import StateWeights, state_grid
@@ -43,12 +44,14 @@ class ColorAnalysis(Analysis):
 
     def layout(self, measure: Measure, weight: Array | None = None) -> Layout:
         names = [quantity.key for quantity in measure.quantities]
-        if names and any(LEVEL in term.reads for term in (measure.subject, measure.given) if term):
+        if names and not self._asks_only_if_empty(
+            [term for term in (measure.subject, measure.given) if term]
+        ):
             names.append(LEVEL)
         if len(names) > 1:
             raise measure.site.error(
                 "one measure can use only one of `level` and the `amount`s",
-                "add up the means of each, use `top == 0` for `level == 0`, or run `mfqc simulate`",
+                "add up the means of each, or run `mfqc simulate`",
             )
         variable = names[0] if names else LEVEL
         if weight is None and variable in self._layouts:
@@ -62,6 +65,13 @@ class ColorAnalysis(Analysis):
         if weight is None:
             self._layouts = {variable: layout}
         return layout
+
+    def _asks_only_if_empty(self, used: list[Term]) -> bool:
+        """Whether `top` tells all that these terms ask of the level."""
+        compared = [node for node in walk(used) if node.op == "compare" and LEVEL in node.reads]
+        if any(LEVEL in term.smooth for term in used) or any(node.reads != {LEVEL} for node in compared):
+            return False
+        return not len(breakpoints(compared, LEVEL, self.table.grid))
 
     @cached_property
     def shapes(self) -> dict[int, Shape]:

@@ -143,15 +143,19 @@ class Integrand:
             value = self._at(row, point, density.value)
             if point > last_with_mass[0] and value != 0:
                 last_with_mass[:] = point, abs(value) * (high - low)
-            return np.array([value, abs(self._at(row, point, density.error + 0 * density.value.real))])
+            return np.array(
+                [value, abs(self._at(row, point, density.error + 0 * density.value.real)), abs(value)]
+            )
 
         # Mass can crowd against either end, on any scale.
         gaps = (high - low) * 0.125 ** np.arange(1, 12)
         points = np.unique([*(low + gaps), *(high - gaps[: 11 if high == self.pieces.high[row] else 0])])
-        (value, inherited), error = quad_vec(
+        (value, inherited, size), error = quad_vec(
             integrand, low, high, epsrel=1e-10, points=points, limit=400, norm="max"
         )[:2]
         self._refuse_divergence(row, high, last_with_mass[1] * 1e-6, value)
+        if error > 1e-6 * abs(size) + 10 * abs(inherited):
+            raise self._site.error("this expectation is infinite, or too singular to compute")
         return Measured(np.asarray(value), error + abs(inherited))
 
     def density(self, weights: Weights, value: float, holds: Array) -> Measured:

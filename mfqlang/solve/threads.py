@@ -50,6 +50,6 @@ def numerics(block_size: int) -> Iterator[None]:
     """Threads to suit the block size. Overflow is silent here, because results are checked."""
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
-        if 32 < block_size < _SMALLEST_THREADED:
+        if 8 < block_size < _SMALLEST_THREADED:
             stack.enter_context(one_blas_thread())
         yield
