@@ -71,6 +71,7 @@ def test_values(expression, value):
         ("queue Q { source s = 2.5 * OnOff(1, 1) }", "whole number"),
         ("queue Q { source s = 2 * Markov([[0]], [1]); inflow s.index }", "several copies"),
         ("queue Q { inflow top }", "no colors"),
+        ("queue Q { start sources stationary given top == 0 }", "no colors"),
         ("queue Q { if level > 1 { inflow 1 } }", "compile time"),
         ("source S { state a; a -> b at 1 }; queue Q { source s = S }", "no state `b`"),
         ("source S { stat a }", "did you mean `state`"),

@@ -135,7 +135,13 @@ class _QueueBuilder:
             checks=(*checks, *(check for part in parts if part.copies for check in part.chain.checks)),
         )
         if not colors:
-            refuse_top(list(model.terms()))
+            others = (
+                model.absorbs_below,
+                model.absorbs_above,
+                model.start_given,
+                *(check.condition for check in model.checks),
+            )
+            refuse_top([*model.terms(), *filter(None, others)])
         return Queue(sliced(model), self._scope.names)
 
     def _all(self, kind: type[_Statement]) -> list[tuple[_Statement, Scope]]:

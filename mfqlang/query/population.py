@@ -115,7 +115,8 @@ def clipped(value: float, low: float, high: float, site: Site) -> float:
     """Rounding may push a value just out of its range; anything more is a failed solve."""
     if not low - 1e-8 - error_of(value) <= value <= high + 1e-8 + error_of(value):
         raise site.error(f"the solver lost its accuracy here: it found {value:.3g}, which is impossible")
-    return estimated(min(max(value, low), high), error_of(value))
+    within = min(max(value, low), high)
+    return estimated(within, min(error_of(value), max(within - low, high - within)))
 
 
 def statistic(population: Population, measure: Measure) -> float:

@@ -31,9 +31,6 @@ class Rule(NamedTuple):
     rates: Array
     weights: Array
 
-    def apply(self, transform: Transform) -> Array:
-        return np.asarray((self.weights @ transform(self.rates.tolist())).real)
-
 
 def phase_type_rule(alpha: Array, generator: Array) -> Rule:
     rates, vectors = np.linalg.eig(-generator)
