@@ -39,6 +39,12 @@ def simulated(text, query, events=150_000, seed=1):
             "mean(amount(2))",
             0.25,
         ),
+        # An amount rests while a higher color is on top, and is no point mass for that.
+        (
+            "queue W { colors 2; outflow 1; at rate 0.5 { jump Exp(1) color min(top + 1, 2) } }",
+            "density(amount(1) given top == 2, 0.5)",
+            math.exp(-0.5),
+        ),
         ("queue B { capacity 2; variance if level < 1 then 1 else 4 }", "prob(level < 1)", 2 / 3),
         ("queue B { capacity 2; variance if level < 1 then 1 else 4; calculus ito }", "prob(level < 1)", 0.8),
         ("queue B { capacity 5; inflow 1; outflow 1; variance 2 }", "loss_ratio", 0.2),
@@ -52,7 +58,9 @@ def simulated(text, query, events=150_000, seed=1):
     ],
 )
 def test_closed_forms(text, query, truth):
-    (row,) = simulated(text, query, events=400_000 if "variance" in text else 150_000).rows
+    (row,) = simulated(
+        text, query, events=400_000 if "variance" in text or "given" in query else 150_000
+    ).rows
     assert abs(row.value - truth) <= 2 * row.error < 0.4 * truth
 
 
@@ -86,6 +94,10 @@ def test_verify_flags_a_wrong_solver(tmp_path, monkeypatch):
 def test_intervals_cover_about_95_in_100():
     rows = [simulated(ONE, "prob(level > 1)", 20_000, seed).rows[0] for seed in range(40)]
     assert sum(abs(row.value - 2 / 3 * math.exp(-0.5)) <= row.error for row in rows) >= 34
+
+
+def test_a_mean_that_rests_on_a_few_runs_is_said():
+    assert "a few runs" in str(simulated(ONE, "mean(level^12)").warnings[0])
 
 
 def test_a_seed_repeats():

@@ -31,6 +31,17 @@ def values_of(term: Term, samples: Samples) -> Array:
     return View(samples.grid(), len(samples))(term)
 
 
+def _is_point_mass(values: Array, lanes: Array) -> Array:
+    """A value that several independent paths take. One path repeats any value at which it rests."""
+    order = np.lexsort((lanes, values))
+    is_new_value, is_new_lane = (
+        np.r_[True, column[order][1:] != column[order][:-1]] for column in (values, lanes)
+    )
+    which = np.empty(len(values), int)
+    which[order] = np.cumsum(is_new_value) - 1
+    return np.asarray(np.bincount(which[order], is_new_value | is_new_lane)[which] >= 3)
+
+
 class Estimator:
     def __init__(self, measure: Measure, warn: Callable[[Diagnostic], None]) -> None:
         self._measure, self._warn = measure, warn
@@ -91,14 +102,27 @@ class Estimator:
         if measure.kind == "density":
             return self._density(samples, values)
         mean = self.mean(samples, values)
+        if math.isinf(mean):
+            return mean
         if measure.kind == "variance":
-            return mean if math.isinf(mean) else self.mean(samples, (values - mean) ** 2)
+            return self._if_lopsided(samples, (values - mean) ** 2)
         return self.if_rare(
-            mean,
+            self._if_lopsided(samples, values),
             self.by_half(samples, values != 0).sum(axis=0),
             np.abs(values).max() / groups,
             "a value other than 0",
         )
+
+    def _if_lopsided(self, samples: Samples, values: Array) -> Estimate:
+        """A mean that rests on a few runs is most often too small, and its interval too narrow."""
+        found = self.mean(samples, values)
+        squares = self.by_half(samples, samples.columns[WEIGHT] * (values - found)).sum(axis=0) ** 2
+        is_noticeable = found.error > 0.2 * abs(found) and np.count_nonzero(squares) >= 3 * FEWEST_GROUPS
+        if not is_noticeable or np.sort(squares)[-max(3, len(squares) // 20) :].sum() < 0.7 * squares.sum():
+            return found
+        message = "this rests on a few runs with very large values, so it may be far off"
+        self._warn(self._measure.site.warning(message, "raise `--seconds`, or use `mfqc run`"))
+        return Estimate(found, 3 * found.error)
 
     def _quantile(self, samples: Samples, values: Array) -> Estimate:
         order, p = np.argsort(values), self._measure.argument
@@ -124,10 +148,9 @@ class Estimator:
         )
 
     def _density(self, samples: Samples, values: Array) -> Estimate:
-        """From two windows on one side of the point, extrapolated to no width. Repeated values are point masses."""
+        """From two windows on one side of the point, extrapolated to no width."""
         point = self._measure.argument
-        _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-        is_spread = (counts[which] < 3) & np.isfinite(values)
+        is_spread = ~_is_point_mass(values, samples.columns[LANE]) & np.isfinite(values)
         if is_spread.sum() < FEWEST_GROUPS:
             raise self._measure.site.error(
                 "this quantity takes separate values, so it has no density", "use `prob(X == x)`"
