@@ -112,6 +112,31 @@ def test_spells_add_up(text):
     assert ask(text, both) == close(ask(text, "prob(busy.lost[1] > 1)"))
 
 
+@pytest.mark.parametrize("text", [LINK, DAM])
+def test_a_fluid_that_overflows_loses_some(text):
+    for quantity in ("duration", "peaks", "lost[2]"):
+        lossy, full = (
+            ask(text, f"mean(busy.{quantity} given busy.{what} > 0)") for what in ("lost", "overflows")
+        )
+        assert lossy == close(full)
+
+
+def test_the_loss_and_the_length_of_one_spell_in_closed_form():
+    """In M/M/1/3 a spell lasts an Exp(1) time, in which a Poisson stream is lost. The gambler's ruin gives 1/7."""
+    text = "queue Q = MMcK(0.5, 1, 1, 3)"
+    truth = quad(lambda t: math.exp(-1.5 * t) * t / 2, 0.7, math.inf)[0] / 7
+    assert covers(row(text, "prob(busy.lost[1] == 1 and busy.full_time[1] > 0.7)"), truth)
+    assert ask(text, "prob(busy.lost > 0 and busy.full_time > 0)") == close(ask(text, "prob(busy.lost > 0)"))
+    assert ask(text, "mean(busy.full_time given busy.lost == 0 and busy.overflows == 1)") == close(2 / 3)
+    # With one overflowing state, the loss is twice the time.
+    text = "queue L { source s = OnOff(1, 2, 3); capacity 60; inflow s.rate; outflow 2.5 - 1.5 * s.on }"
+    for spell in ("", "[2]"):
+        tail = ask(text, f"prob(busy.full_time{spell} > 1)")
+        assert covers(
+            row(text, f"prob(busy.lost{spell} > 1 and busy.full_time{spell} > 1) / {tail}"), 1, 1e-6
+        )
+
+
 def test_discrete_losses_against_the_explicit_chain():
     def moves(state):
         level, lost = state
@@ -124,6 +149,9 @@ def test_discrete_losses_against_the_explicit_chain():
     )
     assert ask(text, "prob(busy.lost == k) for k in 0..3") == close(
         [chain.mean(lambda s, k=k: s[1] == k, 1e3) for k in range(4)], 1e-9
+    )
+    assert ask(text, "prob(busy.lost == 2 and busy.duration < Exp(1e-13))") == close(
+        chain.mean(lambda s: s[1] == 2, 1e3), 1e-9
     )
 
 

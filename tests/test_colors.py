@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import ask, close, refusal
+from helpers import ask, close, refusal, row
 from reference.markov_chain import Chain
 from scipy.integrate import dblquad
 
@@ -116,6 +116,42 @@ def test_the_level_of_a_tall_overloaded_stack_is_a_mixture_of_erlangs():
     text = "queue Q { colors 2000; outflow 1; at rate 2 when top < 2000 { jump Exp(1) color top + 1 } }"
     expected = sum(0.5 ** (k + 1) * gammaincc(2000 - k, 2100) for k in range(100))
     assert ask(text, "prob(level > 2100)") == close(expected, 1e-9)
+
+
+def test_joint_amounts_are_the_product_form_of_theorem_1():
+    """In the M/M/1/3 stack at load 1/2, the jobs that are present have independent Exp(1) work left."""
+    text = """queue Q { colors 3; source jobs = Poisson(0.5); outflow 1
+      on jobs.arrival when top < 3 { jump Exp(1) color top + 1 } }"""
+    assert ask(text, "prob(amount(1) > 1 and amount(2) > 2)") == close(3 / 15 * math.exp(-3))
+    assert ask(text, "prob(amount(3) == 0 and amount(2) < 1 and top > 0) seen by jobs.arrival") == close(
+        (4 + 2 * (1 - math.exp(-1))) / 15
+    )
+    assert ask(text, "mean(amount(2)^2 given amount(1) > top and amount(3) > 1)") == close(2)
+    assert ask(text, "density(amount(3) given amount(1) > 2, 1)") == close(math.exp(-1) / 7)
+    assert ask(text, "frequency(empty when amount(1) == 0 and amount(2) == 0)") == close(4 / 15)
+    chain = Chain(0, lambda n: [(n + 1, 0.5)] * (n < 3) + [(n - 1, 1)] * (n > 0))
+    later = row(text, "prob(amount(1) > 1 and 1 < amount(2) < 2) at time 3")
+    assert later.value == pytest.approx(
+        chain.mean(lambda n: n >= 2, 3) * (math.exp(-2) - math.exp(-3)), abs=later.error
+    )
+    assert "simulate" in refusal(text, "mean(amount(1) * amount(2))")
+    assert "simulate" in refusal(text, "mean(amount(1) given level > 1)")
+
+
+def test_joint_amounts_with_a_skipped_color_against_the_explicit_chain():
+    text = """queue Q { colors 4; outflow 1; at rate 0.4 when top < 3 { jump Exp(1) color top + 1 }
+      at rate 0.3 when top < 2 { jump Exp(1) color 3 } }"""
+
+    def moves(stack):
+        top = stack[-1] if stack else 0
+        return (
+            [((*stack, top + 1), 0.4)] * (top < 3)
+            + [((*stack, 3), 0.3)] * (top < 2)
+            + [(stack[:-1], 1)] * (top > 0)
+        )
+
+    asked = "prob(amount(1) > 0 and amount(2) == 0 and amount(3) > 1 and amount(4) == 0)"
+    assert ask(text, asked) == close(Chain((), moves).mean(lambda stack: stack == (1, 3)) / math.e)
 
 
 def test_a_flow_that_would_fall_in_its_new_color_stays():

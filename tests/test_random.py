@@ -49,6 +49,8 @@ PERIODS += [
     "mean(busy.lost / F)",
     "prob(busy.overflows > 1)",
     "mean(delay / T)",
+    "prob(busy.lost > 0 and busy.full_time > 0.4 * T)",
+    "prob(busy.duration < Exp(0.2 / T) and busy.lost == 0)",
 ]
 
 

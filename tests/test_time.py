@@ -97,6 +97,14 @@ def test_the_error_covers_laws_that_jump_in_time(seed):
     assert covers(found, on_time_tail(time, time + gap, wake, sleep), 1e-6 if seed % 5 == 4 else 1)
 
 
+def test_the_error_covers_many_times_that_share_their_solves():
+    text = "queue L { source s = OnOff(1, 2); inflow s.rate; start sources stationary given s.on == 1 }"
+    times = [0.1, 0.2, 0.51, 0.9, 1, 1.01, 1.3, 1.99, 2, 2.01, 3.7]
+    rows = program(f"{text}\nquery q = prob(level > 1) at time t for t in {times}").run().rows
+    for time, found in zip(times, rows, strict=True):
+        assert covers(found, on_time_tail(time, 1, 0.5, 1), 1e-7 if abs(time - 1) > 0.2 else 1), time
+
+
 @pytest.mark.parametrize("condition", ["level == 2", "1.9999 < level < 2.0001"])
 def test_the_error_covers_a_point_mass_in_a_narrow_window(condition):
     assert covers(row("queue L { inflow 1 }", f"prob({condition}) at time 2"), 1, most=9)
@@ -134,6 +142,8 @@ def test_quantiles_and_densities_of_brownian_motion():
     text = "queue Q { variance 1 }"
     assert covers(row(text, "quantile(level, 0.9) at time 4"), 2 * norm.ppf(0.95), 1e-6)
     assert covers(row(text, "density(level, 1) at time 4"), norm.pdf(0.5))
+    assert covers(row(text, "mean(sqrt(level)) at time 4"), 8**0.25 * math.gamma(0.75) / math.sqrt(math.pi))
+    assert covers(row(text, "mean(exp(-level)) at time 1"), 2 * math.exp(0.5) * norm.cdf(-1))
 
 
 @pytest.mark.parametrize("query", ["prob(level > 1)", "mean(level)", "frequency(empty)", "prob(level == 0)"])
@@ -167,6 +177,16 @@ def test_the_law_of_a_passage_time():
     assert covers(row(FALLING, "density(time_to(0), 6)"), 3 / math.sqrt(4 * math.pi * 216))
     assert covers(row(FALLING, "mean(min(time_to(0), 5))"), quad(lambda t: 1 - falling_cdf(t), 0, 5)[0], 1e-6)
     assert ask(FALLING, "prob(time_to(0) > Exp(0.5))") == close(1 - math.exp(-1.5))
+
+
+def test_curved_functions_of_a_passage_time():
+    assert ask(FALLING, "mean(exp(-time_to(0) / 2))") == close(math.exp(-1.5))
+    root = quad(lambda t: (1 - falling_cdf(t)) / (2 * math.sqrt(t)), 0, math.inf)[0]
+    assert covers(row(FALLING, "mean(sqrt(time_to(0)))"), root, 1e-3)
+    sure = "queue B { outflow 1; start level 3 }"
+    assert covers(row(sure, "mean(log(1 + time_to(0)))"), math.log(4), 1e-2)
+    assert covers(row(sure, "variance(time_to(0))"), 0)
+    assert ask(sure, "mean(time_to(0) - time_to(1))") == close(1)
 
 
 def test_passages_that_may_never_happen_in_closed_form():
@@ -222,15 +242,17 @@ def test_a_passage_to_the_start_warns():
     assert "is 0" in warnings_of(ONE + "\nquery q = mean(time_to(0))")[0]
 
 
-def test_levels_at_one_time_share_their_solves(monkeypatch):
+def test_levels_and_times_share_their_solves(monkeypatch):
     from mfqlang.query import analysis
 
     rates, solve = [], analysis.LevelLaw
     monkeypatch.setattr(
-        analysis, "LevelLaw", lambda *arguments: rates.append(arguments[-1]) or solve(*arguments)
+        analysis, "LevelLaw", lambda *arguments: rates.extend(arguments[-1]) or solve(*arguments)
     )
     program(ONE).query("prob(level > x) at time CME(21, 5) for x in 1..4")
     assert len(rates) == 11
+    program(ONE).query("prob(s.on == 1) at time t for t in 1..2 step 0.01")
+    assert len(rates) < 400
 
 
 def test_a_terminal_shows_progress(monkeypatch, capsys):
@@ -239,8 +261,9 @@ def test_a_terminal_shows_progress(monkeypatch, capsys):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     with progress.showing_progress():
-        ask(ONE, "mean(level) at time 1")
-    assert "solving" in capsys.readouterr().err
+        ask(ONE, "mean(level) at time Erlang(200, mean = t) for t in 1..2")
+    shown = capsys.readouterr().err
+    assert "solving" in shown and "values" in shown
 
 
 def test_an_error_is_carried_into_a_later_measure():

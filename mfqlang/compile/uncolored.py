@@ -31,7 +31,7 @@ class Uncolored:
 
     `flows` are as measures read them. By phase, `state` is its environment state, `direction` that of
     its jump, `is_start` whether it only draws the start level, and `spill` its loss at the capacity.
-    `cut_off` are the discrete steps that make that loss.
+    `cut_off` are the discrete steps that make that loss, and come last in the rates at the capacity.
     `returns_at_once` marks, by threshold, the states that leave it into Brownian motion.
     """
 

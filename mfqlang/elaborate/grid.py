@@ -50,6 +50,13 @@ class Grid:
         leaves = {name: array[rows] if len(array) > 1 else array for name, array in self.leaves.items()}
         return Grid(leaves, [array[rows] if len(array) > 1 else array for array in self.parts], self.table)
 
+    def columns(self, columns: Array) -> Grid:
+        def chosen_from(array: Array) -> Array:
+            return array[:, columns] if array.shape[1] > 1 else array
+
+        leaves = {name: chosen_from(array) for name, array in self.leaves.items()}
+        return Grid(leaves, list(map(chosen_from, self.parts)), self.table)
+
     def cell(self, row: int, column: int) -> Grid:
         def one(array: Array) -> Array:
             return np.asarray(array[min(row, array.shape[0] - 1), min(column, array.shape[1] - 1)])[

@@ -16,7 +16,7 @@ from mfqlang.elaborate.evaluator import Evaluator
 from mfqlang.elaborate.handles import read_event
 from mfqlang.elaborate.model import Event, Model
 from mfqlang.elaborate.queues import refuse_top
-from mfqlang.elaborate.scalars import Estimate, error_of, estimated, is_close, show
+from mfqlang.elaborate.scalars import Estimate, error_of, estimated, is_close, on_numbers, show
 from mfqlang.elaborate.scope import Lazy, Scope
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import LEVEL, TOP, Term
@@ -87,6 +87,20 @@ class Measure:
     argument: float = 0.0
     event: Event | None = None
     time: Horizon | None = None
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for term in (self.subject, self.given) if term]
+
+    def is_smooth_in(self, quantity: Quantity) -> bool:
+        """Whether it uses the quantity outside comparisons."""
+        return any(quantity.key in term.smooth for term in self.terms)
+
+    def with_replaced(self, replacements: dict[Term, Term]) -> Measure:
+        subject, given = (
+            term and terms.substituted(term, replacements) for term in (self.subject, self.given)
+        )
+        return replace(self, subject=subject, given=given)
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -226,7 +240,13 @@ class MeasureReader:
             event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
         measure = Measure(kind, site, subject, given, argument, event, self._horizon())
         if not model.colors:
-            refuse_top([term for term in (subject, given) if term])
+            refuse_top(measure.terms)
+        return self._answered(model, measure)
+
+    def _answered(self, model: Model, measure: Measure) -> float:
+        if (subject := measure.subject) and _is_a_sum(measure):
+            parts = [self._answered(model, replace(measure, subject=arg)) for arg in subject.args]
+            return on_numbers(subject.op, parts, measure.site)
         _refuse_mixtures(measure)
         value = self._answer(model, measure)
         inherited = sum(
@@ -260,16 +280,22 @@ class _AtItsUse(Lazy):
         return self._take(site)
 
 
+def _is_a_sum(measure: Measure) -> bool:
+    """The mean of a sum needs no joint law, if its parts are averaged over the same things."""
+    subject = measure.subject
+    if measure.kind != "mean" or subject is None or subject.op not in ("+", "-") or len(subject.smooth) < 2:
+        return False
+    names = {quantity.name for quantity in measure.quantities}
+    is_of_paths, is_of_periods = names == {"time_to"}, all("." in name for name in names)
+    has_state = any(not key.startswith("quantity ") for term in measure.terms for key in term.reads)
+    return names == {"amount"} or ((is_of_paths or is_of_periods) and not has_state)
+
+
 def _nudged(measure: Measure) -> Iterator[Measure]:
     """The measure again for each estimate in it, with that estimate moved by its error."""
-    used = [term for term in (measure.subject, measure.given) if term]
-    for node in terms.walk(used):
+    for node in terms.walk(measure.terms):
         if node.op == "constant" and isinstance(node.data, Estimate):
-            moved = {node: terms.constant(node.data + node.data.error, node.site)}
-            subject, given = (
-                term and terms.substituted(term, moved) for term in (measure.subject, measure.given)
-            )
-            yield replace(measure, subject=subject, given=given)
+            yield measure.with_replaced({node: terms.constant(node.data + node.data.error, node.site)})
     if isinstance(measure.time, Estimate):
         yield replace(measure, time=measure.time + measure.time.error)
     if isinstance(measure.argument, Estimate):
@@ -277,8 +303,7 @@ def _nudged(measure: Measure) -> Iterator[Measure]:
 
 
 def _refuse_mixtures(measure: Measure) -> None:
-    quantities, site = measure.quantities, measure.site
-    used = [term for term in (measure.subject, measure.given) if term]
+    quantities, site, used = measure.quantities, measure.site, measure.terms
     for node in terms.walk(used):
         if node.op == "race" and not all(
             q.name in ("time_to", "delay", "busy.duration") for q in quantities_in(node)

@@ -22,7 +22,7 @@ from mfqlang.query.fast import FastWeights
 from mfqlang.query.layout import Layout
 from mfqlang.query.state import LevelWeights, StateWeights, level_layout
 from mfqlang.query.transforms import Solves
-from mfqlang.solve.blocks import SolveError, System
+from mfqlang.solve.blocks import Rates, SolveError, System
 from mfqlang.solve.edit import frozen
 from mfqlang.solve.graph import PhaseGraph, Support
 from mfqlang.solve.law import WORST_IMBALANCE, LevelLaw
@@ -58,12 +58,19 @@ class Analysis(ABC):
     def _cycle_frequency(self) -> float:
         return 0.0
 
+    @property
     @abstractmethod
-    def at_rates(self, variable: str) -> Solves[StateWeights]:
+    def at_rates(self) -> Solves[Any]:
         """The laws at exponential times, by their rates."""
 
+    @property
     @abstractmethod
-    def at_start(self, variable: str) -> StateWeights: ...
+    def at_start(self) -> Any:
+        """The law at time 0."""
+
+    @abstractmethod
+    def weights(self, law: Any, layout: Layout) -> StateWeights:
+        """One of those laws, on one of this analysis's layouts."""
 
     @abstractmethod
     def layout(self, measure: Measure, weight: Array | None = None) -> Layout: ...
@@ -73,7 +80,7 @@ class Analysis(ABC):
         """Refuses a model that has none."""
 
     @abstractmethod
-    def long_run(self, variable: str) -> StateWeights: ...
+    def long_run(self, layout: Layout) -> StateWeights: ...
 
     @abstractmethod
     def with_threshold(self, level: float, measure: Measure) -> tuple[Analysis, int]:
@@ -120,8 +127,11 @@ class LevelAnalysis(Analysis):
             self.warn(self.table.model.site.warning(message))
         return LevelWeights(self.compiled, law)
 
-    def long_run(self, variable: str) -> LevelWeights:
+    def long_run(self, layout: Layout) -> LevelWeights:
         return self.stationary
+
+    def weights(self, law: LevelWeights, layout: Layout) -> LevelWeights:
+        return law
 
     @cached_property
     def fast(self) -> FastWeights | None:
@@ -129,23 +139,24 @@ class LevelAnalysis(Analysis):
             law = shortcut(self.compiled.system, self.recurrent)
         return FastWeights(law, self.flows.inflow) if law else None
 
-    def _from_start(self, system: System, support: Support, s: complex) -> StateWeights:
+    def _from_start(self, system: System, support: Support, s: Rates) -> LevelWeights:
         law = LevelLaw(system, support, self.compiled.start, s)
-        if not abs(law.total - 1) < WORST_IMBALANCE:
+        if not np.abs(law.total - 1).max() < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
         return LevelWeights(self.compiled, law)
 
-    def at_rates(self, variable: str) -> Solves[StateWeights]:
+    @cached_property
+    def at_rates(self) -> Solves[LevelWeights]:
         system = self.compiled.system
-        footprint = len(system.thresholds) * (3000 + 800 * system.size**2)
-        solve = partial(self._from_start, system, self.compiled.reachable)
-        return self.kept("rates", lambda: Solves(solve, system.size, footprint))
+        ports = system.size * (2 if system.is_discrete or self.flows.variance.any() else 1)
+        ladders = sum(system.width(index) > 0 for index in range(len(system.stretches)))
+        footprint = (500 * ladders + 100 * len(system.thresholds)) * (1 + ports**2)
+        return Solves(partial(self._from_start, system, self.compiled.reachable), system.size, footprint)
 
-    def at_start(self, variable: str) -> StateWeights:
+    @cached_property
+    def at_start(self) -> LevelWeights:
         system = frozen(self.compiled.system, self.compiled.is_start)
-        return self.kept(
-            "start", lambda: self._from_start(system, PhaseGraph(system).reachable(self.compiled.start), 1.0)
-        )
+        return self._from_start(system, PhaseGraph(system).reachable(self.compiled.start), 1.0)
 
     def _cycle_frequency(self) -> float:
         """Handlers can send the level to and fro between thresholds, with little or no randomness."""

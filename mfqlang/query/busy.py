@@ -16,31 +16,28 @@ from mfqlang.elaborate.measures import Measure, Quantity
 from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.site import Site
 from mfqlang.query.analysis import LevelAnalysis
-from mfqlang.query.cells import Cells, Window, cells_of, column_grid, positive_layout
+from mfqlang.query.cells import Cells, Window, cells_of, column_grid, kind_of, positive_layout
 from mfqlang.query.durations import duration_statistic
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.passage import episode_duration
-from mfqlang.query.period_laws import CountWeights, SpellWeights, TallyWeights, WindowWeights
+from mfqlang.query.period_laws import CountWeights, WindowWeights
 from mfqlang.query.population import Single, statistic
+from mfqlang.query.tallies import SpellWeights, Split, TallyWeights, split
 from mfqlang.query.transforms import Solves
 from mfqlang.solve import monitors
-from mfqlang.solve.blocks import Edges, SolveError, System
+from mfqlang.solve.blocks import SolveError, System
 from mfqlang.solve.edit import with_thresholds
 from mfqlang.solve.episode import Episode
 from mfqlang.solve.periods import busy_episode, busy_starts, idle_tally
-from mfqlang.solve.spells import Spells
-from mfqlang.solve.tags import kron_edges, stage_moments
+from mfqlang.solve.spells import Spells, marked_at_capacity, spill_with_tags
+from mfqlang.solve.tags import stage_moments
 
-# Those that a monitor can follow come last, so that another is chosen as the variable.
+# The earliest that will do is chosen as the variable.
 _ORDER = ("duration", "lost", "full_time", "overflows", "peaks", "peak", "valley")
-_FOLLOWED = _ORDER[3:]
+_MARKED = ("lost", "full_time")
 _AT_CAPACITY = ("lost", "full_time", "overflows")
 _MOST_TAGGED_PHASES = 4000
 _SIMULATE = "`mfqc simulate` can estimate it"
-
-
-def _kind(quantity: Quantity) -> str:
-    return quantity.name.split(".")[1]
 
 
 def no_periods(site: Site) -> Exception:
@@ -54,7 +51,7 @@ def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
     size, support = table.environment.size, analysis.recurrent
     returning = analysis.compiled.returns_at_once & support.at[:, :size]
     is_brownian = (analysis.flows.variance[1::2] > 0) & support.inside[: table.row_count // 2, :size]
-    kinds = set(map(_kind, measure.quantities))
+    kinds = set(map(kind_of, measure.quantities))
     if returning[0].any():
         raise site.error(
             "Brownian motion that reflects at 0 has infinitely many busy periods in any time, so they have no law",
@@ -77,39 +74,58 @@ def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
             )
 
 
-def _variable(measure: Measure) -> tuple[Quantity, list[Quantity]]:
-    used = [term for term in (measure.subject, measure.given) if term]
-    smooth = [
-        quantity for quantity in measure.quantities if any(quantity.key in term.smooth for term in used)
-    ]
-    main, *others = sorted(
-        measure.quantities, key=lambda q: (q not in smooth, _ORDER.index(_kind(q)), q.argument or 0)
+def _is_whole(quantity: Quantity, is_discrete: bool) -> bool:
+    return kind_of(quantity) in (
+        ("overflows", "peaks", "lost", "peak", "valley") if is_discrete else ("overflows", "peaks")
     )
-    spells = {main.argument}
+
+
+def _is_followed(cells: Cells, is_discrete: bool) -> bool:
+    """Whether a tag on the path can tell its cell."""
+    quantity = cells.quantity
+    if quantity.argument or kind_of(quantity) == "duration":
+        return False
+    return kind_of(quantity) in ("peak", "valley") or _is_whole(quantity, is_discrete) or len(cells.low) == 2
+
+
+def _variable(measure: Measure, is_discrete: bool) -> tuple[Quantity, list[Cells]]:
+    """The others are in the order of their columns: first those that are tallied, by spell."""
+    if len(measure.quantities) == 1:
+        return measure.quantities[0], []
+    cells = {q: cells_of(q, measure, _is_whole(q, is_discrete)) for q in measure.quantities}
+    followed = {q: _is_followed(cells[q], is_discrete) for q in cells}
+    main, *others = sorted(
+        cells, key=lambda q: (not measure.is_smooth_in(q), followed[q], _ORDER.index(kind_of(q)))
+    )
     for other in others:
-        is_other_spell = main.argument and other.argument and other.argument not in spells
-        spells.add(other.argument)
-        if other in smooth or not (_kind(other) in _FOLLOWED or is_other_spell):
-            hint = "`busy.overflows > 0` can stand for `busy.lost > 0`; otherwise " * (
-                _kind(other) in _AT_CAPACITY
-            )
+        is_beside = other.argument == main.argument and not _is_whole(other, is_discrete)
+        is_apart = main.argument and other.argument not in (None, main.argument)
+        is_tallied = (
+            kind_of(main) in _AT_CAPACITY and kind_of(other) in _AT_CAPACITY and (is_beside or is_apart)
+        )
+        if measure.is_smooth_in(other) or not (followed[other] or is_tallied):
             raise measure.site.error(
-                f"there is no exact method for this joint law of `{main}` and `{other}`", hint + _SIMULATE
+                f"there is no exact method for this joint law of `{main}` and `{other}`", _SIMULATE
             )
-    return main, sorted(others, key=lambda q: (q.argument is None, q.argument or 0))
+    if not main.argument and sum(not followed[other] for other in others) > 1:
+        raise measure.site.error(
+            f"there is no exact method for this joint law of `{main}` and two others", _SIMULATE
+        )
+    others.sort(
+        key=lambda q: (
+            followed[q],
+            q.argument or 0,
+            kind_of(q) in _MARKED and followed[q],
+            _ORDER.index(kind_of(q)),
+        )
+    )
+    return main, [cells[other] for other in others]
 
 
 def busy_answer(analysis: LevelAnalysis, measure: Measure) -> tuple[str, str, Callable[[], float]]:
     _refuse_meaningless(analysis, measure)
-    main, rest = _variable(measure)
     is_discrete = analysis.compiled.system.is_discrete
-
-    def is_whole(quantity: Quantity) -> bool:
-        return _kind(quantity) in ("overflows", "peaks") or (
-            is_discrete and _kind(quantity) in ("lost", "peak", "valley")
-        )
-
-    others = [cells_of(quantity, measure, is_whole(quantity)) for quantity in rest]
+    main, others = _variable(measure, is_discrete)
 
     def answer() -> float:
         key = tuple((cells.quantity, cells.low.tobytes()) for cells in others)
@@ -120,8 +136,8 @@ def busy_answer(analysis: LevelAnalysis, measure: Measure) -> tuple[str, str, Ca
                 (main, key), lambda: episode_duration(periods.episode(), analysis.frequency)
             )
             return duration_statistic(duration, main.key, columns, measure)
-        layout = positive_layout(main.key, columns, is_whole(main))
-        if _kind(main) in ("peak", "valley"):
+        layout = positive_layout(main.key, columns, _is_whole(main, is_discrete))
+        if kind_of(main) in ("peak", "valley"):
             levels = analysis.layout(measure)
             layout = Layout(main.key, levels.low, levels.high, columns, is_discrete)
         return statistic(Single(layout, analysis.kept((main, key), lambda: periods.weights(main))), measure)
@@ -129,7 +145,7 @@ def busy_answer(analysis: LevelAnalysis, measure: Measure) -> tuple[str, str, Ca
     solves = {"duration": "57 or more", "peak": "one for each level", "valley": "one for each level"}
     return (
         "busy period",
-        "1 shared + " + solves.get(_kind(main), "1") * (main.name != "idle.duration"),
+        "1 shared + " + solves.get(kind_of(main), "1") * (main.name != "idle.duration"),
         answer,
     )
 
@@ -137,16 +153,31 @@ def busy_answer(analysis: LevelAnalysis, measure: Measure) -> tuple[str, str, Ca
 class _Periods:
     def __init__(self, analysis: LevelAnalysis, others: Sequence[Cells], site: Site) -> None:
         self._compiled, self._system = analysis.compiled, analysis.compiled.system
-        self._followed = [cells for cells in others if cells.quantity.argument is None]
-        self._other_spells = [cells for cells in others if cells.quantity.argument is not None]
+        is_discrete = self._system.is_discrete
+        followed = [cells for cells in others if _is_followed(cells, is_discrete)]
+        self._tallied = [cells for cells in others if cells not in followed]
+        self._followed = [cells for cells in followed if kind_of(cells.quantity) not in _MARKED]
         self._law = analysis.stationary.law
         starts = busy_starts(self._law)
         if not starts.sum() > 0:
             raise no_periods(site)
         self._starts = starts / starts.sum()
+        self._marks: Array = np.ones((len(starts), 1))
+        self._spill = self._compiled.cut_off if is_discrete else self._compiled.spill
+        for cells in followed[len(self._followed) :]:
+            self._mark(cells)
+
+    def _mark(self, cells: Cells) -> None:
+        """Gives each phase a tag for the cell of the loss so far, or of the time at the capacity."""
+        most = int(cells.low[-1]) + 1
+        self._refuse_too_many_tags(most + 1)
+        counts = self._spill if kind_of(cells.quantity) == "lost" else self._system.thresholds[-1].zone.clock
+        self._system, self._spill = marked_at_capacity(self._system, self._spill, counts, most)
+        self._starts = np.kron(self._starts, np.eye(most + 1)[0])
+        self._marks = np.kron(self._marks, np.eye(len(cells.low))[cells.holding(np.arange(most + 1.0))])
 
     def _monitor(self, cells: Cells | Window, system: System) -> monitors.Monitor:
-        kind = _kind(cells.quantity)
+        kind = kind_of(cells.quantity)
         if kind in ("peak", "valley"):
             levels = np.array([threshold.level for threshold in system.thresholds])
             gaps = np.diff(levels, append=2 * levels[-1] + 2)
@@ -179,35 +210,30 @@ class _Periods:
         cuts = [
             level
             for cells in followed
-            if _kind(cells.quantity) in ("peak", "valley")
+            if kind_of(cells.quantity) in ("peak", "valley")
             for level in cells.low.tolist()
         ]
         system = with_thresholds(self._system, cuts)
         watching = [first] if isinstance(first, monitors.Monitor) else []
         watching += [self._monitor(cells, system) for cells in followed]
         self._refuse_too_many_tags(int(np.prod([len(monitor.results) for monitor in watching])))
-        return busy_episode(system, self._starts, monitors.combined(watching))
+        return busy_episode(system, self._starts, monitors.combined(watching), self._marks)
 
     @cached_property
     def _spells(self) -> Spells:
-        episode, spill = self.episode(), self._compiled.spill
-        tags = episode.system.size // self._system.size
-        cut_off: Edges = self._compiled.cut_off
-        return Spells(
-            episode, kron_edges(cut_off, np.eye(tags)) if self._system.is_discrete else spill.repeat(tags)
-        )
+        episode = self.episode()
+        return Spells(episode, spill_with_tags(self._spill, episode.system.size // self._system.size))
 
     def weights(self, main: Quantity) -> Weights:
-        kind = _kind(main)
+        kind = kind_of(main)
         if main.name == "idle.duration":
             tally, start, at_once = idle_tally(self._system, self._starts)
-            return TallyWeights(tally, start, np.array([at_once]))
+            return TallyWeights(Split(tally), start, np.array([at_once]))
         if main.argument:
-            return SpellWeights(self._spells, int(main.argument), kind, self._other_spells)
+            return SpellWeights(self._spells, int(main.argument), kind, self._tallied)
         if kind in _AT_CAPACITY:
-            return TallyWeights(
-                self._spells.total(kind), self._spells.start, self._spells.missed, int(kind == "overflows")
-            )
+            total = split(self._spells, self._spells.total(kind), next(iter(self._tallied), None))
+            return TallyWeights(total, self._spells.start, self._spells.missed, int(kind == "overflows"))
         return self._peak_count() if kind == "peaks" else self._extreme(main)
 
     def _extreme(self, main: Quantity) -> Weights:
@@ -234,7 +260,9 @@ class _Periods:
                 lambda chance: by_count((1 - chance) * np.eye(degree + 1) + chance * shift), degree, 1.0
             )
 
-        generating = Solves(lambda z: by_count(np.array([[z]]))[0], 2 * self._system.size)
+        generating = Solves(
+            lambda points: np.vstack([by_count(np.array([[z]])) for z in points]), 2 * self._system.size
+        )
         most_capped = max(1, 200 // self._system.size // 4 ** len(self._followed))
         return CountWeights(
             lambda most: by_count(monitors.counting_to(most)), most_capped, generating, binomial

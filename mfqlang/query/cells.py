@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -46,26 +47,32 @@ class Window:
         )
 
 
+def kind_of(quantity: Quantity) -> str:
+    """`lost` for `busy.lost[1]`."""
+    return quantity.name.split(".")[1]
+
+
 def positive_layout(variable: str, columns: Grid, is_whole: bool) -> Layout:
     """Zone 0 is the value 0, and zone 1 all others."""
     return Layout(variable, np.zeros(2), np.array([0, np.inf]), columns, is_whole, keeps_cuts=True)
 
 
-def cells_of(quantity: Quantity, measure: Measure, is_whole: bool) -> Cells:
-    used = [term for term in (measure.subject, measure.given) if term]
-    for node in terms.walk(used):
+def cells_of(quantity: Quantity, measure: Measure, is_whole: bool, state: Grid | None = None) -> Cells:
+    """`state` holds whatever else the comparisons read."""
+    for node in terms.walk(measure.terms):
         if node.op == "compare" and len(quantities_in(node)) > 1:
             raise node.site.error(
-                "a comparison may hold only one quantity of a period", "compare each with a number"
+                "a comparison has an exact method with only one quantity in it",
+                "compare each with a number, or run `mfqc simulate`",
             )
     pieces = positive_layout(quantity.key, Grid({}), is_whole).pieces(
-        breakpoints(used, quantity.key, Grid({}))
+        breakpoints(measure.terms, quantity.key, state or Grid({}))
     )
     kept = ~(is_whole & (pieces.high - pieces.low == 1))
     return Cells(quantity, pieces.low[kept], pieces.high[kept], pieces.grid.leaves[quantity.key][kept, 0])
 
 
-def column_grid(others: list[Cells]) -> Grid:
+def column_grid(others: Sequence[Cells]) -> Grid:
     """A column for each combination of cells, with the first quantity's slowest."""
     rows = np.array(list(product(*(cells.values for cells in others)))).T
     return Grid({cells.quantity.key: row[None, :] for cells, row in zip(others, rows, strict=True)})

@@ -14,8 +14,9 @@ from mfqlang.query.cells import positive_layout
 from mfqlang.query.colors import ColorAnalysis
 from mfqlang.query.durations import Duration, duration_statistic
 from mfqlang.query.layout import Measured, Weights
-from mfqlang.query.period_laws import TallyWeights, WindowWeights
+from mfqlang.query.period_laws import WindowWeights
 from mfqlang.query.population import Single, statistic
+from mfqlang.query.tallies import Split, TallyWeights
 from mfqlang.query.transforms import Solves
 from mfqlang.solve.colored_periods import ColoredBusyPeriod
 from mfqlang.solve.tally import Tally
@@ -68,10 +69,8 @@ def _peak(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Weights:
         ]
         return Measured(np.array([max(0.0, ends[0][0] - ends[1][0])]), ends[0][1] + ends[1][1])
 
-    law = analysis.stationary
-    moments = law.level_window(0.0, np.inf, 1)
-    mass, first = sum(law.spread(color, moments).sum(axis=1) for color in law.colors)
-    return WindowWeights(window, False, first / mass)
+    mass, first = analysis.stationary.level_moments(0.0, 1)
+    return WindowWeights(window, False, first / mass if first else 1.0)
 
 
 def _idle(period: ColoredBusyPeriod, analysis: ColorAnalysis, is_idle: Array) -> Weights:
@@ -79,4 +78,4 @@ def _idle(period: ColoredBusyPeriod, analysis: ColorAnalysis, is_idle: Array) ->
     start = np.zeros(len(is_idle))
     start[is_idle] = period.ends()
     leaving = sum(lift.rates.sum(axis=1, keepdims=True) for lift in empty.lifts)
-    return TallyWeights(Tally(empty.moves, np.asarray(leaving), empty.clock), start, np.zeros(1))
+    return TallyWeights(Split(Tally(empty.moves, np.asarray(leaving), empty.clock)), start, np.zeros(1))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from mfqlang.query.durations import Duration, duration_statistic, races_in
 from mfqlang.query.population import Single, statistic
 from mfqlang.query.state_measures import refuse_negative_flows
 from mfqlang.query.transforms import Solves
-from mfqlang.solve.blocks import Edges, accumulate
+from mfqlang.solve.blocks import Edges, Rates, accumulate
 from mfqlang.solve.service import service_weight
 from mfqlang.solve.tags import raw_moments
 
@@ -45,13 +44,12 @@ def delay_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
             return duration_statistic(duration, measure.quantities[0].key, Grid({}), measure)
         rate = terms.constant(float(server.rates[0]) if len(server.rates) else 1.0, site)
         wait = Term("/", (terms.leaf(LEVEL, site, is_continuous=True), rate), site)
-        subject, given = (
-            term and terms.substituted(term, {node: wait for node in terms.walk([term]) if node.op == "leaf"})
-            for term in (measure.subject, measure.given)
+        of_level = measure.with_replaced(
+            {node: wait for node in terms.walk(measure.terms) if node.op == "leaf"}
         )
         population = Single(analysis.layout(measure, server.admitted), analysis.stationary)
         population.is_normalised = False
-        return statistic(population, replace(measure, subject=subject, given=given))
+        return statistic(population, of_level)
 
     return "delay", "1 shared" if is_steady else "1 shared + 57 or more integrals", answer
 
@@ -122,21 +120,22 @@ class _Server:
             common[states] = values[states]
         return common
 
-    def _averaged(self, moves: Array, rates: Array, s: complex, ending: Array) -> Array:
+    def _averaged(self, moves: Array, rates: Array, s: Rates, ending: Array) -> Array:
         """Over the admitted fluid that finds a level above 0; by stage, if the server has copies."""
         law, levels = self._analysis.stationary.law, np.append(self._analysis.compiled.levels, np.inf)
         masses, size = self._analysis.stationary.masses(), len(self.classes)
         entering, weight = service_weight(moves, rates, s, ending)
-        total = np.zeros((len(weight.initial), size), entering.dtype)
+        total = np.zeros((*np.shape(s), len(weight.initial), size), entering.dtype)
         for row in range(1, len(masses)):
             low = levels[row // 2]
             if row % 2:
-                found = law.weighted(row // 2, low, levels[row // 2 + 1], weight)[:, :size]
+                found = law.weighted(row // 2, low, levels[row // 2 + 1], weight)[..., :size]
             else:
                 found = np.outer(weight.initial, masses[row])
             total += weight.shift(low) @ found * self.admitted[row]
-        by_stage = (entering @ total).reshape(len(self.rates), -1, size)[self.classes, :, np.arange(size)]
-        return np.asarray(by_stage.sum(axis=0) / (masses * self.admitted).sum())
+        by_class = (entering @ total).reshape(*np.shape(s), len(self.rates), -1, size)
+        is_own = (self.classes == np.arange(len(self.rates))[:, None])[:, None, :]
+        return np.asarray((by_class * is_own).sum(axis=(-3, -1)) / (masses * self.admitted).sum())
 
     def delay(self) -> Duration:
         flows = self._analysis.stationary.masses() * self.admitted
@@ -154,7 +153,9 @@ class _Server:
             return raw_moments(reached, degree, self._moves.max() or 1.0)
 
         ending = np.ones(len(self.rates))
-        transforms = Solves(lambda s: at_once + self._averaged(self._moves, self.rates, s, ending), 1)
+        transforms = Solves(
+            lambda s: at_once + self._averaged(self._moves, self.rates, s, ending), len(self.classes)
+        )
         return Duration(transforms, np.ones(1), moments, lambda: at_once, frequency=self._analysis.frequency)
 
 

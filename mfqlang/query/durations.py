@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mfqlang.elaborate import terms
+from mfqlang.elaborate.distributions import Distribution
 from mfqlang.elaborate.grid import Grid
 from mfqlang.elaborate.measures import Horizon, Measure
+from mfqlang.elaborate.pieces import polynomial
 from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.layout import Layout, Measured, Weights
@@ -36,6 +38,8 @@ class Duration(Weights):
     instant: Callable[[], Array]
     never: float = 0.0
     frequency: Callable[[float], float] = lambda time: 0.0
+    has_exact_windows = False
+    fitting_degree = 5
     _raw: Array = field(default_factory=lambda: np.zeros((0, 0)), init=False)
 
     @cached_property
@@ -45,13 +49,10 @@ class Duration(Weights):
     def at(self, horizon: Horizon, shaped: Callable[[Array, Array], Array]) -> Measured:
         """The inverse of `shaped(rates, transform of the times above 0)`."""
 
-        def transform(rates: Sequence[complex]) -> Array:
-            return shaped(
-                np.array(rates)[:, None], np.array(list(self.transforms.each(rates))) - self._at_zero
-            )
+        def transform(rates: Array) -> Array:
+            return shaped(rates[:, None], np.concatenate(list(self.transforms.each(rates))) - self._at_zero)
 
-        frequency = self.frequency(horizon) if isinstance(horizon, float) else 0.0
-        return at_horizon(transform, horizon, frequency, self.transforms.most_terms)
+        return at_horizon(transform, horizon, self.frequency, self.transforms)
 
     def before(self, horizon: Horizon) -> Measured:
         return self.at(horizon, lambda _, values: values)
@@ -125,29 +126,46 @@ class _Race(Weights):
 
 
 def races_in(measure: Measure) -> list[Term]:
-    return [
-        node
-        for node in terms.walk(term for term in (measure.subject, measure.given) if term)
-        if node.op == "race"
-    ]
+    return [node for node in terms.walk(measure.terms) if node.op == "race"]
+
+
+def _as_a_race(measure: Measure, variable: str) -> Measure:
+    """E exp(-δX) is the chance that X beats an exponential time of rate δ, which takes one solve."""
+    subject = measure.subject
+    if measure.kind != "mean" or subject is None or subject.op != "exp" or subject.reads != {variable}:
+        return measure
+    exponent, site = subject.args[0], subject.site
+    if any(node.op == "compare" for node in terms.walk([exponent])) or not _asks_only_if_finite(
+        measure, variable
+    ):
+        return measure
+    shape = polynomial(exponent, variable, Grid({variable: np.ones((1, 1))}))
+    constant, slope, *higher = (float(c.item()) for c in (*shape.coefficients, np.zeros(1)))
+    if shape.is_curved.any() or constant or any(higher) or not -math.inf < slope < 0 or races_in(measure):
+        return measure
+    rival = terms.constant(Distribution(np.ones(1), np.array([[slope]])), site)
+    race = Term("race", (terms.first_use(exponent, variable), rival), site, "<", "truth")
+    return replace(measure, kind="prob", subject=race)
+
+
+def _asks_only_if_finite(measure: Measure, variable: str) -> bool:
+    bounds = [node for node in terms.walk(measure.terms) if node.op == "compare" and variable in node.reads]
+    return all(any(arg.op == "constant" and arg.data == math.inf for arg in node.args) for node in bounds)
 
 
 def duration_statistic(duration: Duration, variable: str, columns: Grid, measure: Measure) -> float:
-    races, used = races_in(measure), [term for term in (measure.subject, measure.given) if term]
+    measure = _as_a_race(measure, variable)
+    races, used = races_in(measure), measure.terms
     if not races:
         return statistic(Single(duration_layout(variable, columns), duration), measure)
     rivals = [arg.data for race in races for arg in race.args if arg.op == "constant"]
-    bounds = [node for node in terms.walk(used) if node.op == "compare" and variable in node.reads]
     is_alone = len(rivals) == 1 and not any(variable in term.smooth for term in used)
-    if not is_alone or not all(
-        any(a.op == "constant" and a.data == math.inf for a in node.args) for node in bounds
-    ):
+    if not is_alone or not _asks_only_if_finite(measure, variable):
         raise races[0].site.error(
             "a time that is compared with a distribution can otherwise be compared only with `inf`"
         )
     args = tuple(terms.constant(1.0, arg.site) if arg.op == "constant" else arg for arg in races[0].args)
     coded = {races[0]: Term("compare", args, races[0].site, races[0].data, "truth")}
-    subject, given = (term and terms.substituted(term, coded) for term in (measure.subject, measure.given))
     points = np.array([0, 0.5, 2, np.inf])
     population = Single(Layout(variable, points, points, columns), _Race(duration, rivals[0]))
-    return statistic(population, replace(measure, subject=subject, given=given))
+    return statistic(population, measure.with_replaced(coded))

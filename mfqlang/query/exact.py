@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ import numpy as np
 from mfqlang.compile.environment import Environment
 from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.model import Model
-from mfqlang.elaborate.scalars import on_numbers
 from mfqlang.query.analysis import Analysis, LevelAnalysis, Warn
 from mfqlang.query.state_measures import state_answer
 from mfqlang.solve.blocks import SolveError
@@ -50,12 +48,6 @@ class ExactSolver:
         return self._analyses[model]
 
     def plan(self, model: Model, measure: Measure) -> Plan:
-        if parts := _summands(measure):
-            plans = [self.plan(model, part) for part in parts]
-            operation = measure.subject.op if measure.subject else "+"
-            return plans[0]._replace(
-                answer=lambda: on_numbers(operation, [plan.answer() for plan in plans], measure.site)
-            )
         with _explaining(model, measure):
             return Plan(*_method(model, measure)(self.analysis(model), measure))
 
@@ -76,14 +68,6 @@ def _method(model: Model, measure: Measure) -> Callable[[Any, Measure], tuple[st
     if measure.family in ("busy", "idle"):
         return colored_busy.colored_busy_answer if model.colors else busy.busy_answer
     return delay.delay_answer if measure.family == "delay" else passage.passage_answer
-
-
-def _summands(measure: Measure) -> list[Measure]:
-    """The mean of a sum of different quantities needs no joint law."""
-    subject = measure.subject
-    if measure.kind != "mean" or subject is None or subject.op not in ("+", "-") or len(subject.smooth) < 2:
-        return []
-    return [replace(measure, subject=arg) for arg in subject.args]
 
 
 @contextmanager

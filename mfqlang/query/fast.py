@@ -11,9 +11,8 @@ from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population, Single
 from mfqlang.query.state import StateWeights
 from mfqlang.solve.birth_death import Spectrum
-from mfqlang.solve.colored import from_the_top
 from mfqlang.solve.shortcuts import MatrixExponential
-from mfqlang.solve.weights import powers
+from mfqlang.solve.weights import from_the_top, powers
 
 _LARGEST_DOUBT = 2e-11
 # By now the general kernel, whose tails cost almost nothing each, would have paid for itself.

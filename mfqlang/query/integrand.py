@@ -7,19 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfqlang.elaborate import terms
 from mfqlang.elaborate.pieces import breakpoints, polynomial
 from mfqlang.elaborate.scalars import Array, is_close
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
+from mfqlang.query.curves import Curve
 from mfqlang.query.layout import Layout, Measured, Weights
-
-_STEPPED = {"compare", "floor", "ceil", "round", "mod", "select", "gather", "deferred"}
-_MOST_SUMMED_LEVELS = 20_000
 
 
 class Integrand:
-    """Piecewise polynomials are integrated exactly; other smooth terms by quadrature, with its error.
+    """Piecewise polynomials are integrated exactly; other smooth terms as curves, with an error.
 
     Below `centre`, powers are taken from each piece's high end, so that a variance about it cancels nothing.
     The pieces are also cut at the comparisons in `also`.
@@ -60,14 +57,14 @@ class Integrand:
                 pieces.high == self._layout.high[pieces.zone]
             )
             rows = np.flatnonzero(is_whole_zone & (degrees == 0) & ~self.is_curved)
-            total, left[rows] = self._sum(self._weighted[0, rows], masses[pieces.zone[rows]], rows), False
+            total, left[rows] = (
+                self._sum(self._weighted[0, rows], masses[..., pieces.zone[rows], :], rows),
+                False,
+            )
         for row in np.flatnonzero(left).tolist():
             if self.is_curved[row]:
-                part = (
-                    self._sum_over_levels(weights, row)
-                    if self._layout.is_whole
-                    else self._quadrature(weights, row)
-                )
+                curve = self._curve(row)
+                part = curve.summed(weights) if self._layout.is_whole else curve.integrated(weights)
                 total, error = total + part.value, error + float(part.error)
                 continue
             found = weights.moments(
@@ -83,80 +80,23 @@ class Integrand:
         """A term need be valid only where there is mass."""
         with np.errstate(invalid="ignore"):
             products = np.where((masses == 0) | (coefficients == 0), 0, coefficients * masses)
-            if np.isnan(total := products.sum()):
-                for place, column in np.argwhere(np.isnan(coefficients) & (masses != 0))[:1]:
+            if np.isnan(total := products.sum(axis=(-2, -1))).any():
+                for *_, place, column in np.argwhere(np.isnan(coefficients) & (masses != 0))[:1]:
                     self.pieces.grid.explain(self._term, rows[place], column, ", in a state that can occur")
                 raise self._site.error("this expectation is not defined: it adds inf to -inf")
         return np.asarray(total)
 
-    def _at(self, row: int, point: float, mass: Array) -> Array:
-        grid = self.pieces.grid.rows(slice(row, row + 1)).having({self._layout.variable: np.array([[point]])})
-        values = (grid(self._term) * self._weight[min(row, len(self._weight) - 1)])[0]
-        for column in np.flatnonzero(np.isnan(values) & (mass != 0))[:1]:
-            grid.explain(self._term, 0, column, ", in a state that can occur")
-        return np.asarray(np.where(mass != 0, values, 0) @ mass)
-
-    def _end_of_mass(self, weights: Weights, row: int) -> float:
-        """A point past which the piece has no mass that doubles, or the law's own error, can show."""
-        zone, low, high = self.pieces.zone[row], self.pieces.low[row], self.pieces.high[row]
-        reach = 1.0
-        while low + reach < high:
-            tail = weights.moments(zone, low + reach, high, 0, False)
-            if np.abs(tail.value).sum() <= 1e-290 + np.sum(tail.error):
-                return float(low + reach)
-            reach *= 2
-        return float(high)
-
-    def _sum_over_levels(self, weights: Weights, row: int) -> Measured:
-        zone, low, high = self.pieces.zone[row], self.pieces.low[row], self._end_of_mass(weights, row)
-        if high - low > _MOST_SUMMED_LEVELS:
-            raise self._site.error(
-                f"this needs a sum over more than {_MOST_SUMMED_LEVELS:,} values, one by one",
-                "a polynomial, or comparisons of one, can be summed over any range",
-            )
-        levels = np.arange(low + 1, high)
-        parts = [
-            self._at(row, level, weights.moments(zone, level, level, 0, False).value[0]) for level in levels
-        ]
-        self._refuse_divergence(row, high, parts[-1] if parts else 0, sum(parts))
-        return Measured(np.asarray(sum(parts)))
-
-    def _refuse_divergence(self, row: int, end: float, last: Array | float, total: Array | float) -> None:
-        if end < self.pieces.high[row] and np.abs(last) > 1e-9 * np.abs(total):
-            raise self._site.error("this expectation is infinite, or rests on values too rare to compute")
-
-    def _quadrature(self, weights: Weights, row: int) -> Measured:
-        from scipy.integrate import quad_vec
-
-        variable = self._layout.variable
-        for node in terms.walk([self._term], lambda node: variable in node.curved):
-            if node.op in _STEPPED:
-                raise node.site.error(
-                    "the points at which this changes its value can't be found exactly",
-                    "compare the quantity itself, or a polynomial in it, with a bound: `level > 4` for `sqrt(level) > 2`",
-                )
-        zone, low, high = self.pieces.zone[row], self.pieces.low[row], self._end_of_mass(weights, row)
-        last_with_mass = [low, 0.0]
-
-        def integrand(point: float) -> Array:
-            density = weights.density(zone, point, 1)
-            value = self._at(row, point, density.value)
-            if point > last_with_mass[0] and value != 0:
-                last_with_mass[:] = point, abs(value) * (high - low)
-            return np.array(
-                [value, abs(self._at(row, point, density.error + 0 * density.value.real)), abs(value)]
-            )
-
-        # Mass can crowd against either end, on any scale.
-        gaps = (high - low) * 0.125 ** np.arange(1, 12)
-        points = np.unique([*(low + gaps), *(high - gaps[: 11 if high == self.pieces.high[row] else 0])])
-        (value, inherited, size), error = quad_vec(
-            integrand, low, high, epsrel=1e-10, points=points, limit=400, norm="max"
-        )[:2]
-        self._refuse_divergence(row, high, last_with_mass[1] * 1e-6, value)
-        if error > 1e-6 * abs(size) + 10 * abs(inherited):
-            raise self._site.error("this expectation is infinite, or too singular to compute")
-        return Measured(np.asarray(value), error + abs(inherited))
+    def _curve(self, row: int) -> Curve:
+        pieces, weight = self.pieces, self._weight[min(row, len(self._weight) - 1)]
+        piece = pieces.zone[row], pieces.low[row], pieces.high[row]
+        return Curve(
+            self._term,
+            self._layout.variable,
+            pieces.grid.rows(slice(row, row + 1)),
+            weight,
+            piece,
+            self._site,
+        )
 
     def density(self, weights: Weights, value: float, holds: Array) -> Measured:
         """The density of the term at a value, which must be among its cuts; from above if it has values there."""
@@ -186,7 +126,7 @@ class Integrand:
                     found = weights.density(
                         pieces.zone[row], (pieces.low if side == 1 else pieces.high)[row], side
                     )
-                    total = total + np.where(found.value != 0, found.value * scale[row], 0).sum()
+                    total = total + np.where(found.value != 0, found.value * scale[row], 0).sum(axis=-1)
                     error, is_found = error + float(np.sum(found.error * np.nan_to_num(scale[row]))), True
             if is_found:
                 break

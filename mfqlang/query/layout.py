@@ -86,7 +86,12 @@ class Layout:
 
 
 class Weights(ABC):
-    """A law on a layout. Vectors are over its columns."""
+    """A law on a layout. Vectors are over its columns. A batch of laws adds a first axis to each result."""
+
+    # Where only whole zones have exact moments, it does not pay to cut one.
+    has_exact_windows = True
+    # The highest order at which moments over a narrow piece are accurate.
+    fitting_degree = 14
 
     @abstractmethod
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:

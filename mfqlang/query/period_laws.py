@@ -1,86 +1,23 @@
-"""The laws of a period's quantities as weights. Zone 0 is the value 0, and zone 1 all others."""
+"""The laws of a period's peak, valley and number of peaks. Zone 0 is the value 0, and zone 1 all others."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial import chebyshev, legendre
 
 from mfqlang.elaborate.scalars import Array
-from mfqlang.query.cells import Cells
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.transforms import Solves
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.horizon import lattice_points
-from mfqlang.solve.spells import Spells
-from mfqlang.solve.tally import Tally
 from mfqlang.solve.weights import powers
 
 _MOST_COUNTED = 4096
-
-
-class TallyWeights(Weights):
-    """`missed` has the value 0, and the rest has `offset` plus the tally."""
-
-    def __init__(self, tally: Tally, start: Array, missed: Array, offset: int = 0) -> None:
-        self._tally, self._start, self._missed, self._offset = tally, start, missed, offset
-
-    def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
-        found = self._tally.moments(self._start, low - self._offset, high - self._offset, degree, from_top)
-        return Measured(found + self._missed * (high == 0))
-
-    def density(self, zone: int, point: float, side: int) -> Measured:
-        return Measured(self._tally.density(self._start, point))
-
-
-class SpellWeights(Weights):
-    """One spell's quantity. Columns are the cells of other spells' quantities, and then the outcomes."""
-
-    def __init__(self, spells: Spells, spell: int, name: str, others: Sequence[Cells]) -> None:
-        self._spells, self._spell, self._name = spells, spell, name
-        self._others = {int(cells.quantity.argument or 0): cells for cells in others}
-        self._tally = cache(spells.single)
-
-    def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
-        tally = self._tally(self._name)
-        return Measured(
-            self._through(lambda start: tally.moments(start, low, high, degree, from_top), high == 0)
-        )
-
-    def density(self, zone: int, point: float, side: int) -> Measured:
-        return Measured(
-            self._through(lambda start: self._tally(self._name).density(start, point)[None, :], False)[0]
-        )
-
-    def _through(self, own: Callable[[Array], Array], is_zero: bool) -> Array:
-        """Theorems 17 and 18. Each spell that is asked about adds an axis; a spell that never comes has the value 0."""
-        spells, size = self._spells, len(self._spells.start)
-        mass, done = np.concatenate([spells.start, spells.missed]), 0
-        skipping = np.vstack([spells.passing, np.eye(len(mass))[size:]])
-        order = sorted([self._spell, *self._others])
-        for spell in order:
-            mass = mass @ np.linalg.matrix_power(skipping, spell - done - 1)
-            rows = []
-            for row in mass.reshape(-1, mass.shape[-1]):
-                found = (
-                    own(row[:size])
-                    if spell == self._spell
-                    else self._by_cell(self._others[spell], row[:size])
-                )
-                found[0, size:] += row[size:] * (is_zero or spell != self._spell)
-                rows.append(found)
-            mass, done = np.reshape(rows, (*mass.shape[:-1], *rows[0].shape)), spell
-        ended = np.moveaxis(mass[..., size:] + mass[..., :size] @ spells.ending, order.index(self._spell), 0)
-        return np.reshape(ended, (len(ended), -1))
-
-    def _by_cell(self, cells: Cells, start: Array) -> Array:
-        tally = self._tally(cells.quantity.name.removeprefix("busy."))
-        return np.array(
-            [tally.moments(start, low, high)[0] for low, high in zip(cells.low, cells.high, strict=True)]
-        )
 
 
 class WindowWeights(Weights):
@@ -88,6 +25,9 @@ class WindowWeights(Weights):
 
     `window(low, high)` is the mass of an open interval, or of a point.
     """
+
+    has_exact_windows = False
+    fitting_degree = 8
 
     def __init__(self, window: Callable[[float, float], Measured], is_whole: bool, scale: float) -> None:
         self._window, self._is_whole, self._scale = cache(window), is_whole, scale
@@ -101,19 +41,15 @@ class WindowWeights(Weights):
             reach *= 2
         if self._is_whole:
             return self._summed(low, high, end, degree, from_top)
-        from scipy.integrate import quad_vec
 
-        orders = np.arange(1, degree + 1)[:, None]
+        def beyond(distance: float) -> Measured:
+            ends = (low, high - distance) if from_top else (low + distance, high)
+            return self._window(*ends) if ends[0] < ends[1] else Measured(0 * mass)
 
-        def integrand(distance: float) -> Array:
-            beyond = self._window(low, high - distance) if from_top else self._window(low + distance, high)
-            return np.array([orders * distance ** (orders - 1.0) * (part + 0 * mass) for part in beyond])
-
-        length = high - low if from_top else end - low
-        (moments, inherited), doubt = quad_vec(
-            integrand, 0, length, epsrel=1e-10, norm="max", points=length / 4.0 ** np.arange(1, 3)
-        )[:2]
-        return Measured(np.vstack([mass, moments]), np.vstack([error + 0 * mass, inherited + doubt]))
+        moments, doubt = _moments_from_tails(
+            beyond, 0.0, high - low if from_top else end - low, degree, 1e-11 * mass
+        )
+        return Measured(np.vstack([mass, moments]), np.vstack([error + 0 * mass, doubt]))
 
     def _summed(self, low: float, high: float, end: float, degree: int, from_top: bool) -> Measured:
         if end - low > _MOST_COUNTED:
@@ -135,6 +71,35 @@ class WindowWeights(Weights):
         return Measured(
             slopes[1], np.abs(slopes[1] - slopes[0]) + 1e-10 * np.abs(slopes[1]) + 30 * found[0].error / step
         )
+
+
+def _moments_from_tails(
+    tail: Callable[[float], Measured], low: float, high: float, degree: int, tolerance: Array
+) -> Measured:
+    """∫ k yᵏ⁻¹ tail(y) dy for k = 1..degree, by Chebyshev interpolation.
+
+    Each value is a solve, so the points are nested. They include the ends, where a tail can turn sharply.
+    """
+    for count in (8, 16, 32, 64):
+        shares = np.sin(np.pi / 2 * (np.arange(count + 1) / count)) ** 2
+        found = [tail(point) for point in (low + (high - low) * shares).tolist()]
+        fit = chebyshev.chebfit(2 * shares - 1, [part.value for part in found], count)
+        misfit, inherited = np.abs(fit[-2:]).sum(axis=0), max(float(part.error) for part in found)
+        if (misfit <= tolerance + inherited).all():
+            break
+    else:
+        if high - low > 1e-9 * high + 1e-100:
+            halves = [
+                _moments_from_tails(tail, *ends, degree, 1.5 * tolerance)
+                for ends in pairwise([low, (low + high) / 2, high])
+            ]
+            return Measured(halves[0].value + halves[1].value, halves[0].error + halves[1].error)
+    nodes, weights = legendre.leggauss(count + degree)
+    orders = np.arange(1, degree + 1)[:, None]
+    slopes = orders * (low + (high - low) * (nodes + 1) / 2) ** (orders - 1) * weights * (high - low) / 2
+    return Measured(
+        slopes @ chebyshev.chebval(nodes, fit).T, slopes.sum(axis=1, keepdims=True) * (misfit + inherited)
+    )
 
 
 class CountWeights(Weights):
@@ -161,7 +126,7 @@ class CountWeights(Weights):
             raise SolveError(f"counts past {_MOST_COUNTED:,} are out of reach")
         count = 1 << (count - 1).bit_length()
         points, weights = lattice_points(count)
-        values = np.array(list(self._generating.each(points.tolist())))
+        values = np.concatenate(list(self._generating.each(points)))
         sums = np.fft.fft(weights[:, None] * values, 4 * count, axis=0)[:count].real
         chances = np.maximum(sums / abs(points[0]) ** np.arange(count)[:, None], 0)
         total = self._capped(1).sum(axis=0)

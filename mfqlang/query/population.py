@@ -23,6 +23,7 @@ class Population(ABC):
 
     layout: Layout
     is_normalised = True
+    has_exact_windows = True
     why_empty = "it never happens"
 
     @abstractmethod
@@ -38,6 +39,7 @@ class Single(Population):
 
     def __init__(self, layout: Layout, weights: Weights) -> None:
         self.layout, self._weights = layout, weights
+        self.has_exact_windows = weights.has_exact_windows
 
     def take(self, functional: Callable[[Weights], Measured]) -> float:
         found = functional(self._weights)
@@ -80,8 +82,11 @@ class Conditioned:
             return math.inf
         deviation = Term("-", (term, self._constant(mean)), self._site)
         is_variable = term.op == "leaf" and term.data == self._population.layout.variable
-        square = self.mean(Term("*", (deviation, deviation), self._site), mean if is_variable else -math.inf)
-        return clipped(estimated(square, error_of(square) + error_of(mean) ** 2), 0.0, math.inf, self._site)
+        is_centred = is_variable and self._population.has_exact_windows
+        square = self.mean(Term("*", (deviation, deviation), self._site), mean if is_centred else -math.inf)
+        cancelled = 1e-14 * mean * mean * (not is_centred and bool(term.smooth))
+        doubt = error_of(square) + error_of(mean) ** 2 + cancelled * (cancelled > 1e-10 * square)
+        return clipped(estimated(square, doubt), 0.0, math.inf, self._site)
 
     def _beside(self, term: Term, relation: str, value: float) -> Term:
         return Term("compare", (term, self._constant(value)), self._site, relation, "truth")

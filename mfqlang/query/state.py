@@ -29,6 +29,13 @@ def level_layout(compiled: Uncolored, weight: Array | None = None) -> Layout:
     return Layout(LEVEL, edges[:count], edges[1 : count + 1], grid, compiled.system.is_discrete, weight)
 
 
+def by_state(rates: Array, states: Array, size: int) -> Array:
+    """Sums along the last axis, where `states` says whose each rate is."""
+    sums = np.zeros((*rates.shape[:-1], size), rates.dtype)
+    np.add.at(sums.T, states, rates.T)
+    return sums
+
+
 class StateWeights(Weights):
     """A law of the state, which also knows its flows."""
 
@@ -53,38 +60,35 @@ class LevelWeights(StateWeights):
     @cached_property
     def _by_phase(self) -> Array:
         law, edges = self.law, np.append(self._compiled.levels, np.inf)
-        return np.array(
-            [
-                law.moments(row // 2, edges[row // 2], edges[row // 2 + 1], 0)[0]
-                if row % 2
-                else law.mass(row // 2)
-                for row in range(self._compiled.table.row_count)
-            ]
-        )
+        rows = [
+            law.moments(row // 2, edges[row // 2], edges[row // 2 + 1], 0)[..., 0, :]
+            if row % 2
+            else law.mass(row // 2)
+            for row in range(self._compiled.table.row_count)
+        ]
+        return np.stack(rows, axis=-2)
 
     def masses(self) -> Array:
-        return self._by_phase[:, : self._size]
+        return self._by_phase[..., : self._size]
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         if zone % 2 == 0:
-            return Measured(self.masses()[zone][None, :])
+            return Measured(self.masses()[..., zone, None, :])
         if low == high:
             low, high = low - 1, high + 1
-        return Measured(self.law.moments(zone // 2, low, high, degree, from_top)[:, : self._size])
+        return Measured(self.law.moments(zone // 2, low, high, degree, from_top)[..., : self._size])
 
     def density(self, zone: int, point: float, side: int) -> Measured:
-        return Measured(self.law.density(zone // 2, point)[: self._size])
+        return Measured(self.law.density(zone // 2, point)[..., : self._size])
 
     def arrivals(self, zone: int) -> Array:
         rates = np.where(self._compiled.is_start, 0, self.law.arrivals(zone // 2))
-        by_state = np.zeros(self._size, rates.dtype)
-        np.add.at(by_state, self._compiled.state, rates)
-        return by_state
+        return by_state(rates, self._compiled.state, self._size)
 
     def admitted(self) -> Measured:
         """Summed over the states that admit it, so that it stays accurate when nearly all is lost."""
         compiled, system = self._compiled, self._compiled.system
-        rates = np.zeros(self._by_phase.shape)
+        rates = np.zeros(self._by_phase.shape[-2:])
         for row in range(len(rates)):
             zone = system.stretches[row // 2] if row % 2 else system.thresholds[row // 2].zone
             rates[row] = zone.up.row_sums(system.size) if system.is_discrete else np.maximum(zone.drift, 0)
@@ -93,11 +97,13 @@ class LevelWeights(StateWeights):
             if system.is_bounded:
                 rates[-1, : self._size] = np.minimum(compiled.flows.inflow[-1], compiled.flows.outflow[-1])
                 rates[-1, self._size :] = 0
-        return Measured((self._by_phase * rates)[:, ~compiled.is_start].sum() - self._reflected())
+        return Measured(
+            (self._by_phase * rates)[..., ~compiled.is_start].sum(axis=(-2, -1)) - self._reflected()
+        )
 
     def lost(self) -> Measured:
         spill = np.where(self._compiled.is_start, 0, self._compiled.spill)
-        return Measured(self._by_phase[-1] @ spill + self._reflected())
+        return Measured(self._by_phase[..., -1, :] @ spill + self._reflected())
 
     def _reflected(self) -> Array:
         """Reflection at the capacity removes σ² f / 2 per unit time."""
@@ -120,7 +126,7 @@ class ArrivalWeights(Weights):
         self._state, self._zone = state, zone
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
-        return Measured(self._state.arrivals(self._zone)[None, :])
+        return Measured(self._state.arrivals(self._zone)[..., None, :])
 
     def density(self, zone: int, point: float, side: int) -> Measured:
         raise AssertionError("an arrival's layout has no interval")

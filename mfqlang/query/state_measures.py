@@ -69,10 +69,14 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
 def _population(analysis: Analysis, layout: Layout, measure: Measure) -> Population:
     time = measure.time
     if time is None and not isinstance(measure.event, LevelEvent) and analysis.fast:
-        return FastFirst(layout, analysis.fast, lambda: analysis.long_run(layout.variable))
+        return FastFirst(layout, analysis.fast, lambda: analysis.long_run(layout))
     if time is None:
-        return Single(layout, analysis.long_run(layout.variable))
-    return Single(layout, analysis.at_start(layout.variable)) if time == 0 else Timed(analysis, layout, time)
+        return Single(layout, analysis.long_run(layout))
+    return (
+        Single(layout, analysis.weights(analysis.at_start, layout))
+        if time == 0
+        else Timed(analysis, layout, time)
+    )
 
 
 def _flow_measure(population: Population, measure: Measure) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mfqlang.diagnostics import Diagnostic, ModelError
+from mfqlang.progress import tracked
 from mfqlang.query.session import Bindings, Session, bindings_key, label_of, refuse_too_many
 from mfqlang.results import Results, Row, point_text
 from mfqlang.syntax import tree
@@ -81,7 +82,7 @@ class Study:
 
     def perform(self, task: Task) -> Outcome:
         outcome = Outcome()
-        for item in task:
+        for item in tracked(task, len(task), "values"):
             changes, point = self._sweep[item.sweep], {}
             try:
                 point = self._points_of(item.query, item.sweep)[item.point]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mfqlang.elaborate import terms
 from mfqlang.elaborate.measures import Horizon
+from mfqlang.elaborate.pieces import breakpoints
 from mfqlang.elaborate.scalars import Array, error_of, estimated
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
@@ -16,7 +17,7 @@ from mfqlang.query.analysis import Analysis
 from mfqlang.query.integrand import Integrand
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population
-from mfqlang.query.transforms import at_horizon
+from mfqlang.query.transforms import at_horizon, gain
 
 
 class Timed(Population):
@@ -24,42 +25,38 @@ class Timed(Population):
         self._analysis, self.layout, self._horizon = analysis, layout, horizon
 
     def take(self, functional: Callable[[Weights], Measured]) -> float:
-        analysis, horizon = self._analysis, self._horizon
-        solves, inherited = analysis.at_rates(self.layout.variable), [0.0]
-        known: dict[complex, Array] = {}
+        analysis, inherited = self._analysis, [0.0]
 
-        def transform(rates: Sequence[complex]) -> Array:
-            new = [rate for rate in rates if rate not in known]
-            for rate, weights in zip(new, solves.each(new), strict=True):
-                known[rate], error = functional(weights)
-                inherited.append(float(error))
-            return np.array([known[rate] for rate in rates])
+        def transform(rates: Array) -> Array:
+            found = [functional(analysis.weights(law, self.layout)) for law in analysis.at_rates.each(rates)]
+            inherited.extend(float(part.error) for part in found)
+            counts = analysis.at_rates.batch_lengths(rates)
+            return np.concatenate(
+                [np.broadcast_to(part.value, n) for part, n in zip(found, counts, strict=True)]
+            )
 
-        frequency = analysis.frequency(horizon) if isinstance(horizon, float) else 0.0
-        found = at_horizon(transform, horizon, frequency, solves.most_terms)
-        return estimated(float(found.value), float(found.error) + max(inherited))
+        value, error = at_horizon(transform, self._horizon, analysis.frequency, analysis.at_rates)
+        return estimated(
+            float(value), float(error) + (max(inherited) and max(inherited) * gain(self._horizon))
+        )
 
     def expect(self, term: Term, site: Site, centre: float = -math.inf) -> float:
         integrand = Integrand(term, self.layout, site, centre)
         value = self.take(integrand.expectation)
-        is_equality = any(
-            node.op == "compare" and node.data in ("==", "!=") and node.args[0].smooth | node.args[1].smooth
-            for node in terms.walk([term])
-        )
-        if (
-            self.layout.is_whole
-            or not isinstance(self._horizon, float)
-            or not (is_equality or len(integrand.cuts) > 1)
-        ):
+        if self.layout.is_whole or not isinstance(self._horizon, float):
             return value
         # A point mass can cross a narrow window too fast to show, but it shows at each edge.
-        variable, height = (
-            terms.leaf(self.layout.variable, site, is_continuous=True),
-            np.nanmax(np.abs(integrand.coefficients[0]), initial=1),
+        height = np.nanmax(np.abs(integrand.coefficients[0]), initial=1)
+        edges = [Integrand(edge, self.layout, site).expectation for edge in self._window_edges(term, site)]
+        return estimated(value, error_of(value) + height * sum(error_of(self.take(edge)) for edge in edges))
+
+    def _window_edges(self, term: Term, site: Site) -> Iterator[Term]:
+        nodes = list(terms.walk([term]))
+        has_equality = any(
+            node.op == "compare" and node.data in ("==", "!=") and node.args[0].smooth | node.args[1].smooth
+            for node in nodes
         )
-        edges = [
-            Term("compare", (variable, terms.constant(cut, site)), site, ">", "truth")
-            for cut in integrand.cuts.tolist()
-        ]
-        doubt = sum(error_of(self.take(Integrand(edge, self.layout, site).expectation)) for edge in edges)
-        return estimated(value, error_of(value) + height * doubt)
+        for leaf in {node.data: node for node in nodes if node.op == "leaf" and node.smooth}.values():
+            cuts = breakpoints([term], leaf.data, self.layout.grid, self.layout.high.max()).tolist()
+            for cut in cuts if has_equality or len(cuts) > 1 else ():
+                yield Term("compare", (leaf, terms.constant(cut, site)), site, ">", "truth")

@@ -200,19 +200,15 @@ class Simulator:
 
 def without_races(measure: Measure) -> tuple[Measure, dict[str, Any]]:
     """The measure with a leaf for each distribution that it compares with, and those distributions by leaf."""
-    used = [term for term in (measure.subject, measure.given) if term]
     rivals: dict[str, Any] = {}
     replacements = {}
-    for race in terms.walk(used):
+    for race in terms.walk(measure.terms):
         if race.op == "race":
             name = f"rival {len(rivals)}"
             rivals[name] = next(arg.data for arg in race.args if arg.op == "constant")
             args = tuple(terms.leaf(name, arg.site) if arg.op == "constant" else arg for arg in race.args)
             replacements[race] = Term("compare", args, race.site, race.data, "truth")
-    subject, given = (
-        term and terms.substituted(term, replacements) for term in (measure.subject, measure.given)
-    )
-    return replace(measure, subject=subject, given=given), rivals
+    return measure.with_replaced(replacements), rivals
 
 
 def _refuse_meaningless(model: Model, measure: Measure, run: LongRun) -> None:

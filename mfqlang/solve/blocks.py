@@ -7,9 +7,12 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
+# The rate s at which the clock leaks, or a batch of such rates. All that depends on a batch has it as a first
+# axis, because a call to NumPy costs more than the arithmetic of one small solve.
+Rates = complex | Array
 
 
 class SolveError(ArithmeticError):
@@ -70,6 +73,25 @@ def accumulate(cells: Array, weights: Array, size: int) -> Array:
     return np.bincount(cells, weights, size).astype(float, copy=False)
 
 
+def diagonal(matrices: Array) -> Array:
+    """A view that can be written to."""
+    view: Array = np.einsum("...ii->...i", matrices)
+    return view
+
+
+def times(row: Array, matrix: Array) -> Array:
+    """row @ matrix, or that for each member of a batch."""
+    product: Array = row @ matrix if matrix.ndim == 2 else (row[..., None, :] @ matrix)[..., 0, :]
+    return product
+
+
+def for_each(batch: tuple[int, ...], matrix: Array, kind: DTypeLike) -> Array:
+    """A copy of the matrix for each member of a batch."""
+    copies = np.empty((*batch, *matrix.shape[-2:]), kind)
+    copies[...] = matrix
+    return copies
+
+
 @dataclass(frozen=True, eq=False)
 class Zone:
     """The rates that hold at one threshold, or between two.
@@ -86,6 +108,10 @@ class Zone:
     up: Edges = NO_EDGES
     down: Edges = NO_EDGES
     leak: Array | float = 0.0
+
+    def leak_at(self, s: Rates) -> Array:
+        """With the clock's leak added."""
+        return np.asarray(self.leak + np.multiply.outer(s, self.clock))
 
 
 class Exit(IntEnum):

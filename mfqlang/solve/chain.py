@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.blocks import Array, SolveError, times
 from mfqlang.solve.gth import leaky_inverse, stationary
 
 # Past this many visits before a path moves on, the mass lies behind, and a sweep turns to meet it.
@@ -34,7 +34,7 @@ class Chain:
     def __init__(self, blocks: list[Block], meeting: int | None = None) -> None:
         self._blocks = list(map(copy, blocks))
         self._folded: dict[int, tuple[Array, Array]] = {}
-        self.ended_early: Array = np.zeros(blocks[0].out.shape[1])
+        self.ended_early: Array = np.zeros(blocks[0].out.shape[-1])
         last = len(blocks) - 1
         self.meeting = 0
         while self.meeting < (last if meeting is None else meeting):
@@ -58,40 +58,40 @@ class Chain:
     def occupancy(self) -> tuple[list[Array], Array]:
         """The time in each state before the path ends, and the mass that ends by each outcome."""
         block = self.censored
-        time = block.source @ leaky_inverse(block.within, block.out.sum(axis=1))
-        return self._unfolded(time), self.ended_early + time @ block.out
+        time = times(block.source, leaky_inverse(block.within, block.out.sum(axis=-1)))
+        return self._unfolded(time), self.ended_early + times(time, block.out)
 
     def _fold(self, index: int, way: int, most: float) -> bool:
         block, neighbour = self._blocks[index], self._blocks[index + way]
         onward, back = (block.up, neighbour.down) if way > 0 else (block.down, neighbour.up)
-        stay = leaky_inverse(block.within, onward.sum(axis=1) + block.out.sum(axis=1))
+        stay = leaky_inverse(block.within, onward.sum(axis=-1) + block.out.sum(axis=-1))
         if not np.abs(stay).max(initial=0) < most:
             return False
-        visits, own = back @ stay, block.source @ stay
+        visits, own = back @ stay, times(block.source, stay)
         neighbour.within = neighbour.within + visits @ onward
         neighbour.out = neighbour.out + visits @ block.out
-        neighbour.source = neighbour.source + own @ onward
-        self.ended_early = self.ended_early + own @ block.out
+        neighbour.source = neighbour.source + times(own, onward)
+        self.ended_early = self.ended_early + times(own, block.out)
         self._folded[index] = visits, own
         return True
 
     def _unfolded(self, at_meeting: Array) -> list[Array]:
-        times = [at_meeting] * len(self._blocks)
-        for index in (*range(self.meeting - 1, -1, -1), *range(self.meeting + 1, len(times))):
+        spent = [at_meeting] * len(self._blocks)
+        for index in (*range(self.meeting - 1, -1, -1), *range(self.meeting + 1, len(spent))):
             visits, own = self._folded[index]
-            times[index] = times[index + 1 if index < self.meeting else index - 1] @ visits + own
-        return times
+            spent[index] = times(spent[index + 1 if index < self.meeting else index - 1], visits) + own
+        return spent
 
 
-def imbalance(blocks: list[Block], times: list[Array]) -> float:
+def imbalance(blocks: list[Block], spent: list[Array]) -> float:
     """How far the flows into and out of the states are from equal, relatively."""
     missing, flow = 0.0, 0.0
-    for index, (block, time) in enumerate(zip(blocks, times, strict=True)):
-        leaving = time * sum(part.sum(axis=1) for part in (block.within, block.up, block.down, block.out))
-        entering = time @ block.within + block.source
+    for index, (block, time) in enumerate(zip(blocks, spent, strict=True)):
+        leaving = time * sum(part.sum(axis=-1) for part in (block.within, block.up, block.down, block.out))
+        entering = times(time, block.within) + block.source
         if index:
-            entering = entering + times[index - 1] @ blocks[index - 1].up
+            entering = entering + times(spent[index - 1], blocks[index - 1].up)
         if index + 1 < len(blocks):
-            entering = entering + times[index + 1] @ blocks[index + 1].down
+            entering = entering + times(spent[index + 1], blocks[index + 1].down)
         missing, flow = missing + np.abs(entering - leaving).sum(), flow + np.abs(leaving).sum()
     return missing / flow if flow else missing

@@ -10,20 +10,19 @@ Integrating it color by color is the linear-time recursion of section 5.1, here 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError
-from mfqlang.solve.exponential import flow, window
+from mfqlang.solve.amounts import Amounts, Window
+from mfqlang.solve.blocks import Array, Rates, SolveError, times
+from mfqlang.solve.exponential import flow
 from mfqlang.solve.folding import Shape, fold_colors, returns_of
 from mfqlang.solve.gth import leaky_inverse, stationary
 from mfqlang.solve.law import WORST_IMBALANCE
 from mfqlang.solve.threads import numerics
-from mfqlang.solve.weights import powers
 
 
 class ColoredLaw:
@@ -33,25 +32,26 @@ class ColoredLaw:
     their own, because a thousand overloaded colors span more than doubles do.
     """
 
-    def __init__(self, shapes: Mapping[int, Shape], start: Array | None = None, s: complex = 0.0) -> None:
+    def __init__(self, shapes: Mapping[int, Shape], start: Array | None = None, s: Rates = 0.0) -> None:
         self.shapes, self.colors = shapes, sorted(shapes)[1:]
         with numerics(max(len(shape.phases) for shape in shapes.values())):
             self.folded = fold_colors(shapes, s)
             moves, leak = shapes[0].folded(returns_of(shapes[0], 0, self.folded), s)
             self._empty = stationary(moves) if start is None else start @ leaky_inverse(moves, leak)
             self._exponents = {0: 0}
-            self._entering: dict[int, Array] = {}
             occupancy = self._climb()
             highest = max(self._exponents.values())
             scales = {color: 2.0 ** (exponent - highest) for color, exponent in self._exponents.items()}
-            total = sum(scales[color] * (time @ shapes[color].clock) for color, time in occupancy.items())
-            self._scales = {color: scale / total for color, scale in scales.items()}
+            total = np.asarray(
+                sum(scales[color] * (time @ shapes[color].clock) for color, time in occupancy.items())
+            )
+            self._scales = {color: scale / total[..., None] for color, scale in scales.items()}
             self.occupancy = {color: time * self._scales[color] for color, time in occupancy.items()}
             if start is None:
                 flows = np.concatenate([time * shapes[color].drift for color, time in self.occupancy.items()])
                 self.imbalance = abs(flows.sum()) / (np.abs(flows).sum() or 1)
             else:
-                self.imbalance = abs(s * total * 2.0**highest - start.sum())
+                self.imbalance = np.abs(s * total * 2.0**highest - start.sum()).max()
         if not self.imbalance < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of flow balance")
 
@@ -66,10 +66,8 @@ class ColoredLaw:
                     (e + math.frexp(np.abs(flux).max())[1] for flux, e in arrivals if flux.any()), default=0
                 )
                 self._exponents[color] = exponent
-                self._entering[color] = reduce(
-                    add, [flux * 2.0 ** min(e - exponent, 1000) for flux, e in arrivals]
-                )
-                time = self._entering[color] @ self.folded[color].visits @ self.folded[color].spread
+                entering = reduce(add, [flux * 2.0 ** min(e - exponent, 1000) for flux, e in arrivals])
+                time = times(times(entering, self.folded[color].visits), self.folded[color].spread)
             occupancy[color] = time
             for lift in self.shapes[color].lifts:
                 waiting[color + lift.by].append((time @ lift.rates, self._exponents[color]))
@@ -99,82 +97,46 @@ class ColoredLaw:
         return {color: slice(ends[place], ends[place + 1]) for place, color in enumerate(self.colors)}
 
     @cached_property
-    def _growth(self) -> tuple[Array, Any]:
-        """The flux that leaves the empty queue, and the block-triangular K of equation (6), both rescaled."""
-        from scipy.sparse import coo_array
+    def _amounts(self) -> list[Amounts]:
+        """For each member of the batch, with every color's flux rescaled."""
+        from scipy.sparse import csr_array
 
-        size = self._places[self.colors[-1]].stop
-        start = np.zeros(size, self._empty.dtype)
+        size, batch = self._places[self.colors[-1]].stop, self._empty.shape[:-1]
+        start = np.zeros((*batch, size), self._empty.dtype)
         rows, columns, entries = [], [], []
         for color in (0, *self.colors):
             density = self.folded[color].spread if color else self._empty
             blocks = [(color, self.folded[color].growth)] if color else []
             for lift in self.shapes[color].lifts:
-                above = color + lift.by
-                blocks.append(
-                    (
-                        above,
-                        density
-                        @ lift.rates
-                        * 2.0 ** min(self._exponents[color] - self._exponents[above], 1000),
-                    )
-                )
+                rise = self._exponents[color] - self._exponents[color + lift.by]
+                blocks.append((color + lift.by, density @ lift.rates * 2.0 ** min(rise, 1000)))
             for above, block in blocks:
                 if color == 0:
-                    start[self._places[above]] = block
+                    start[..., self._places[above]] = block
                     continue
-                row, column = np.nonzero(block)
+                row, column = np.nonzero(block.any(axis=0) if batch else block)
                 rows.append(row + self._places[color].start)
                 columns.append(column + self._places[above].start)
-                entries.append(block[row, column])
-        matrix = coo_array(
-            (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (size, size)
-        )
-        return start, matrix.tocsr()
+                entries.append(block[..., row, column])
+        cells, values = (np.concatenate(rows), np.concatenate(columns)), np.concatenate(entries, axis=-1)
+        return [
+            Amounts(start[member], csr_array((values[member], cells), (size, size)), self._places)
+            for member in np.ndindex(batch)
+        ]
 
-    @cached_property
-    def _integrate(self) -> Any:
-        """Multiplies a row by inv(-K), with no pivoting, so that no signs mix."""
-        from scipy.sparse.linalg import splu
-
-        return splu(-self._growth[1].T, permc_spec="NATURAL", diag_pivot_thresh=0).solve
+    def flux(self, ask: Callable[[Amounts], Array]) -> Array:
+        """Rows of rising flux, which `spread` turns into densities."""
+        found = np.array([ask(amounts) for amounts in self._amounts])
+        return found.reshape(*self._empty.shape[:-1], -1, found.shape[-1])
 
     def spread(self, color: int, flux: Array) -> Array:
-        """Rows from the methods below, as vectors over one top color's phases."""
-        density: Array = flux[..., self._places[color]] @ self.folded[color].spread * self._scales[color]
-        return density
+        """Rows of flux, as rows over one top color's phases."""
+        density: Array = flux[..., self._places[color]] @ self.folded[color].spread
+        return np.asarray(density * self._scales[color][..., None])
 
-    def level_window(self, low: float, high: float, degree: int) -> Array:
-        """E[(level - low)ᵏ; low < level < high] for k = 0..degree; with degree -1, the density at `low`."""
-        start, growth = self._growth
-        return window(start, growth, self._integrate, low, high, degree)
-
-    def amount_window(self, color: int, low: float, high: float, degree: int) -> Array:
-        """The same for the amount of one color."""
-        start, growth = self._growth
-        folded = self.folded[color]
-        inside = window(
-            self._entering[color], folded.growth, lambda row: row @ folded.visits, low, high, degree
-        )
-        flux = np.zeros((len(inside), len(start)), inside.dtype)
-        flux[:, self._places[color]] = inside
-        return np.array([self._carried_past(color, row, row @ growth) for row in flux])
-
-    def without(self, color: int) -> Array:
-        """The law where this color is absent."""
-        start, growth = self._growth
-        below = self._integrate(start)
-        below[self._places[color].start :] = 0
-        return self._carried_past(color, below, start + below @ growth)
-
-    def _carried_past(self, color: int, flux: Array, feeding: Array) -> Array:
-        feeding[: self._places[color].stop] = 0
-        carried: Array = flux + self._integrate(feeding)
-        return carried
-
-
-def from_the_top(moments: Array, width: float) -> Array:
-    """Moments about a window's low end, as moments of the distance from its high end."""
-    degree = len(moments) - 1
-    flipped: Array = powers(degree).shift(width) * (-1.0) ** np.arange(degree + 1) @ moments
-    return flipped
+    def level_moments(self, low: float, degree: int) -> Array:
+        """E[(level - low)ᵏ; level > low] for k = 0..degree."""
+        if not self.colors:
+            return np.zeros(degree + 1)
+        flux = self.flux(lambda amounts: amounts.total(Window(low, math.inf, degree)))
+        return np.asarray(sum(self.spread(color, flux) @ self.shapes[color].clock for color in self.colors))

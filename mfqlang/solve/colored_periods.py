@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.blocks import Array, Rates, SolveError, times
 from mfqlang.solve.colored import ColoredLaw
 from mfqlang.solve.folding import Lift, Shape, fold_colors, returns_of
 from mfqlang.solve.gth import leaky_inverse
@@ -51,22 +51,22 @@ class ColoredBusyPeriod:
     ) -> tuple[Array, Array]:
         """The mass that ends in each idle phase, and the mass that leaks."""
         excursions, leak = empty.excursions(returns)
-        moves, busy = empty.moves + excursions, ~is_idle
-        onward = moves[np.ix_(busy, is_idle)]
-        visits = (leaving @ excursions)[busy] @ leaky_inverse(
-            moves[np.ix_(busy, busy)], leak[busy] + onward.sum(axis=1)
-        )
-        return visits @ onward, leaving @ leak + visits @ leak[busy]
+        busy = ~is_idle
+        moves = (empty.moves + excursions)[..., busy, :]
+        onward = moves[..., is_idle]
+        stay = leaky_inverse(moves[..., busy], leak[..., busy] + onward.sum(axis=-1))
+        visits = times((leaving @ excursions)[..., busy], stay)
+        return times(visits, onward), leak @ leaving + (visits * leak[..., busy]).sum(axis=-1)
 
-    def ends(self, shapes: Mapping[int, Shape] | None = None, s: complex = 0.0, stages: int = 1) -> Array:
+    def ends(self, shapes: Mapping[int, Shape] | None = None, s: Rates = 0.0, stages: int = 1) -> Array:
         shapes = shapes or self._shapes
         leaving = np.kron(self._leaving, np.eye(stages)[0])
         return self._ended(
             shapes[0], returns_of(shapes[0], 0, fold_colors(shapes, s)), leaving, self._is_idle.repeat(stages)
         )[0]
 
-    def transform(self, s: complex) -> Array:
-        return np.array([self.ends(s=s).sum()])
+    def transform(self, s: Rates) -> Array:
+        return np.asarray(self.ends(s=s).sum(axis=-1, keepdims=True))
 
     def moments(self, degree: int) -> Array:
         def reached(rate: float) -> Array:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Exit, SolveError, Start, System
+from mfqlang.solve.blocks import Array, Exit, Rates, SolveError, Start, System
 from mfqlang.solve.chain import Block, Chain
 from mfqlang.solve.graph import PhaseGraph, Support, drift_sign, top_classes
 from mfqlang.solve.junction import Junction, chain_blocks
@@ -30,27 +30,27 @@ class Episode:
         self.support = graph.leading_to_stop(self._reachable)
 
     def _chain(
-        self, s: complex, support: Support, meeting: int | None
+        self, s: Rates, support: Support, meeting: int | None
     ) -> tuple[Chain, list[Junction], Array, Array]:
         junctions = build_junctions(self.system, support, s, may_escape=True)
         blocks, at_once = chain_blocks(junctions, s, self.start)
         by_outcome = self.outcomes[np.concatenate([junction.stopping for junction in junctions])]
         return Chain(blocks, meeting), junctions, at_once, by_outcome
 
-    def _solve(self, s: complex, support: Support) -> tuple[Array, complex]:
+    def _solve(self, s: Rates, support: Support) -> tuple[Array, Array]:
         with numerics(self.system.size):
             chain, _, at_once, by_outcome = self._chain(s, support, self.start.threshold)
             ended = at_once + chain.occupancy()[1]
-        if not abs(ended.sum() / self.start.weights.sum() - 1) < WORST_IMBALANCE:
+        if not np.abs(ended.sum(axis=-1) / self.start.weights.sum() - 1).max() < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
-        return ended[:-1] @ by_outcome, ended[-1]
+        return ended[..., :-1] @ by_outcome, ended[..., -1]
 
-    def transform(self, s: complex) -> Array:
+    def transform(self, s: Rates) -> Array:
         """E[exp(-sτ); τ is finite], by outcome."""
         return self._solve(s, self.support)[0]
 
     @cached_property
-    def _at_zero_rate(self) -> tuple[Array, complex]:
+    def _at_zero_rate(self) -> tuple[Array, Array]:
         return self._solve(0.0, self.support)
 
     @property

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Edges, SolveError, accumulate
+from mfqlang.solve.blocks import Array, Edges, Rates, SolveError, accumulate, diagonal, for_each
 from mfqlang.solve.graph import class_laws, drift_sign
 from mfqlang.solve.medium import Medium, first_order
 from mfqlang.solve.riccati import first_return
@@ -48,21 +48,22 @@ class Shape:
 
     def excursions(self, returns: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
         """The rates of moving, and of leaking, by way of higher colors, given Ψ and the leak of each lift's color."""
-        moves = np.zeros(self.moves.shape, np.result_type(float, *(psi for psi, _ in returns)))
-        leak = np.zeros(len(moves))
+        batch = returns[0][1].shape[:-1] if returns else ()
+        moves = np.zeros((*batch, *self.moves.shape), np.result_type(float, *(psi for psi, _ in returns)))
+        leak = np.zeros(len(self.moves))
         for lift, (psi, leaked) in zip(self.lifts, returns, strict=True):
             kept = lift.landing >= 0
-            moves[:, lift.landing[kept]] += lift.rates @ psi[:, kept]
-            leak = leak + lift.rates @ leaked
+            moves[..., lift.landing[kept]] += lift.rates @ psi[..., kept]
+            leak = leak + leaked @ lift.rates.T
         return moves, leak
 
-    def folded(self, returns: Sequence[tuple[Array, Array]], s: complex) -> tuple[Array, Array]:
+    def folded(self, returns: Sequence[tuple[Array, Array]], s: Rates) -> tuple[Array, Array]:
         moves, leak = self.excursions(returns)
         moves += self.moves
-        np.fill_diagonal(moves, 0)
-        return moves, leak + s * self.clock
+        diagonal(moves)[:] = 0
+        return moves, leak + np.multiply.outer(s, self.clock)
 
-    def medium(self, returns: Sequence[tuple[Array, Array]], s: complex) -> Medium:
+    def medium(self, returns: Sequence[tuple[Array, Array]], s: Rates) -> Medium:
         return first_order(*self.folded(returns, s), self.drift, np.zeros(len(self.drift)))
 
 
@@ -114,7 +115,7 @@ class Folded:
     def growth(self) -> Array:
         """K of equation (5): the rising flux at height x within the color is the entering flux times exp(K x)."""
         up, generator = self.medium.rising, self.medium.generator
-        growth: Array = generator[:up, :up] + self.psi @ generator[up:, :up]
+        growth: Array = generator[..., :up, :up] + self.psi @ generator[..., up:, :up]
         return growth
 
     @cached_property
@@ -125,14 +126,15 @@ class Folded:
     @cached_property
     def spread(self) -> Array:
         """Rising flux as density in each phase: [I, Ψ], over the speeds."""
-        return self.medium.occupancy(np.hstack([np.eye(self.medium.rising), self.psi]))
+        rising = for_each(self.psi.shape[:-2], np.eye(self.medium.rising), float)
+        return self.medium.occupancy(np.concatenate([rising, self.psi], axis=-1))
 
 
 def returns_of(shape: Shape, color: int, folded: Mapping[int, Folded]) -> list[tuple[Array, Array]]:
     return [(folded[color + lift.by].psi, folded[color + lift.by].leaked) for lift in shape.lifts]
 
 
-def fold_colors(shapes: Mapping[int, Shape], s: complex = 0.0) -> dict[int, Folded]:
+def fold_colors(shapes: Mapping[int, Shape], s: Rates = 0.0) -> dict[int, Folded]:
     """Every color above the empty queue. Once Ψ repeats exactly, equal colors cost no more."""
     folded: dict[int, Folded] = {}
     known: dict[tuple[object, ...], Folded] = {}
@@ -143,7 +145,7 @@ def fold_colors(shapes: Mapping[int, Shape], s: complex = 0.0) -> dict[int, Fold
         key = shape, *(psi.tobytes() for psi, _ in returns)
         if key not in known:
             medium = shape.medium(returns, s)
-            if s == 0:
+            if not np.any(s):
                 _require_stable(color, shape, medium)
             known[key] = Folded(medium, *first_return(medium))
         folded[color] = known[key]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array
+from mfqlang.solve.blocks import Array, times
 
 # Plain LU loses about as many ulps as a path makes moves before it leaks.
 _MOST_MOVES_FOR_LU = 256
@@ -18,12 +18,13 @@ _FEWEST_FOR_A_GUESS = 250
 def leaky_inverse(moves: Array, leak: Array) -> Array:
     """inv(diag(moves @ 1 + leak) - moves): the time spent in each state before leaking.
 
-    The diagonal of `moves` is ignored. If some state never leaks, the result is not finite.
+    The diagonal of `moves` is ignored. If some state never leaks, the result is not finite. `leak` may be a
+    batch, with `moves` for each member or for all.
     """
     size = leak.shape[-1]
     if size <= 1:
-        return (1 / leak).reshape(moves.shape)
-    matrix = np.negative(moves, dtype=np.result_type(moves, leak), order="C")
+        return (1 / leak).reshape(*leak.shape, size)
+    matrix = np.negative(moves, out=np.empty((*leak.shape, size), np.result_type(moves, leak)))
     diagonal = matrix.reshape(*leak.shape[:-1], -1)[..., :: size + 1]
     diagonal[:] = 0
     diagonal[:] = leak - matrix.sum(axis=-1)
@@ -34,27 +35,27 @@ def leaky_inverse(moves: Array, leak: Array) -> Array:
             return inverse
     except np.linalg.LinAlgError:
         pass
-    if moves.ndim > 2:
-        return np.array([leaky_inverse(*one) for one in zip(moves, leak, strict=True)])
-    if matrix.dtype.kind == "c" or not (is_signed := (moves < 0).any(axis=0)).any():
+    if matrix.dtype.kind == "c" or not (is_signed := (moves < 0).reshape(-1, size).any(axis=0)).any():
         return _inverse_by_halves(moves, leak)
     # Negative moves are the echoes of absorbed Brownian flux. With them gone first, no pivot can vanish.
     order = np.argsort(~is_signed, kind="stable")
     back = np.argsort(order)
-    return _inverse_by_halves(moves[np.ix_(order, order)], leak[order])[np.ix_(back, back)]
+    return _inverse_by_halves(moves[..., order[:, None], order], leak[..., order])[..., back[:, None], back]
 
 
 def _inverse_by_halves(moves: Array, leak: Array) -> Array:
-    half = len(leak) // 2
-    across, back = moves[:half, half:], moves[half:, :half]
-    first = leaky_inverse(moves[:half, :half], leak[:half] + across.sum(axis=1))
+    size = leak.shape[-1]
+    low, high = slice(size // 2), slice(size // 2, size)
+    across, back = moves[..., low, high], moves[..., high, low]
+    first = leaky_inverse(moves[..., low, low], leak[..., low] + across.sum(axis=-1))
     detour = back @ first
-    second = leaky_inverse(moves[half:, half:] + detour @ across, leak[half:] + detour @ leak[:half])
-    inverse = np.empty(moves.shape, np.result_type(first, second))
-    inverse[half:, half:] = second
-    inverse[half:, :half] = second @ detour
-    inverse[:half, half:] = first @ across @ second
-    inverse[:half, :half] = first + inverse[:half, half:] @ detour
+    leaked = leak[..., high] + times(leak[..., low], detour.mT)
+    second = leaky_inverse(moves[..., high, high] + detour @ across, leaked)
+    inverse = np.empty((*leak.shape, size), np.result_type(first, second))
+    inverse[..., high, high] = second
+    inverse[..., high, low] = second @ detour
+    inverse[..., low, high] = first @ across @ second
+    inverse[..., low, low] = first + inverse[..., low, high] @ detour
     return inverse
 
 

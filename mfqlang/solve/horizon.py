@@ -9,17 +9,19 @@ ME-fication", without their auxiliary queue.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError
 
-Transform = Callable[[Sequence[complex]], Array]
+Transform = Callable[[Array], Array]
 
 _DAMPING = 25.0
-_FEWEST_TERMS, _MOST_TERMS = 56, 896
+GAIN = math.exp(_DAMPING / 2)
+_FEWEST_TERMS = 56
 _WANTED = 1e-8
 _CAUTION = 12  # just over π / log(4/3), so that the error covers a whole jump
 _MOST_STAGES = 4000
@@ -66,46 +68,53 @@ def erlang_mixture_rule(chances: Array, rate: float) -> Rule:
     return Rule(rate * (1 - points), weights * np.polyval(chances[::-1], 1 / points) / (1 - points))
 
 
-def _series(transform: Transform, time: float, count: int) -> Array:
-    """The terms of the trapezoid rule on the Bromwich line."""
-    turns = np.arange(count)
-    rates = (_DAMPING + 2j * np.pi * turns) / (2 * time)
-    weights = math.exp(_DAMPING / 2) * np.where(turns == 0, 0.5, (-1.0) ** turns) / (rates * time)
-    return np.asarray((weights * transform(rates.tolist()).T).T)
+def _series(transform: Transform, time: float, reach: float, first: int, count: int) -> Array:
+    """Some terms of the trapezoid rule on the Bromwich line, whose Fourier series has the period 2 `reach`."""
+    turns, share = np.arange(first, count), time / reach
+    rates = (_DAMPING + 2j * np.pi * turns) / (2 * reach)
+    phases = np.exp(_DAMPING * share / 2 + 1j * np.pi * (turns * share % 2))
+    return np.asarray((np.where(turns == 0, 0.5, 1) * phases / (rates * reach) * transform(rates).T).T)
+
+
+@cache
+def _cut_off(count: int) -> Array:
+    steepness = math.sqrt(min(132.0, math.pi * count))
+    return np.array([math.erfc(steepness * (k / count - 0.5)) / 2 for k in range(count)])
 
 
 def _filtered(terms: Array, count: int) -> Array:
     """The sum of the first terms under a smooth cut-off, which converges fast away from jumps in time."""
-    steepness = math.sqrt(min(132.0, math.pi * count))
-    return np.asarray([math.erfc(steepness * (k / count - 0.5)) / 2 for k in range(count)] @ terms[:count])
+    return np.asarray(_cut_off(count) @ terms[:count])
 
 
 def at_time(
-    transform: Transform, time: float, frequency: float = 0.0, most_terms: int = _MOST_TERMS
+    transform: Transform, time: float, reach: float, frequency: float, most_terms: int
 ) -> tuple[Array, Array]:
     """f(time), and an estimate of its error. f may oscillate at up to this angular `frequency`.
 
+    The rates depend only on `reach`, which is from `time` to twice that.
     The estimate compares two cut-offs as complex numbers. Their imaginary parts differ by J log(4/3) / π
     at a jump of size J, even where the real parts agree on its midpoint.
     """
-    needed = _FEWEST_TERMS + 4 * frequency * time / math.pi
-    count = _FEWEST_TERMS
-    while count < min(needed - _FEWEST_TERMS / 2, most_terms):
-        count *= 2
-    later = np.abs(transform([1 / (3 * time)])[0])
+    fewest, most = (terms * (1 if time == reach else 2) for terms in (_FEWEST_TERMS, most_terms))
+    needed = fewest + 4 * frequency * reach / math.pi
+    later = np.abs(transform(np.array([1 / (3 * reach)]))[0])
+    terms = _series(transform, time, reach, 0, _FEWEST_TERMS)
     while True:
-        terms = _series(transform, time, count)
-        value = _filtered(terms, count)
-        doubt = _CAUTION * np.abs(value - _filtered(terms, 3 * count // 4))
-        scale = np.maximum(later, np.abs(value.real))
-        if count >= most_terms or (doubt <= _WANTED * scale.max()).all():
-            break
-        count *= 2
+        if (count := len(terms)) >= min(needed - fewest / 2, most) and count >= fewest:
+            value = _filtered(terms, count)
+            doubt = _CAUTION * np.abs(value - _filtered(terms, 3 * count // 4))
+            scale = np.maximum(later, np.abs(value.real))
+            if count >= most or (doubt <= _WANTED * scale.max()).all():
+                break
+        terms = np.concatenate([terms, _series(transform, time, reach, count, 2 * count)])
+    rounding = 4e-15 * np.abs(terms).sum(axis=0)
     if needed > 2 * count:
         # Oscillations only die out, so what this cut-off misses at an earlier time bounds what it misses now.
-        terms = _series(transform, time * count / needed, count)
+        earlier = reach * count / needed
+        terms = _series(transform, earlier, earlier, 0, count)
         doubt = doubt + _CAUTION * np.abs(
             _filtered(terms, count) - _filtered(terms, max(_FEWEST_TERMS, int(count**2 / needed)))
         )
     aliasing = 4 * math.exp(-_DAMPING) * scale
-    return value.real, doubt + aliasing + 4e-15 * np.abs(terms).sum(axis=0)
+    return value.real, doubt + aliasing + rounding

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Edges, Exit, Start, System
+from mfqlang.solve.blocks import Array, Edges, Exit, Rates, Start, System, for_each
 from mfqlang.solve.chain import Block
 from mfqlang.solve.graph import Support
 from mfqlang.solve.stretch import Stretch
@@ -84,21 +84,23 @@ class Junction:
             routes[brownian, first + np.searchsorted(twins, phases[brownian])] -= 1
         return routes
 
-    def departures(self, s: complex) -> Array:
+    def departures(self, s: Rates) -> Array:
         """The rates out of the phases that stay."""
         zone, staying = self.threshold.zone, self.staying
         rates = self._landing(self._rows(zone.rates, staying))
-        leak = (zone.leak + s * zone.clock)[staying]
-        rates = rates.astype(np.result_type(rates, leak, zone.up.weight, zone.down.weight), copy=False)
-        rates[:, -1] += leak
+        leak = zone.leak_at(s)[..., staying]
+        rates = for_each(
+            leak.shape[:-1], rates, np.result_type(rates, leak, zone.up.weight, zone.down.weight)
+        )
+        rates[..., -1] += leak
         if self._system.is_discrete:
             for edges, ports, columns in (
                 (zone.up, self._rising, self.up),
                 (zone.down, self._falling, self.down),
             ):
                 steps = edges.block(staying, ports, self._system.size)
-                rates[:, columns] = steps[:, :-1]
-                rates[:, -1] += steps[:, -1]
+                rates[..., columns] = steps[:, :-1]
+                rates[..., -1] += steps[:, -1]
         return rates
 
     def started(self, start: Start) -> Array:
@@ -113,7 +115,7 @@ def _rounded_off(missing: Array) -> Array:
     return np.where(np.abs(missing) < 1e-14, 0, missing)
 
 
-def chain_blocks(junctions: list[Junction], s: complex, start: Start | None) -> tuple[list[Block], Array]:
+def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tuple[list[Block], Array]:
     """The chain's blocks, and the mass that ends at the start itself.
 
     The outcomes are the stopping phases of each junction in turn, and last everything that is lost.
@@ -124,12 +126,12 @@ def chain_blocks(junctions: list[Junction], s: complex, start: Start | None) -> 
     layers = [junction.above.layer for junction in junctions if junction.above]
     kind = np.result_type(*{matrix.dtype for matrix in (*departures, *layers)})
     sizes = [0, *(junction.size for junction in junctions), 0]
-    blocks = []
+    blocks, batch = [], np.shape(s)
     for below, size, above in zip(sizes, sizes[1:], sizes[2:], strict=False):
         within, upward, downward, out = (
-            np.zeros((size, width), kind) for width in (size, above, below, outcomes)
+            np.zeros((*batch, size, width), kind) for width in (size, above, below, outcomes)
         )
-        blocks.append(Block(within, upward, downward, out, np.zeros(size, kind)))
+        blocks.append(Block(within, upward, downward, out, np.zeros((*batch, size), kind)))
 
     def send(routes: Array, to: int, states: Array, out: Array) -> None:
         size = junctions[to].size
@@ -138,24 +140,24 @@ def chain_blocks(junctions: list[Junction], s: complex, start: Start | None) -> 
         out[..., -1] += routes[..., -1]
 
     for index, (junction, block) in enumerate(zip(junctions, blocks, strict=True)):
-        staying = slice(0, junction.up.start)
+        staying = np.s_[..., : junction.up.start, :]
         send(departures[index], index, block.within[staying], block.out[staying])
         if junction.above is None:
             continue
-        layer, up, rows = junction.above.layer, len(junction.above.rising), junction.up
-        to_lower = layer[:, up:-1] @ junction.arrivals(from_above=True)
-        send(to_lower[:up], index, block.within[rows], block.out[rows])
-        block.out[rows, -1] += layer[:up, -1]
+        layer, up, rows = junction.above.layer, len(junction.above.rising), np.s_[..., junction.up, :]
+        to_lower = layer[..., up:-1] @ junction.arrivals(from_above=True)
+        send(to_lower[..., :up, :], index, block.within[rows], block.out[rows])
+        block.out[rows][..., -1] += layer[..., :up, -1]
         if index + 1 == len(junctions):
-            block.out[rows, -1] += layer[:up, :up].sum(axis=1)
+            block.out[rows][..., -1] += layer[..., :up, :up].sum(axis=-1)
             continue
-        upper, upper_rows = blocks[index + 1], junctions[index + 1].down
-        to_upper = layer[:, :up] @ junctions[index + 1].arrivals(from_above=False)
-        send(to_upper[:up], index + 1, block.up[rows], block.out[rows])
-        send(to_upper[up:], index + 1, upper.within[upper_rows], upper.out[upper_rows])
-        send(to_lower[up:], index, upper.down[upper_rows], upper.out[upper_rows])
-        upper.out[upper_rows, -1] += layer[up:, -1]
-    at_once = np.zeros(outcomes, kind)
+        upper, upper_rows = blocks[index + 1], np.s_[..., junctions[index + 1].down, :]
+        to_upper = layer[..., :up] @ junctions[index + 1].arrivals(from_above=False)
+        send(to_upper[..., :up, :], index + 1, block.up[rows], block.out[rows])
+        send(to_upper[..., up:, :], index + 1, upper.within[upper_rows], upper.out[upper_rows])
+        send(to_lower[..., up:, :], index, upper.down[upper_rows], upper.out[upper_rows])
+        upper.out[upper_rows][..., -1] += layer[..., up:, -1]
+    at_once = np.zeros((*batch, outcomes), kind)
     if start is not None:
         send(
             junctions[start.threshold].started(start),

@@ -10,7 +10,7 @@ from math import ceil, log2
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.blocks import Array, SolveError, diagonal, for_each
 from mfqlang.solve.graph import class_laws
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.layer import (
@@ -31,7 +31,10 @@ _LARGEST_STACKED, _STACK = 48, 32
 
 
 class Ladder(ABC):
-    """Levels count from the bottom of a layer of `height` doublings, which `entering` flux feeds."""
+    """Levels count from the bottom of a layer of `height` doublings, which `entering` flux feeds.
+
+    That flux is a row: a matrix with one row, or a batch of them.
+    """
 
     def __init__(self, rising: int, step: float) -> None:
         self.rising = rising
@@ -54,8 +57,9 @@ class Ladder(ABC):
     def _balanced_flux(self) -> Array | None:
         """The flux that is the same at all levels, if the mean drift is zero."""
         layer, up = self._layers[-1], self.rising
-        through = [np.abs(block).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1])]
-        if min(through) < 1e-9 or layer[:, -1].any() or layer.dtype.kind == "c":
+        if layer.ndim > 2 or layer.dtype.kind == "c" or layer[:, -1].any():
+            return None
+        if min(np.abs(block).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1])) < 1e-9:
             return None
         flux, *others = class_laws(layer[:, :-1])
         return None if others or abs(flux[:up].sum() - flux[up:].sum()) > 1e-15 else flux
@@ -65,12 +69,14 @@ class Ladder(ABC):
         up = self.rising
         for height in range(MOST_DOUBLINGS):
             layer = self.layer(height)
-            through = np.abs(layer[:up, :up])
+            through = np.abs(layer[..., :up, :up])
             if not through.max(initial=0) > NEGLIGIBLE:
                 return height
             if may_escape:
-                returning = np.abs(layer[:up, up:-1]) @ np.abs(layer[up:, up:-1]).sum(axis=1)
-                if (through @ returning).max() < NEGLIGIBLE:
+                returning = np.abs(layer[..., up:-1])
+                if (through @ returning[..., :up, :] @ returning[..., up:, :]).sum(
+                    axis=-1
+                ).max() < NEGLIGIBLE:
                     return height
         raise SolveError("the level has no limit law in an unbounded stretch")
 
@@ -79,7 +85,7 @@ class Ladder(ABC):
         up = self.rising
         rising = entering @ self._joints[height - 1]
         upper = np.concatenate([rising, entering[..., up:]], axis=-1)
-        falling = upper @ self._layers[height - 1][:, up:-1]
+        falling = upper @ self._layers[height - 1][..., up:-1]
         return np.concatenate([entering[..., :up], falling], axis=-1), upper
 
     def integral(
@@ -90,17 +96,16 @@ class Ladder(ABC):
         The window is cut into whole layers, at most two of each height. The map from entering flux to
         the integral is linear, so their weighted fluxes go down the ladder as one sum.
         """
-        whole = np.zeros((len(weight.initial), len(entering)), np.result_type(entering, weight.generator))
-        cut = [(entering, low, high)]
-        width = self.step * 2.0**height
-        if low == 0 and high >= width and not from_top:
-            whole, cut = weight.initial[:, None] * entering, []
+        whole, width = weight.at(0.0) * entering, self.step * 2.0**height
+        cut = []
+        if low > 0 or high < width or from_top:
+            whole, cut = np.zeros_like(whole), [(entering, low, high)]
         while True:
             partial = []
             for flux, start, end in cut:
                 if start <= 0 and end >= width:
                     distance = end - width if from_top else -start
-                    whole = whole + np.outer(weight.shift(distance) @ weight.initial, flux)
+                    whole = whole + weight.at(distance) * flux
                 elif start < width and end > 0:
                     partial.append((flux, start, end))
             if height == 0:
@@ -117,7 +122,7 @@ class Ladder(ABC):
         total = self._thin_integral(whole, 0.0, width, weight, from_top)
         for flux, start, end in partial:
             distance = max(end - width if from_top else -start, 0.0)
-            weighted = np.outer(weight.shift(distance) @ weight.initial, flux)
+            weighted = weight.at(distance) * flux
             total = total + self._thin_integral(weighted, max(start, 0.0), min(end, width), weight, from_top)
         return total
 
@@ -141,7 +146,7 @@ class Ladder(ABC):
 
 class FluidLadder(Ladder):
     def __init__(self, medium: Medium, width: float) -> None:
-        norm = float(np.abs(medium.generator).sum(axis=1).max(initial=0))
+        norm = float(np.abs(medium.generator).sum(axis=-1).max(initial=0))
         if not np.isfinite(norm):
             raise SolveError("the level can stop for ever between two thresholds")
         if width == np.inf:
@@ -161,8 +166,8 @@ class FluidLadder(Ladder):
         """Small ladders of one shape go through NumPy as a stack, since a call costs more than their arithmetic."""
         groups: dict[tuple[int, int, int], list[FluidLadder]] = defaultdict(list)
         for ladder in ladders:
-            if len(ladder._slope) <= _LARGEST_STACKED and ladder.height < _FIRST_REBALANCED:
-                groups[len(ladder._slope), ladder.rising, ladder.height].append(ladder)
+            if ladder._slope.size <= _LARGEST_STACKED**2 and ladder.height < _FIRST_REBALANCED:
+                groups[ladder._slope.shape[-1], ladder.rising, ladder.height].append(ladder)
         for (_, up, height), group in groups.items():
             for first in range(0, len(group), _STACK) if len(group) > 2 else ():
                 batch = group[first : first + _STACK]
@@ -195,9 +200,9 @@ class FluidLadder(Ladder):
         return self._flux_in_thin(entering, level, from_top=False)
 
     def _flux_in_thin(self, entering: Array, distance: float, from_top: bool) -> Array:
-        side = slice(0, self.rising) if from_top else slice(self.rising, len(self._slope))
+        side = slice(0, self.rising) if from_top else slice(self.rising, self._slope.shape[-1])
         flux = entering.astype(np.result_type(entering, self._slope))
-        flux[..., side] = entering @ self._layers[0][:, side]
+        flux[..., side] = entering @ self._layers[0][..., side]
         if distance > 0:
             term, signed = flux, -distance if from_top else distance
             for order in range(1, TAYLOR_TERMS):
@@ -229,8 +234,9 @@ class FluidLadder(Ladder):
 
     def imbalance(self, entering: Array, height: int, integral: Array) -> tuple[float, float]:
         generator = self.medium.generator
-        missing = entering @ self.layer(height)[:, :-1] - entering - integral @ generator
-        return np.abs(missing).sum(), np.abs(entering).sum() - np.abs(integral) @ generator.diagonal().real
+        missing = entering @ self.layer(height)[..., :-1] - entering - integral @ generator
+        turning = np.abs(integral[..., 0, :]) * diagonal(generator).real
+        return np.abs(missing).sum(), np.abs(entering).sum() - turning.sum()
 
 
 class DiscreteLadder(Ladder):
@@ -241,9 +247,11 @@ class DiscreteLadder(Ladder):
     """
 
     def __init__(self, moves: Array, leak: Array, up: Array, down: Array) -> None:
-        self._leaving = np.hstack([up[:, :-1], down[:, :-1], (leak + up[:, -1] + down[:, -1])[:, None]])
-        self._stay = leaky_inverse(moves, self._leaving.sum(axis=1))
-        super().__init__(len(leak), 1.0)
+        steps = np.hstack([up[:, :-1], down[:, :-1], up[:, -1:] + down[:, -1:]])
+        self._leaving = for_each(leak.shape[:-1], steps, np.result_type(steps, leak))
+        self._leaving[..., -1] += leak
+        self._stay = leaky_inverse(moves, self._leaving.sum(axis=-1))
+        super().__init__(len(steps), 1.0)
 
     def _thinnest(self) -> Array:
         return np.tile(self._stay @ self._leaving, (2, 1))
@@ -258,6 +266,6 @@ class DiscreteLadder(Ladder):
         return time
 
     def imbalance(self, entering: Array, height: int, integral: Array) -> tuple[float, float]:
-        moved = self.occupancy(integral) @ self._leaving[:, :-1]
-        missing = entering @ self.layer(height)[:, :-1] - entering + integral - moved
+        moved = self.occupancy(integral) @ self._leaving[..., :-1]
+        missing = entering @ self.layer(height)[..., :-1] - entering + integral - moved
         return np.abs(missing).sum(), np.abs(integral).sum()

@@ -7,9 +7,11 @@ models". With s = 0 it is the long-run law; with a start and a rate s, the law a
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError, Start, System
+from mfqlang.solve.blocks import Array, Rates, SolveError, Start, System
 from mfqlang.solve.chain import Chain, imbalance
 from mfqlang.solve.graph import Support
 from mfqlang.solve.junction import Junction, chain_blocks
@@ -21,7 +23,7 @@ from mfqlang.solve.weights import Weight, powers
 WORST_IMBALANCE = 1e-7
 
 
-def build_junctions(system: System, support: Support, s: complex, may_escape: bool = False) -> list[Junction]:
+def build_junctions(system: System, support: Support, s: Rates, may_escape: bool = False) -> list[Junction]:
     stretches = build_stretches(system, support, s, may_escape)
     return [Junction(system, support, stretches, index) for index in range(len(system.thresholds))]
 
@@ -32,22 +34,22 @@ class LevelLaw:
     `imbalance` is the solve's check on itself: the relative miss in flow balance and in total mass.
     """
 
-    def __init__(
-        self, system: System, support: Support, start: Start | None = None, s: complex = 0.0
-    ) -> None:
+    def __init__(self, system: System, support: Support, start: Start | None = None, s: Rates = 0.0) -> None:
         self.system = system
         with numerics(system.size):
             self._junctions = build_junctions(system, support, s)
             blocks, _ = chain_blocks(self._junctions, s, start)
             self._times = Chain(blocks).stationary() if start is None else Chain(blocks, 0).occupancy()[0]
-            self._scale: complex = 1.0
+            self._scale = np.ones((*np.shape(s), 1))
             self._wholes: dict[int, Array] = {}
             self.imbalance = self._integrate_and_check() + imbalance(blocks, self._times)
-            total = sum(self.mass(k) @ threshold.zone.clock for k, threshold in enumerate(system.thresholds))
-            total += sum(whole[0] @ system.stretches[k].clock for k, whole in self._wholes.items())
-            self._scale = 1 / total if start is None else s
-            self.total = total * self._scale
-        if not (np.isfinite(self.total) and self.imbalance < WORST_IMBALANCE):
+            total: Any = sum(
+                self.mass(k) @ threshold.zone.clock for k, threshold in enumerate(system.thresholds)
+            )
+            total += sum(whole[..., 0, :] @ system.stretches[k].clock for k, whole in self._wholes.items())
+            self._scale = np.asarray(1 / total if start is None else s)[..., None]
+            self.total = total * self._scale[..., 0]
+        if not (np.isfinite(self.total).all() and self.imbalance < WORST_IMBALANCE):
             raise SolveError("the solution fails its own check of flow balance")
 
     def _integrate_and_check(self) -> float:
@@ -58,18 +60,22 @@ class LevelLaw:
                 # Moments up to the second cost the same pass.
                 integral = stretch.ladder.integral(entering, stretch.height, 0.0, np.inf, powers(2))
                 self._wholes[index] = self._spread(index, stretch.ladder.occupancy(integral))
-                miss, size = stretch.ladder.imbalance(entering, stretch.height, integral[0])
+                miss, size = stretch.ladder.imbalance(entering, stretch.height, integral[..., :1, :])
                 missing, flow = missing + miss, flow + size
         return missing / flow if flow else missing
 
     def _entering(self, index: int) -> Array:
         junction = self._junctions[index]
         assert junction.above is not None
+        rising = self._times[index][..., junction.up]
         if index + 1 < len(self._junctions):
-            falling = self._times[index + 1][self._junctions[index + 1].down]
+            falling = self._times[index + 1][..., self._junctions[index + 1].down]
         else:
-            falling = np.zeros(len(junction.above.falling))
-        return np.concatenate([self._times[index][junction.up], falling])
+            falling = np.zeros((*rising.shape[:-1], len(junction.above.falling)))
+        return np.concatenate([rising, falling], axis=-1)[..., None, :]
+
+    def _zeros(self, threshold: int) -> Array:
+        return np.zeros((*self._scale.shape[:-1], self.system.size), self._times[threshold].dtype)
 
     def _spread(self, index: int, values: Array) -> Array:
         stretch = self._junctions[index].above
@@ -80,9 +86,9 @@ class LevelLaw:
 
     def mass(self, threshold: int) -> Array:
         staying = self._junctions[threshold].staying
-        mass = np.zeros(self.system.size, self._times[threshold].dtype)
-        mass[staying] = self._times[threshold][: len(staying)]
-        return mass * self._scale
+        mass = self._zeros(threshold)
+        mass[..., staying] = self._times[threshold][..., : len(staying)]
+        return np.asarray(mass * self._scale)
 
     def moments(self, stretch: int, low: float, high: float, degree: int, from_top: bool = False) -> Array:
         """E[yᵏ; low < level < high] for k = 0..degree, with y the distance from `low`, or from `high`.
@@ -97,36 +103,40 @@ class LevelLaw:
             and not from_top
             and stretch in self._wholes
         ):
-            return self._wholes[stretch][: degree + 1] * self._scale
+            return np.asarray(self._wholes[stretch][..., : degree + 1, :] * self._scale[..., None])
         return self.weighted(stretch, low, high, powers(degree), from_top)
 
     def weighted(self, index: int, low: float, high: float, weight: Weight, from_top: bool = False) -> Array:
         stretch, bottom = self._junctions[index].above, self.system.thresholds[index].level
         if stretch is None or stretch.ladder is None:
-            return np.zeros((len(weight.initial), self.system.size))
+            return np.asarray(weight.at(0.0) * self._zeros(index)[..., None, :])
         low, high = low - bottom, high - bottom - self.system.is_discrete
         with numerics(self.system.size):
             integral = stretch.ladder.integral(
                 self._entering(index), stretch.height, low, high, weight, from_top
             )
-            return self._spread(index, stretch.ladder.occupancy(integral)) * self._scale
+            return np.asarray(
+                self._spread(index, stretch.ladder.occupancy(integral)) * self._scale[..., None]
+            )
 
     def density(self, index: int, level: float) -> Array:
         stretch = self._junctions[index].above
         assert stretch is not None and isinstance(stretch.ladder, FluidLadder)
         height_above = min(level - self.system.thresholds[index].level, self.system.width(index))
         flux = stretch.ladder.flux(self._entering(index), stretch.height, height_above)
-        return self._spread(index, stretch.ladder.occupancy(flux)) * self._scale
+        return np.asarray(self._spread(index, stretch.ladder.occupancy(flux))[..., 0, :] * self._scale)
 
     def arrivals(self, threshold: int) -> Array:
         """The rate of arrival at a threshold, by the phase before it. A Brownian phase counts as absorbed."""
-        rate = np.zeros(self.system.size, self._times[threshold].dtype)
+        rate = self._zeros(threshold)
         junction = self._junctions[threshold]
         for stretch, index in ((junction.below, threshold - 1), (junction.above, threshold)):
             if stretch is not None:
-                leaving, up = self._entering(index) @ stretch.layer[:, :-1], len(stretch.rising)
+                leaving, up = (self._entering(index) @ stretch.layer)[..., 0, :-1], len(stretch.rising)
                 phases, flux = (
-                    (stretch.rising, leaving[:up]) if index < threshold else (stretch.falling, leaving[up:])
+                    (stretch.rising, leaving[..., :up])
+                    if index < threshold
+                    else (stretch.falling, leaving[..., up:])
                 )
-                rate[phases] += flux * np.where(stretch.zone.variance[phases] > 0, 2, 1)
-        return rate * self._scale
+                rate[..., phases] += flux * np.where(stretch.zone.variance[phases] > 0, 2, 1)
+        return np.asarray(rate * self._scale)

@@ -29,7 +29,7 @@ _TAYLOR = np.array([1 / factorial(k) for k in range(TAYLOR_TERMS)]).reshape(-1, 
 def slope(medium: Medium) -> Array:
     """H, for which the flux through the ports obeys φ'(x) = φ(x) H."""
     matrix = medium.generator.copy()
-    matrix[:, medium.rising :] *= -1
+    matrix[..., medium.rising :] *= -1
     return matrix
 
 

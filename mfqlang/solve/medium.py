@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Zone
+from mfqlang.solve.blocks import Array, Rates, Zone, diagonal, for_each, times
 from mfqlang.solve.gth import leaky_inverse
 
 
@@ -36,12 +36,12 @@ class Medium:
         return spread
 
 
-def restricted(zone: Zone, phases: Array, s: complex) -> tuple[Array, Array]:
+def restricted(zone: Zone, phases: Array, s: Rates) -> tuple[Array, Array]:
     """The zone's rates among these phases, and their leak: by the clock at rate s, or to other phases."""
     block = zone.rates.block(phases, phases, len(zone.clock))
     moves = block[:, :-1]
     np.fill_diagonal(moves, 0)
-    return moves, block[:, -1] + (zone.leak + s * zone.clock)[phases]
+    return moves, block[:, -1] + zone.leak_at(s)[..., phases]
 
 
 def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: float = np.inf) -> Medium:
@@ -50,7 +50,7 @@ def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: 
     With drift r and variance σ², write the density as f = g₊ + g₋ and the flux r f - σ² f'/2 as
     v (g₊ - g₋). Then g± are exactly two first-order phases of speed v. They swap at rates
     v (v ∓ r) / σ², and share each rate into the phase, the diagonal included, in halves.
-    `span` is the extent of the buffer.
+    `span` is the extent of the buffer. The members of a batch share their speeds.
     """
     is_brownian = variance > 0
     rising = np.flatnonzero((drift > 0) | is_brownian)
@@ -59,30 +59,31 @@ def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: 
     ports = np.concatenate([rising, falling])
     order = np.concatenate([ports, resting])
     count = len(ports)
-    rates = moves[order[:, None], order].astype(np.result_type(moves, leak), copy=False)
+    rates = for_each(leak.shape[:-1], moves[..., order[:, None], order], np.result_type(moves, leak))
     speed = np.abs(drift[ports])
     if is_brownian.any():
         rates *= np.where(is_brownian[order], 0.5, 1.0)
         ups = np.flatnonzero(is_brownian[rising])
         downs = len(rising) + np.flatnonzero(is_brownian[falling])
-        leaving = (moves.sum(axis=1) + leak)[is_brownian]
+        leaving = (moves.sum(axis=-1) + leak)[..., is_brownian]
         r, sigma2 = drift[is_brownian], variance[is_brownian]
-        excess = _excess_speed(np.abs(r), sigma2, np.abs(leaving), span)
+        excess = _excess_speed(np.abs(r), sigma2, np.abs(leaving).reshape(-1, len(r)).max(axis=0), span)
         speed[ups] = speed[downs] = v = np.abs(r) + excess
-        rates[ups, downs] = v * (excess + (np.abs(r) - r)) / sigma2 - leaving / 2
-        rates[downs, ups] = v * (excess + (np.abs(r) + r)) / sigma2 - leaving / 2
-    generator, port_leak = rates[:count, :count], leak[ports]
+        rates[..., ups, downs] = v * (excess + (np.abs(r) - r)) / sigma2 - leaving / 2
+        rates[..., downs, ups] = v * (excess + (np.abs(r) + r)) / sigma2 - leaving / 2
+    generator, port_leak = rates[..., :count, :count], leak[..., ports]
     time_resting = np.zeros((count, 0))
     if len(resting):
-        waking = rates[count:, :count]
-        time_resting = rates[:count, count:] @ leaky_inverse(
-            rates[count:, count:], leak[resting] + waking.sum(axis=1)
+        waking = rates[..., count:, :count]
+        time_resting = rates[..., :count, count:] @ leaky_inverse(
+            rates[..., count:, count:], leak[..., resting] + waking.sum(axis=-1)
         )
         generator = generator + time_resting @ waking
-        port_leak = port_leak + time_resting @ leak[resting]
+        port_leak = port_leak + times(leak[..., resting], time_resting.mT)
     generator, port_leak = generator / speed[:, None], port_leak / speed
-    np.fill_diagonal(generator, 0)
-    np.fill_diagonal(generator, -generator.sum(axis=1) - port_leak)
+    staying = diagonal(generator)
+    staying[:] = 0
+    staying[:] = -generator.sum(axis=-1) - port_leak
     return Medium(ports, len(rising), speed, generator, port_leak, resting, time_resting, len(drift))
 
 

@@ -39,16 +39,17 @@ def ending_at_zero(system: System) -> System:
     )
 
 
-def busy_episode(system: System, starts: Array, monitor: Monitor) -> Episode:
-    """Its outcomes are the monitor's results."""
+def busy_episode(system: System, starts: Array, monitor: Monitor, by_phase: Array) -> Episode:
+    """Its outcomes are the monitor's results, slowest, and then the columns of the last phase's row in `by_phase`."""
     first = monitor.step(0, 1)[0]
     if system.width(0):
         first = first @ monitor.step(1, 1)
     results = np.eye(monitor.count)[monitor.results]
-    system, size = ending_at_zero(system), system.size
+    outcomes = np.einsum("pc,tr->ptrc", by_phase, results).reshape(system.size * len(results), -1)
+    system = ending_at_zero(system)
     start = Start(0, np.kron(starts, first), is_leaving=True)
     is_plain = len(first) == 1
-    return Episode(system if is_plain else tagged(system, monitor.step), start, np.tile(results, (size, 1)))
+    return Episode(system if is_plain else tagged(system, monitor.step), start, outcomes)
 
 
 def idle_tally(system: System, starts: Array) -> tuple[Tally, Array, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -82,16 +81,11 @@ class ColoredSolution:
 
     def mean(self) -> float:
         """The mean of the total level."""
-        return self._over_colors(0.0, 1)
-
-    def _over_colors(self, level: float, power: int) -> float:
-        law = self._law
-        flux = law.level_window(level, math.inf, power)[power] if law.colors else np.zeros(0)
-        return float(sum(law.spread(color, flux) @ law.shapes[color].clock for color in law.colors))
+        return float(self._law.level_moments(0.0, 1)[1])
 
     def tail(self, level: float) -> float:
         """P(total level > level)."""
-        return 1.0 if level < 0 else self._over_colors(level, 0)
+        return 1.0 if level < 0 else float(self._law.level_moments(level, 0)[0])
 
 
 def solve_colored(

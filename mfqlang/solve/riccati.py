@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.blocks import Array, SolveError, diagonal, times
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.layer import MOST_DOUBLINGS, NEGLIGIBLE, doubled
 from mfqlang.solve.medium import Medium
@@ -20,36 +20,39 @@ _MOST_ITERATIONS, _HISTORY = 50, 4
 
 def first_return(medium: Medium) -> tuple[Array, Array]:
     """Ψ, and the chance of leaking instead. Without a leak, the medium must drift down."""
-    up = medium.rising
-    psi = None if medium.generator[up:, :up].any() else _by_substitution(medium)
+    up, generator, leak = medium.rising, medium.generator, medium.leak
+    psi = None if generator[..., up:, :up].any() else _by_substitution(medium)
     if psi is None:
         psi, leaked = _by_doubling(medium)
-    elif medium.leak.any():
-        rising, ending = medium.generator[:up, :up], medium.generator[:up, up:].sum(axis=1) + medium.leak[:up]
-        leaked = leaky_inverse(rising, ending) @ (medium.leak[:up] + psi @ medium.leak[up:])
+    elif leak.any():
+        stay = leaky_inverse(generator[..., :up, :up], generator[..., :up, up:].sum(axis=-1) + leak[..., :up])
+        leaked = times(leak[..., :up] + times(leak[..., up:], psi.mT), stay.mT)
     else:
-        leaked = np.zeros(up)
+        leaked = leak[..., :up]
     # Under overload, an error in these sums would grow by the load with each color.
-    total = psi.sum(axis=1) + leaked
-    return psi / total[:, None], leaked / total
+    total = psi.sum(axis=-1) + leaked
+    return psi / total[..., None], leaked / total
 
 
 def _by_substitution(medium: Medium) -> Array | None:
     """The Sylvester equation (12), if no rising phase comes back to itself, as in most jump sizes."""
     up, generator = medium.rising, medium.generator
-    leaving = -generator.diagonal()[:up]
-    rates = set(leaving.tolist())
-    if len(rates) > _MOST_RESOLVENTS:
+    leaving = -diagonal(generator)[..., :up]
+    by_rate: dict[bytes, list[int]] = {}
+    for phase in range(up):
+        by_rate.setdefault(leaving[..., phase].tobytes(), []).append(phase)
+    if len(by_rate) > _MOST_RESOLVENTS:
         return None
     resolvents = [
-        (leaving == rate, leaky_inverse(generator[up:, up:], medium.leak[up:] + rate)) for rate in rates
+        (rows, leaky_inverse(generator[..., up:, up:], medium.leak[..., up:] + leaving[..., rows[0], None]))
+        for rows in by_rate.values()
     ]
-    onward = generator[:up, :up] + np.diag(leaving)
-    term = generator[:up, up:].copy()
+    onward, term = generator[..., :up, :up].copy(), generator[..., :up, up:].copy()
+    diagonal(onward)[:] = 0
     psi = np.zeros_like(term)
     for _ in range(_LONGEST_SERIES):
         for rows, resolvent in resolvents:
-            term[rows] = term[rows] @ resolvent
+            term[..., rows, :] = term[..., rows, :] @ resolvent
         psi += term
         term = onward @ term
         if not term.any():
@@ -94,15 +97,16 @@ def by_iteration(medium: Medium) -> Array | None:
 def _by_doubling(medium: Medium) -> tuple[Array, Array]:
     """The layer kernel from a Cayley start, which has the same limit as the exact thin layer."""
     up, generator = medium.rising, medium.generator
-    half_step = 1 / np.abs(generator.diagonal()).max()
+    half_step = 1 / np.abs(diagonal(generator)).max()
     stay = leaky_inverse(generator * half_step, 1 + medium.leak * half_step)
-    moved = np.eye(len(generator)) + generator * half_step
-    layer = stay @ np.column_stack(
-        [moved if moved.dtype.kind == "c" else np.maximum(moved, 0), 2 * half_step * medium.leak]
+    moved = np.eye(generator.shape[-1]) + generator * half_step
+    layer = stay @ np.concatenate(
+        [moved if moved.dtype.kind == "c" else np.maximum(moved, 0), 2 * half_step * medium.leak[..., None]],
+        axis=-1,
     )
     for _ in range(MOST_DOUBLINGS):
-        before, layer = layer[:up, up:-1], doubled(layer, up)[0]
-        psi, through = layer[:up, up:-1], np.abs(layer[:up, :up]).max(initial=0)
+        before, layer = layer[..., :up, up:-1], doubled(layer, up)[0]
+        psi, through = layer[..., :up, up:-1], np.abs(layer[..., :up, :up]).max(initial=0)
         if through < NEGLIGIBLE or (through < 1e-17 and np.allclose(psi, before, rtol=1e-14, atol=0)):
-            return psi, layer[:up, -1]
+            return psi, layer[..., :up, -1]
     raise SolveError("the level may never come back")

@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array
+from mfqlang.solve.blocks import Array, Rates, for_each
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.medium import first_order
 from mfqlang.solve.weights import Weight
 
 
-def service_weight(moves: Array, rates: Array, s: complex, ending: Array) -> tuple[Array, Weight]:
+def service_weight(moves: Array, rates: Array, s: Rates, ending: Array) -> tuple[Array, Weight]:
     """A matrix and a weight w, with matrix @ w(x) = E[exp(-sD) ending[last phase] | x], by first phase."""
-    leak = np.full(len(rates), s)
+    leak = np.multiply.outer(s, np.ones(len(rates)))
     medium = first_order(moves, leak, rates, np.zeros(len(rates)))
     idle, waking = medium.resting, moves[np.ix_(medium.resting, medium.ports)]
-    entering = np.eye(len(rates), dtype=medium.generator.dtype)[:, medium.ports]
-    entering[idle] = leaky_inverse(moves[np.ix_(idle, idle)], leak[idle] + waking.sum(axis=1)) @ waking
+    entering = for_each(np.shape(s), np.eye(len(rates))[:, medium.ports], medium.generator.dtype)
+    entering[..., idle, :] = (
+        leaky_inverse(moves[np.ix_(idle, idle)], leak[..., idle] + waking.sum(axis=1)) @ waking
+    )
     return entering, Weight(medium.generator, ending[medium.ports])

@@ -6,20 +6,53 @@ the next.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Edges
+from mfqlang.solve.blocks import Array, Edges, Exit, System
+from mfqlang.solve.edit import with_threshold_replaced
 from mfqlang.solve.episode import Episode
 from mfqlang.solve.gth import leaky_inverse
+from mfqlang.solve.tags import kron_edges, tagged
 from mfqlang.solve.tally import Tally
+
+
+def spill_with_tags(spill: Array | Edges, tags: int) -> Array | Edges:
+    return kron_edges(spill, np.eye(tags)) if isinstance(spill, Edges) else spill.repeat(tags)
+
+
+def marked_at_capacity(
+    system: System, spill: Array | Edges, counted: Array | Edges, most: int
+) -> tuple[System, Array | Edges]:
+    """The system and its spill, with a tag from 0 to `most`.
+
+    It counts the steps that are cut off, if `counted` is that spill. Otherwise it is set once a phase with a
+    positive entry in `counted` stays at the capacity.
+    """
+    same = np.eye(most + 1)
+    system, spill = tagged(system, lambda row, way: same), spill_with_tags(spill, most + 1)
+    top = system.thresholds[-1]
+    if isinstance(counted, Edges):
+        assert isinstance(spill, Edges)
+        spill = spill._replace(target=spill.target + (spill.target % (most + 1) < most))
+        kept = top.zone.rates.only(np.arange(len(top.zone.rates.origin) - len(spill.origin)))
+        top = replace(top, zone=replace(top.zone, rates=Edges.joined([kept, spill])))
+    else:
+        assert top.settle is not None and most == 1
+        marks = (counted.repeat(2) > 0) & (top.exits == Exit.STAY)
+        top = replace(top, settle=top.settle._replace(target=top.settle.target | marks[top.settle.target]))
+        if isinstance(spill, Edges):
+            spill = spill._replace(target=spill.target | marks[spill.target])
+    return with_threshold_replaced(system, len(system.stretches), top), spill
 
 
 class Spells:
     """`spill` is each phase's rate of loss at the capacity, or, in a discrete queue, the steps that are cut off.
 
     `start` enters the first spell, and `missed` is the mass, by outcome, that has none.
+    `gains` holds how each quantity grows, as a `Tally` takes it.
     """
 
     def __init__(self, episode: Episode, spill: Array | Edges) -> None:
@@ -29,14 +62,14 @@ class Spells:
         self._within, self._again = block.within.copy(), np.zeros(block.within.shape)
         self._again[junction.down], self._within[junction.down] = block.within[junction.down], 0
         staying, extra = junction.staying, junction.size - len(junction.staying)
-        self._gains = {"full_time": np.pad(junction.threshold.zone.clock[staying], (0, extra))}
+        self.gains = {"full_time": np.pad(junction.threshold.zone.clock[staying], (0, extra))}
         if isinstance(spill, Edges):
-            self._gains["lost"] = np.pad(spill.block(staying, staying, system.size)[:, :-1], (0, extra))
+            self.gains["lost"] = np.pad(spill.block(staying, staying, system.size)[:, :-1], (0, extra))
         else:
-            self._gains["lost"] = np.pad(spill[staying], (0, extra))
+            self.gains["lost"] = np.pad(spill[staying], (0, extra))
 
     def _tally(self, name: str, moves: Array, out: Array) -> Tally:
-        gain = self._gains[name]
+        gain = self.gains[name]
         return Tally(np.maximum(moves - gain, 0) if gain.ndim == 2 else moves, out, gain)
 
     def total(self, name: str) -> Tally:

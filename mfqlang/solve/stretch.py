@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, System, Zone
+from mfqlang.solve.blocks import Array, Rates, System, Zone
 from mfqlang.solve.graph import Support
 from mfqlang.solve.ladder import DiscreteLadder, FluidLadder, Ladder
 from mfqlang.solve.medium import first_order, restricted
@@ -33,7 +33,7 @@ class Stretch:
         return impedance
 
 
-def build_stretches(system: System, support: Support, s: complex, may_escape: bool) -> list[Stretch]:
+def build_stretches(system: System, support: Support, s: Rates, may_escape: bool) -> list[Stretch]:
     span = system.thresholds[-1].level or np.inf
     ladders: dict[tuple[Zone, bytes, float], Ladder] = {}
     places = []
@@ -66,7 +66,7 @@ def build_stretches(system: System, support: Support, s: complex, may_escape: bo
     return stretches
 
 
-def _ladder(system: System, zone: Zone, phases: Array, s: complex, width: float, span: float) -> Ladder:
+def _ladder(system: System, zone: Zone, phases: Array, s: Rates, width: float, span: float) -> Ladder:
     moves, leak = restricted(zone, phases, s)
     if system.is_discrete:
         up, down = (edges.block(phases, phases, system.size) for edges in (zone.up, zone.down))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array
+from mfqlang.solve.blocks import Array, Rates, for_each
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.ladder import DiscreteLadder, FluidLadder, Ladder
 from mfqlang.solve.medium import first_order
@@ -22,41 +22,53 @@ class Tally:
     adds 1.
     """
 
-    def __init__(self, moves: Array, out: Array, gain: Array) -> None:
-        self._out, self.is_count = out, gain.ndim == 2
-        leak, size = out.sum(axis=1), len(moves)
+    def __init__(self, moves: Array, out: Array, gain: Array, vanishing: Array | float = 0.0) -> None:
+        self._moves, self._out, self._gain, self.is_count = moves, out, gain, gain.ndim == 2
+        leak, size = out.sum(axis=1) + vanishing, len(moves)
+        self._at_zero = for_each(leak.shape[:-1], np.zeros(out.shape), leak.dtype)
         self._ladder: Ladder
         if self.is_count:
             self._ladder = DiscreteLadder(
                 moves, leak, np.column_stack([gain, np.zeros(size)]), np.zeros((size, size + 1))
             )
-            self._entering = np.eye(size, 2 * size)
-            self._at_zero = np.zeros(out.shape)
+            self._entering = for_each(leak.shape[:-1], np.eye(size, 2 * size), float)
         else:
             moves = moves - np.diag(moves.diagonal())
             medium = first_order(moves, leak, gain, np.zeros(size))
             self._ladder = FluidLadder(medium, np.inf)
             resting, waking = medium.resting, moves[np.ix_(medium.resting, medium.ports)]
-            waiting = leaky_inverse(moves[np.ix_(resting, resting)], leak[resting] + waking.sum(axis=1))
-            self._entering, self._at_zero = np.eye(size)[:, medium.ports], np.zeros(out.shape)
-            self._entering[resting], self._at_zero[resting] = waiting @ waking, waiting @ out[resting]
+            waiting = leaky_inverse(moves[np.ix_(resting, resting)], leak[..., resting] + waking.sum(axis=1))
+            self._entering = for_each(leak.shape[:-1], np.eye(size)[:, medium.ports], leak.dtype)
+            self._entering[..., resting, :], self._at_zero[..., resting, :] = (
+                waiting @ waking,
+                waiting @ out[resting],
+            )
         self._height = self._ladder.unbounded_height(may_escape=False)
+
+    def damped(self, other_gain: Array, s: Rates) -> Tally:
+        """Each path counts exp(-sY), for another tally Y of the same chain."""
+        return Tally(self._moves, self._out, self._gain, np.multiply.outer(s, other_gain))
+
+    def avoiding(self, states: Array) -> Tally:
+        """Only the paths count that never enter these states."""
+        moves, out, gain = ((part.T * ~states).T for part in (self._moves, self._out, self._gain))
+        return Tally(moves, out, gain, states * 1.0)
 
     def moments(
         self, start: Array, low: float, high: float, degree: int = 0, from_top: bool = False
     ) -> Array:
         """Over the open window (low, high), as in `LevelLaw.moments`; the mass at one value if they are equal."""
         if low == high and not self.is_count:
-            return np.asarray(start @ self._at_zero * (low == 0))[None, :]
+            return np.asarray(start[None, :] @ self._at_zero * (low == 0))
         if self.is_count:
             low, high = (low, high + 1) if low == high else (low + 1, high)
         integral = self._ladder.integral(
-            start @ self._entering, self._height, low, high, powers(degree), from_top
+            start[None, :] @ self._entering, self._height, low, high, powers(degree), from_top
         )
         return np.asarray(self._ladder.occupancy(integral) @ self._out)
 
     def density(self, start: Array, point: float) -> Array:
+        """As one row."""
         assert isinstance(self._ladder, FluidLadder)
-        return np.asarray(
-            self._ladder.occupancy(self._ladder.flux(start @ self._entering, self._height, point)) @ self._out
-        )
+        flux = self._ladder.flux(start[None, :] @ self._entering, self._height, point)
+        return np.asarray(self._ladder.occupancy(flux) @ self._out)

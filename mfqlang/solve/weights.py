@@ -19,7 +19,11 @@ class Weight:
 
     @property
     def stiffness(self) -> float:
-        return float(np.abs(self.generator).sum(axis=1).max())
+        return float(np.abs(self.generator).sum(axis=-1).max())
+
+    def at(self, distance: float) -> Array:
+        """As a column."""
+        return np.asarray(self.shift(distance) @ self.initial[:, None])
 
     def shift(self, distance: float) -> Array:
         from scipy.linalg import expm
@@ -43,12 +47,11 @@ class Powers(Weight):
 
     def along(self, rows: Array, slope: Array, length: float) -> Array:
         """∫ shift(y) rows exp(slope y / length) dy over (0, length), for a slope of norm at most 1."""
-        terms = np.empty((TAYLOR_TERMS, *rows.shape), np.result_type(rows, slope))
-        terms[0] = rows
-        for order in range(1, TAYLOR_TERMS):
-            np.dot(terms[order - 1], slope, out=terms[order])
+        terms = [rows]
+        for _ in range(1, TAYLOR_TERMS):
+            terms.append(terms[-1] @ slope)
         shares = _taylor_shares(self) * (self.shift(length) * length)[:, None, :]
-        return np.asarray(shares.reshape(len(rows), -1) @ terms.reshape(shares[0].size, -1))
+        return np.asarray(shares.reshape(len(shares), -1) @ np.concatenate(terms, axis=-2))
 
 
 @lru_cache(maxsize=1024)
@@ -73,3 +76,10 @@ def powers(degree: int) -> Powers:
         binomials=np.array([[comb(k, j) for j in orders] for k in orders], float),
         exponents=np.maximum(orders[:, None] - orders, 0).astype(float),
     )
+
+
+def from_the_top(moments: Array, width: float) -> Array:
+    """Moments about a window's low end, as moments of the distance from its high end."""
+    degree = moments.shape[-2] - 1
+    flipped: Array = powers(degree).shift(width) * (-1.0) ** np.arange(degree + 1) @ moments
+    return flipped
