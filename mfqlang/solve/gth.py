@@ -67,7 +67,7 @@ def stationary(moves: Array) -> Array:
     moves = moves.copy()
     np.fill_diagonal(moves, 0)
     leaving = moves.sum(axis=1)
-    if size >= _FEWEST_FOR_A_GUESS and (vector := _by_one_factorization(moves, leaving)) is not None:
+    if size >= _FEWEST_FOR_A_GUESS and (vector := _by_plain_elimination(moves, leaving)) is not None:
         return vector
     if (stuck := np.flatnonzero(~moves.any(axis=1))).size:
         anchor = int(stuck[0])
@@ -83,17 +83,20 @@ def stationary(moves: Array) -> Array:
     return vector
 
 
-def _by_one_factorization(moves: Array, leaving: Array) -> Array | None:
-    """Enough for a chain that soon reaches its most entered state from anywhere."""
-    from scipy.linalg import lapack
+def _by_plain_elimination(moves: Array, leaving: Array) -> Array | None:
+    """Enough for a chain that soon reaches its most entered state from anywhere.
 
+    SciPy could share one factorization, but its BLAS threads would then spin against NumPy's.
+    """
     anchor = int(np.argmax(moves.sum(axis=0)))
     matrix = np.diag(leaving) - moves
     matrix[anchor], matrix[:, anchor], matrix[anchor, anchor] = 0, 0, 1
-    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-    steps = lapack.dgetrs(factors, pivots, np.where(np.arange(len(moves)) == anchor, 0, leaving), trans=1)[0]
+    try:
+        steps = np.linalg.solve(matrix, np.where(np.arange(len(moves)) == anchor, 0, leaving))
+    except np.linalg.LinAlgError:
+        return None
     if not (moves.min() >= 0 and np.abs(steps).max() <= 4 * len(moves)):
         return None
-    vector: Array = lapack.dgetrs(factors, pivots, moves[anchor])[0]
+    vector: Array = np.linalg.solve(matrix.T, moves[anchor])
     vector[anchor] = 1
     return vector

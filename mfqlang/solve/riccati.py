@@ -15,7 +15,7 @@ from mfqlang.solve.medium import Medium
 
 _MOST_RESOLVENTS = 8
 _LONGEST_SERIES = 16
-_MOST_ITERATIONS, _HISTORY = 50, 4
+_MOST_ITERATIONS, _HISTORY = 50, 6
 
 
 def first_return(medium: Medium) -> tuple[Array, Array]:
