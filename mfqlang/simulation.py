@@ -22,13 +22,12 @@ DISAGREEMENT = 2.0
 def simulate(
     job: Job, budget: Budget, seed: int | None, warnings: dict[Diagnostic, None], keeps_going: bool = False
 ) -> tuple[Results, list[Diagnostic]]:
-    for query in job.queries:
-        if isinstance(query.value, tree.Search):
-            raise error(
-                query.value.span,
-                "a search needs exact answers",
-                "sweep the parameter with `for`, or pick other queries with `-q`",
-            )
+    hint = "sweep the parameter with `for`, or pick other queries with `-q`"
+    searches = [query for query in job.queries if isinstance(query.value, tree.Search)]
+    refusals = [
+        error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
+    ]
+    job = replace(job, queries=tuple(query for query in job.queries if query not in searches))
     survey = Survey()
     dry = Runner(job, lambda: survey, keeps_going=True)
     dry.study.run(partial(map, dry.perform), {})
@@ -36,7 +35,10 @@ def simulate(
     runner = Runner(
         job, lambda: Simulator(survey.needs, each, random, warnings.setdefault), keeps_going, warnings
     )
-    return runner.study.run(lambda tasks: tracked(map(runner.perform, tasks), len(tasks), "points"), warnings)
+    results, failures = runner.study.run(
+        lambda tasks: tracked(map(runner.perform, tasks), len(tasks), "points"), warnings
+    )
+    return results, refusals + failures
 
 
 def verified(

@@ -100,6 +100,13 @@ def test_a_mean_that_rests_on_a_few_runs_is_said():
     assert "a few runs" in str(simulated(ONE, "mean(level^12)").warnings[0])
 
 
+def test_a_search_is_refused_and_spares_the_other_queries():
+    text = f"param c = 1\n{ONE}\nquery edge = smallest c in 1..2 where c > 1.5"
+    with pytest.raises(mfqlang.ModelError, match="a search needs exact answers") as caught:
+        simulated(text, "mean(level)")
+    assert list(caught.value.results) == ["q"]
+
+
 def test_a_seed_repeats():
     first, again, other = (simulated(ONE, "mean(level)", 20_000, seed).rows for seed in (7, 7, 8))
     assert first == again != other
