@@ -72,6 +72,9 @@ class Session:
             self._settings[key] = Setting(changes, world, self._new_answerer())
         return self._settings[key]
 
+    def forget_changed_settings(self) -> None:
+        self._settings = {key: setting for key, setting in self._settings.items() if not key}
+
     def points(self, query: tree.Query, changes: Bindings) -> list[Bindings]:
         """The values of a query's `for` names, with the first varying slowest."""
         self._check_loops(query)

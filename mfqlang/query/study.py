@@ -92,6 +92,11 @@ class Study:
                 outcome.failures.append((item, replace(problem.diagnostic, point=point_text(at))))
                 if not at and not self._keeps_going:
                     break
+        if not any(
+            loop.name.id in self._session.parameters for query in self._queries for loop in query.loops
+        ):
+            # No other task can need this one's solves, and fresh memory is slower than reused memory.
+            self._session.forget_changed_settings()
         return outcome
 
     def run(
