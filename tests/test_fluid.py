@@ -213,6 +213,8 @@ def test_models_without_a_long_run(body, words):
         ("queue L { capacity 9; inflow if level == 2 then 0 else 2; outflow 1 }", None),
         ("queue L { capacity 9; regime a when level > 20 { inflow 1 } }", "never applies"),
         ("queue L { source s = OnOff(1, 1, 2); inflow s.rate; outflow 1 + 1e-9 }", "full load"),
+        ("queue L = MMcK(1 - 1e-9, 1, 1, 1e9)", "very near zero"),
+        ("queue L = MMcK(1, 1, 1, 1e9)", None),
         ("queue L { }\nquery c = mean(2)", "constant"),
         ("queue L { inflow 1; outflow 2 }\nquery c = loss_ratio", "without a `capacity`"),
     ],

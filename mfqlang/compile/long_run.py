@@ -59,13 +59,10 @@ def unstable(model: Model, load: Load, where: str) -> Unstable:
     )
 
 
-def warn_if_delicate(model: Model, load: Load, warn: Callable[[Diagnostic], None]) -> None:
-    gap = (load.outflow - load.inflow) / max(abs(load.outflow), abs(load.inflow))
+def warn_if_delicate(model: Model, gap: float, cause: str, warn: Callable[[Diagnostic], None]) -> None:
     if gap < _DELICATE_GAP:
-        digits = max(0, int(15 + np.log10(gap)))
-        message = (
-            f"`{model.name}` is within {gap:.1g} of full load, so only about {digits} digits are reliable"
-        )
+        digits = max(0, int(15 + np.log10(gap or 1e-15)))
+        message = f"`{model.name}` {cause}, so only about {digits} digits are reliable"
         warn(
             model.site.warning(
                 message, "the answers are that sensitive to the rounding of the model's numbers"
@@ -95,7 +92,8 @@ def recurrent_support(compiled: Uncolored, warn: Callable[[Diagnostic], None]) -
             raise unstable(
                 model, load, f" above level {compiled.levels[-1]:.8g}" * (len(compiled.levels) > 1)
             )
-        warn_if_delicate(model, load, warn)
+        gap = (load.outflow - load.inflow) / max(abs(load.outflow), abs(load.inflow))
+        warn_if_delicate(model, gap, f"is within {gap:.1g} of full load", warn)
     classes = compiled.graph.closed_classes(compiled.reachable)
     classes = [members for members in classes if members.nodes[..., ~compiled.is_start].any()]
     places = [table.describe(*np.argwhere(compiled.occupied(members))[0]) for members in classes[:2]]

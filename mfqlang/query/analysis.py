@@ -11,7 +11,7 @@ import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.flows import Flows
-from mfqlang.compile.long_run import recurrent_support
+from mfqlang.compile.long_run import recurrent_support, warn_if_delicate
 from mfqlang.compile.start import environment_poles
 from mfqlang.compile.table import Table
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
@@ -125,6 +125,8 @@ class LevelAnalysis(Analysis):
         if law.imbalance > _SUSPECT_IMBALANCE:
             message = f"the solution balances its flows only to {law.imbalance:.1g}, so trust no more digits than that"
             self.warn(self.table.model.site.warning(message))
+        cause = "has a very wide buffer and a mean drift very near zero"
+        warn_if_delicate(self.table.model, law.drift_gap, cause, self.warn)
         return LevelWeights(self.compiled, law)
 
     def long_run(self, layout: Layout) -> LevelWeights:

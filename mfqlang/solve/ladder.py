@@ -64,6 +64,15 @@ class Ladder(ABC):
         flux, *others = class_laws(layer[:, :-1])
         return None if others or abs(flux[:up].sum() - flux[up:].sum()) > 1e-15 else flux
 
+    def drift_gap(self, height: int) -> float:
+        """The best chance of crossing a layer. Rounding acts as a drift of one ulp, which that chance divides."""
+        if height <= _FIRST_REBALANCED or self._balanced_flux is not None:
+            return 1.0
+        layer, up = self.layer(height), self.rising
+        return float(
+            max(np.abs(block).sum(axis=1).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1]))
+        )
+
     def unbounded_height(self, may_escape: bool) -> int:
         """A height that nothing crosses, or, if paths may escape, from above which none returns."""
         up = self.rising

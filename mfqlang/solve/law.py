@@ -84,6 +84,14 @@ class LevelLaw:
         spread[..., stretch.phases] = values
         return spread
 
+    @property
+    def drift_gap(self) -> float:
+        """Small where a wide bounded stretch drifts near zero, but not at zero."""
+        bounded = [junction.above for junction in self._junctions[:-1]]
+        return min(
+            (s.ladder.drift_gap(s.height) for s in bounded if s and s.ladder and len(s.phases)), default=1.0
+        )
+
     def mass(self, threshold: int) -> Array:
         staying = self._junctions[threshold].staying
         mass = self._zeros(threshold)
