@@ -179,6 +179,11 @@ def test_the_law_of_a_passage_time():
     assert ask(FALLING, "prob(time_to(0) > Exp(0.5))") == close(1 - math.exp(-1.5))
 
 
+def test_the_error_covers_a_tail_that_is_all_rounding():
+    """For a small rate δ, P(τ > Erlang(3, δ)) is δ³ E[τ³] / 6."""
+    assert covers(row(FALLING, "prob(time_to(0) > Erlang(3, 1e-7)) * 1e10"), 1e-11 * 2232 / 6, 1e-2)
+
+
 def test_curved_functions_of_a_passage_time():
     assert ask(FALLING, "mean(exp(-time_to(0) / 2))") == close(math.exp(-1.5))
     root = quad(lambda t: (1 - falling_cdf(t)) / (2 * math.sqrt(t)), 0, math.inf)[0]

@@ -18,7 +18,7 @@ from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Single, statistic
-from mfqlang.query.transforms import Solves, at_horizon
+from mfqlang.query.transforms import Solves, at_horizon, gain
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.weights import powers
 
@@ -59,7 +59,10 @@ class Duration(Weights):
 
     def after(self, horizon: Horizon) -> Measured:
         value, error = self.at(horizon, lambda _, values: self.total - self._at_zero - values)
-        return Measured(value, error + 1e-10 * self.total * isinstance(horizon, float))
+        # The transform of a tail is a difference, which keeps the rounding of the total.
+        rounding = 5e-16 * gain(horizon) * self.total
+        is_noticeable = isinstance(horizon, float) | (rounding > 1e-9 * np.abs(value))
+        return Measured(value, error + rounding * is_noticeable)
 
     def _up_to(self, time: float, degree: int, origin: float) -> Measured:
         """E[(X - origin)ᵏ; 0 < X <= time]."""
