@@ -43,6 +43,17 @@ def test_batches_and_hysteresis_against_the_explicit_chain(query, function):
     assert ask(BATCHES, query) == close(Chain((0, 0, 0), batch_moves).mean(function), 1e-9)
 
 
+def test_a_batch_that_ends_on_the_edge_of_a_long_stretch():
+    """A period starts at 2, and passes 2 unless two services come before the next batch."""
+    text = "discrete queue Q { capacity 70; at rate 1 { jump 2 }; at rate 3 { jump down 1 } }"
+    assert ask(text, "prob(busy.peak == 2)") == close(9 / 16)
+
+
+def test_a_level_that_a_long_stretch_only_seems_to_reach():
+    text = "discrete queue Q { capacity 100; at rate 1 when level < 2 { jump 2 } }"
+    assert ask(text, "mean(level)") == close(2)
+
+
 def test_batches_in_a_long_stretch_in_closed_form():
     """M^[3]/M/1: the mean length is ρ (b + 1) / (2 (1 - ρ))."""
     assert ask(

@@ -50,11 +50,15 @@ def _count(logarithm: float) -> str:
 
 
 class Environment:
-    """States are numbered with the first part slowest and the last variable fastest."""
+    """States are numbered with the first part slowest and the last variable fastest.
 
-    def __init__(self, model: Model, max_states: int) -> None:
+    With `spells_out`, even a fairly long discrete stretch is compiled level by level.
+    """
+
+    def __init__(self, model: Model, max_states: int, spells_out: bool = False) -> None:
         refuse_too_many_states(model, max_states)
         self.model, self.max_states = model, max_states
+        self.spells_out = spells_out or bool(model.variables)
         self._spaces = [PartSpace(part) for part in model.parts]
         sizes = [space.size for space in self._spaces] + [v.high - v.low + 1 for v in model.variables]
         self.size = math.prod(sizes)

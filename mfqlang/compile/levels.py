@@ -19,7 +19,7 @@ from mfqlang.solve.edit import power_of_two_cuts
 
 # Discrete stretches this short are spelt out, so that reachability is exact in them. A variable may
 # follow the level, which takes the longer limit.
-_SHORT_STRETCH, _SHORT_STRETCH_WITH_VARIABLES = 32, 2000
+_SHORT_STRETCH, _LONGEST_SPELT_OUT = 32, 2000
 
 
 def level_terms(model: Model) -> list[Term]:
@@ -65,7 +65,7 @@ def _whole_levels(environment: Environment, levels: Array) -> Array:
                     f"this depends on `level` {extent}",
                     "give the queue a `capacity`, or bound the dependence, as in `min(level, 50)`",
                 )
-    short = _SHORT_STRETCH_WITH_VARIABLES if model.variables else _SHORT_STRETCH
+    short = _LONGEST_SPELT_OUT if environment.spells_out else _SHORT_STRETCH
     found: list[float] = []
     for low, high, is_varying in zip(levels.tolist(), tops.tolist(), varies, strict=True):
         found.append(low)

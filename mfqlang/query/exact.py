@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mfqlang.compile.environment import Environment
+from mfqlang.diagnostics import ModelError
 from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.model import Model
 from mfqlang.query.analysis import Analysis, LevelAnalysis, Warn
 from mfqlang.query.state_measures import state_answer
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.threads import numerics
+
+Found = TypeVar("Found")
 
 
 class Plan(NamedTuple):
@@ -30,6 +33,7 @@ class ExactSolver:
     def __init__(self, warn: Warn, max_states: int) -> None:
         self._warn, self._max_states = warn, max_states
         self._analyses: dict[Model, Analysis] = {}
+        self._spelt_out: set[Model] = set()
 
     @property
     def footprint(self) -> int:
@@ -37,8 +41,28 @@ class ExactSolver:
         return sum(a.table.row_count * (100 + a.table.environment.size**2) for a in self._analyses.values())
 
     def analysis(self, model: Model) -> Analysis:
+        return self._surely(model, lambda: self._analysis(model))
+
+    def plan(self, model: Model, measure: Measure) -> Plan:
+        return self._surely(model, lambda: self._plan(model, measure))
+
+    def __call__(self, model: Model, measure: Measure) -> float:
+        return self._surely(model, lambda: self._answer(model, measure))
+
+    def _surely(self, model: Model, attempt: Callable[[], Found]) -> Found:
+        """A long discrete stretch may seem to hold states that can't occur, so a fault is checked level by level."""
+        try:
+            return attempt()
+        except ModelError:
+            if not model.is_discrete or model.variables or model in self._spelt_out:
+                raise
+        self._spelt_out.add(model)
+        self._analyses.pop(model, None)
+        return attempt()
+
+    def _analysis(self, model: Model) -> Analysis:
         if model not in self._analyses:
-            environment = Environment(model, self._max_states)
+            environment = Environment(model, self._max_states, model in self._spelt_out)
             if model.colors:
                 from mfqlang.query.colors import ColorAnalysis
 
@@ -47,13 +71,13 @@ class ExactSolver:
                 self._analyses[model] = LevelAnalysis(environment, self._warn)
         return self._analyses[model]
 
-    def plan(self, model: Model, measure: Measure) -> Plan:
+    def _plan(self, model: Model, measure: Measure) -> Plan:
         with _explaining(model, measure):
-            return Plan(*_method(model, measure)(self.analysis(model), measure))
+            return Plan(*_method(model, measure)(self._analysis(model), measure))
 
-    def __call__(self, model: Model, measure: Measure) -> float:
-        plan = self.plan(model, measure)
-        with _explaining(model, measure), numerics(self.analysis(model).table.environment.size):
+    def _answer(self, model: Model, measure: Measure) -> float:
+        plan = self._plan(model, measure)
+        with _explaining(model, measure), numerics(self._analysis(model).table.environment.size):
             value = plan.answer()
         if math.isnan(value):
             raise measure.site.error("the solver lost its accuracy here, and found no number")

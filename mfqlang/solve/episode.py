@@ -70,7 +70,10 @@ class Episode:
     def never(self) -> float:
         """The chance of not stopping: exactly 0 where the structure says so."""
         is_sure = 1 not in self._top_drifts and (self.support.nodes == self._reachable.nodes).all()
-        return 0.0 if is_sure else float(self._at_zero_rate[1].real)
+        lost = float(self._at_zero_rate[1].real)
+        if is_sure and not lost < WORST_IMBALANCE * self.start.weights.sum():
+            raise SolveError("the solution fails its own check of total mass")
+        return 0.0 if is_sure else lost
 
     def instant(self) -> Array:
         """The chance of stopping with no time spent."""

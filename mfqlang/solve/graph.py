@@ -113,8 +113,7 @@ class PhaseGraph:
         for steps, sign, end in ((zone.up, 1, index + 1), (zone.down, -1, index)):
             if self.system.is_discrete:
                 origin, target = steps.origin, steps.target
-                if self.system.width(index) > 1:
-                    self._link(origin, here, target, here)
+                self._link(origin, here, target, here)
             else:
                 origin = target = np.flatnonzero((sign * zone.drift > 0) | (zone.variance > 0))
             if end < len(self.system.thresholds):

@@ -39,9 +39,11 @@ def build_stretches(system: System, support: Support, s: Rates, may_escape: bool
     places = []
     for index, zone in enumerate(system.stretches):
         width, phases = system.width(index), np.flatnonzero(support.inside[index])
-        key = zone, phases.tobytes(), 1.0 if system.is_discrete else width
+        if system.is_discrete:
+            phases = np.flatnonzero(support.inside[index] | _stepping_out(zone, support, index))
+        key = zone, phases.tobytes() + support.inside[index].tobytes(), 1.0 if system.is_discrete else width
         if width and key not in ladders:
-            ladders[key] = _ladder(system, zone, phases, s, width, span)
+            ladders[key] = _ladder(system, zone, phases, support.inside[index, phases], s, width, span)
         places.append((zone, width, phases, key))
     FluidLadder.build_together(ladder for ladder in ladders.values() if isinstance(ladder, FluidLadder))
     stretches = []
@@ -66,9 +68,23 @@ def build_stretches(system: System, support: Support, s: Rates, may_escape: bool
     return stretches
 
 
-def _ladder(system: System, zone: Zone, phases: Array, s: Rates, width: float, span: float) -> Ladder:
+def _stepping_out(zone: Zone, support: Support, index: int) -> Array:
+    """A phase that is of no use inside a discrete stretch may still be the one in which a last step leaves it."""
+    leaving = np.zeros(len(zone.clock), bool)
+    for steps, end in ((zone.down, index), (zone.up, index + 1)):
+        if end < len(support.arriving):
+            leaving[
+                steps.target[support.inside[index, steps.origin] & support.arriving[end, steps.target]]
+            ] = True
+    return leaving
+
+
+def _ladder(
+    system: System, zone: Zone, phases: Array, is_inside: Array, s: Rates, width: float, span: float
+) -> Ladder:
     moves, leak = restricted(zone, phases, s)
     if system.is_discrete:
         up, down = (edges.block(phases, phases, system.size) for edges in (zone.up, zone.down))
-        return DiscreteLadder(moves, leak, up, down)
+        moves, up, down = (rates * is_inside[:, None] for rates in (moves, up, down))
+        return DiscreteLadder(moves, leak + ~is_inside, up, down)
     return FluidLadder(first_order(moves, leak, zone.drift[phases], zone.variance[phases], span), width)
