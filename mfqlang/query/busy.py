@@ -7,7 +7,7 @@ follows the path can say in which of its cells a period ends.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -28,7 +28,8 @@ from mfqlang.solve import monitors
 from mfqlang.solve.blocks import SolveError, System
 from mfqlang.solve.edit import with_thresholds
 from mfqlang.solve.episode import Episode
-from mfqlang.solve.periods import busy_episode, busy_starts, idle_tally
+from mfqlang.solve.law import WORST_IMBALANCE
+from mfqlang.solve.periods import busy_episode, busy_starts, chance_of_reaching, idle_tally
 from mfqlang.solve.spells import Spells, marked_at_capacity, spill_with_tags
 from mfqlang.solve.tags import stage_moments
 
@@ -217,7 +218,11 @@ class _Periods:
         watching = [first] if isinstance(first, monitors.Monitor) else []
         watching += [self._monitor(cells, system) for cells in followed]
         self._refuse_too_many_tags(int(np.prod([len(monitor.results) for monitor in watching])))
-        return busy_episode(system, self._starts, monitors.combined(watching), self._marks)
+        episode = busy_episode(system, self._starts, monitors.combined(watching), self._marks)
+        # Only a monitor that is given may weigh paths by less than 1.
+        if not isinstance(first, monitors.Monitor) and not episode.never < WORST_IMBALANCE:
+            raise SolveError("the solution fails its own check of total mass")
+        return episode
 
     @cached_property
     def _spells(self) -> Spells:
@@ -248,7 +253,9 @@ class _Periods:
             for k in range(len(self._system.stretches))
         ]
         mass, distance = np.sum(moments, axis=0) if moments else (1.0, 1.0)
-        return WindowWeights(window, is_whole, distance / mass if distance > 0 else 1.0)
+        is_alone = kind_of(main) == "peak" and not self._followed and self._system is self._compiled.system
+        reaching = partial(chance_of_reaching, self._system, self._starts) if is_alone else None
+        return WindowWeights(window, is_whole, distance / mass if distance > 0 else 1.0, reaching)
 
     def _peak_count(self) -> Weights:
         def by_count(mark: Array) -> Array:

@@ -88,7 +88,7 @@ class Layout:
 class Weights(ABC):
     """A law on a layout. Vectors are over its columns. A batch of laws adds a first axis to each result."""
 
-    # Where only whole zones have exact moments, it does not pay to cut one.
+    # Where only whole zones have exact moments, a variance is not taken about its mean, so never `from_top`.
     has_exact_windows = True
     # The highest order at which moments over a narrow piece are accurate.
     fitting_degree = 14

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from mfqlang.elaborate.scalars import Array
+from mfqlang.progress import tracked
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.transforms import Solves
 from mfqlang.solve.blocks import SolveError
@@ -23,43 +24,51 @@ _MOST_COUNTED = 4096
 class WindowWeights(Weights):
     """A law known by the mass of any window. Moments and densities come from many windows, with their error.
 
-    `window(low, high)` is the mass of an open interval, or of a point.
+    `window(low, high)` is the mass of an open interval, or of a point. `reaching(x)` is P(X >= x), where that is
+    cheaper to find.
     """
 
     has_exact_windows = False
     fitting_degree = 8
 
-    def __init__(self, window: Callable[[float, float], Measured], is_whole: bool, scale: float) -> None:
+    def __init__(
+        self,
+        window: Callable[[float, float], Measured],
+        is_whole: bool,
+        scale: float,
+        reaching: Callable[[float], float] | None = None,
+    ) -> None:
         self._window, self._is_whole, self._scale = cache(window), is_whole, scale
+        self._reaching = cache(reaching) if reaching else None
+
+    def _between(self, low: float, high: float) -> Measured:
+        """The mass of an open interval that starts inside a zone."""
+        if self._reaching is None:
+            return self._window(low, high)
+        first = self._reaching(low + self._is_whole)
+        return Measured(np.array([first - (self._reaching(high) if high < math.inf else 0)]), 1e-14 * first)
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         mass, error = self._window(low, high)
         if degree == 0 or not mass.any():
             return Measured(np.vstack([mass, np.zeros((degree, len(mass)))]), error)
-        end, reach = low, max(1.0, self._scale) if self._is_whole else self._scale
-        while (end := min(high, low + reach)) < high and (self._window(end, high).value > 1e-17 * mass).any():
+        end, reach = low, math.ceil(self._scale) if self._is_whole else self._scale
+        while (end := min(high, low + reach)) < high and (
+            self._between(end, high).value > 1e-17 * mass
+        ).any():
             reach *= 2
-        if self._is_whole:
-            return self._summed(low, high, end, degree, from_top)
 
         def beyond(distance: float) -> Measured:
-            ends = (low, high - distance) if from_top else (low + distance, high)
-            return self._window(*ends) if ends[0] < ends[1] else Measured(0 * mass)
+            if low + distance >= high:
+                return Measured(0 * mass)
+            return self._between(low + distance, high) if distance else Measured(mass, error)
 
-        moments, doubt = _moments_from_tails(
-            beyond, 0.0, high - low if from_top else end - low, degree, 1e-11 * mass
-        )
-        return Measured(np.vstack([mass, moments]), np.vstack([error + 0 * mass, doubt]))
-
-    def _summed(self, low: float, high: float, end: float, degree: int, from_top: bool) -> Measured:
-        if end - low > _MOST_COUNTED:
-            raise SolveError(
-                f"this needs a sum over more than {_MOST_COUNTED:,} levels; ask for probabilities or quantiles"
+        if self._is_whole:
+            return Measured(
+                np.vstack([mass, _sums_from_tails(beyond, int(min(end, high - 2) - low), degree, mass)])
             )
-        values = np.arange(low + 1, min(high, math.ceil(end) + 1))
-        distances = high - 1 - values if from_top else values - low - 1
-        masses = np.array([self._window(value, value).value for value in values.tolist()])
-        return Measured(distances ** np.arange(degree + 1)[:, None] @ masses)
+        moments, doubt = _moments_from_tails(beyond, 0.0, end - low, degree, 1e-11 * mass)
+        return Measured(np.vstack([mass, moments]), np.vstack([error + 0 * mass, doubt]))
 
     def density(self, zone: int, point: float, side: int) -> Measured:
         """Extrapolated from the masses of narrow windows."""
@@ -73,6 +82,16 @@ class WindowWeights(Weights):
         )
 
 
+def _sums_from_tails(tail: Callable[[float], Measured], last: int, degree: int, like: Array) -> Array:
+    """E[Yᵏ] for k = 1..degree, for a count whose tail P(Y >= y) ends at `last`."""
+    if last > _MOST_COUNTED:
+        raise SolveError(
+            f"this needs a sum over more than {_MOST_COUNTED:,} levels; ask for probabilities or quantiles"
+        )
+    tails = np.reshape([tail(y).value for y in tracked(range(1, last + 1), last, "solving")], (-1, len(like)))
+    return np.asarray(np.diff(np.arange(len(tails) + 1.0) ** np.arange(1, degree + 1)[:, None]) @ tails)
+
+
 def _moments_from_tails(
     tail: Callable[[float], Measured], low: float, high: float, degree: int, tolerance: Array
 ) -> Measured:
@@ -82,7 +101,9 @@ def _moments_from_tails(
     """
     for count in (8, 16, 32, 64):
         shares = np.sin(np.pi / 2 * (np.arange(count + 1) / count)) ** 2
-        found = [tail(point) for point in (low + (high - low) * shares).tolist()]
+        found = [
+            tail(point) for point in tracked((low + (high - low) * shares).tolist(), count + 1, "solving")
+        ]
         fit = chebyshev.chebfit(2 * shares - 1, [part.value for part in found], count)
         misfit, inherited = np.abs(fit[-2:]).sum(axis=0), max(float(part.error) for part in found)
         if (misfit <= tolerance + inherited).all():

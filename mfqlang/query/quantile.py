@@ -16,7 +16,7 @@ def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], 
     """`prob(relation, x)` is P(X relation x). `atoms` are the sorted values that may have mass."""
 
     @cache
-    def surplus(x: float, is_strict: bool = False) -> float:
+    def surplus(x: float, is_strict: bool) -> float:
         # The smaller side keeps its relative accuracy.
         if p <= 0.5:
             found = prob("<" if is_strict else "<=", x)
@@ -24,20 +24,34 @@ def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], 
         found = prob(">=" if is_strict else ">", x)
         return estimated(1 - p - found, error_of(found))
 
+    tried: list[float] = []
+
+    def noted(x: float, is_strict: bool = False) -> float:
+        tried.append(x)
+        return surplus(x, is_strict)
+
     tie = _TIE * min(p, 1 - p)
-    if surplus(math.inf, is_strict=True) < -tie:
+    if surplus(math.inf, True) < -tie:
         return math.inf
-    value = _solve(surplus, tie, 0.0, atoms, is_stepped)
-    if not math.isfinite(value) or not (doubt := error_of(surplus(value))):
+    value = _solve(noted, tie, 0.0, atoms, is_stepped, [])
+    if not math.isfinite(value) or not (doubt := error_of(surplus(value, False))):
         return value
     return estimated(
-        value, max(abs(_solve(surplus, tie, shift, atoms, is_stepped) - value) for shift in (doubt, -doubt))
+        value,
+        max(abs(_solve(noted, tie, shift, atoms, is_stepped, tried[:]) - value) for shift in (doubt, -doubt)),
     )
 
 
 def _solve(
-    surplus: Callable[..., float], tie: float, shift: float, atoms: list[float], is_stepped: bool
+    surplus: Callable[..., float],
+    tie: float,
+    shift: float,
+    atoms: list[float],
+    is_stepped: bool,
+    tried: list[float],
 ) -> float:
+    """The points that were `tried` before cost nothing, and narrow the search."""
+
     def is_enough(x: float) -> bool:
         return surplus(x) + shift >= -tie
 
@@ -53,6 +67,9 @@ def _solve(
         return low if math.isinf(low) else high
     if is_stepped:
         return _first_step(is_enough, low, high)
+    for x in tried:
+        if low < x < high:
+            low, high = (low, x) if surplus(x) + shift >= 0 else (x, high)
     if surplus(high) + shift <= 0:
         return high
     from scipy.optimize import brentq

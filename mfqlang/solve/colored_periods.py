@@ -8,6 +8,7 @@ Sericola, "Busy period, congestion analysis and loss probability in fluid queues
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from mfqlang.solve.folding import Lift, Shape, fold_colors, returns_of
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.tags import raw_moments
 
-_MOST_PEAK_WORK = 3e6
+_MOST_PEAK_WORK = 5e5
 
 
 def _staged(shape: Shape, count: int, rate: float) -> Shape:
@@ -83,56 +84,68 @@ class ColoredBusyPeriod:
         coarse, fine = (self._escape(level, tolerance) for tolerance in (1e-9, 1e-11))
         return fine, abs(fine - coarse) + 1e-11 * fine
 
-    def _returns(self, state: Array) -> dict[int, tuple[Array, Array]]:
-        returns, first = {}, 0
+    @cached_property
+    def _places(self) -> dict[int, Array]:
+        """Where each color's [Ψ, escape] lies in the ODE's state."""
+        places, first = {}, 0
         for color, shape in self._shapes.items():
             up, down = int((shape.drift > 0).sum()), int((shape.drift < 0).sum())
-            block = state[first : first + up * (down + 1)].reshape(up, down + 1)
-            returns[color], first = (block[:, :-1], block[:, -1]), first + block.size
-        return returns
+            places[color] = first + np.arange(up * (down + 1)).reshape(up, down + 1)
+            first += places[color].size
+        return places
 
-    def _slope(self, _: float, state: Array) -> Array:
-        returns, slopes = self._returns(state), []
+    @cached_property
+    def _batches(self) -> list[tuple[Shape, list[Array]]]:
+        """Equal colors go together: their own places, and then those of each lift's color."""
+        colors: dict[Shape, list[int]] = {}
         for color, shape in self._shapes.items():
             if color:
-                medium = shape.medium([returns[color + lift.by] for lift in shape.lifts], 0.0)
-                (psi, escape), generator, up = returns[color], medium.generator, medium.rising
-                growth = generator[:up, :up] + psi @ generator[up:, :up]
-                rising = generator[:up, up:] + growth @ psi + psi @ generator[up:, up:]
-                slopes.append(
-                    np.column_stack(
-                        [rising, medium.leak[:up] + psi @ medium.leak[up:] + growth @ escape]
-                    ).ravel()
-                )
-        return np.concatenate(slopes)
+                colors.setdefault(shape, []).append(color)
+        return [
+            (
+                shape,
+                [
+                    np.array([self._places[c + by] for c in own])
+                    for by in (0, *(lift.by for lift in shape.lifts))
+                ],
+            )
+            for shape, own in colors.items()
+        ]
+
+    def _slope(self, _: float, state: Array) -> Array:
+        slope = np.empty(len(state))
+        for shape, (own, *above) in self._batches:
+            medium = shape.medium([_returns(state[places]) for places in above], 0.0)
+            up, block = medium.rising, state[own]
+            # With the leak as one more falling phase, the escape obeys the same equation as Ψ.
+            onward = np.concatenate([medium.generator[..., up:], medium.leak[..., None]], axis=-1)
+            growth = medium.generator[..., :up, :up] + block[..., :-1] @ medium.generator[..., up:, :up]
+            slope[own] = onward[..., :up, :] + growth @ block + block[..., :-1] @ onward[..., up:, :]
+        return slope
 
     def _escape(self, level: float, tolerance: float) -> float:
         from scipy.integrate import DOP853
 
         if tolerance not in self._paths:
-            blocks = [np.zeros(((s.drift > 0).sum(), (s.drift < 0).sum() + 1)) for s in self._shapes.values()]
-            for block in blocks:
-                block[:, -1] = 1
-            start = np.concatenate([block.ravel() for block in blocks])
+            start = np.zeros(sum(places.size for places in self._places.values()))
+            start[np.concatenate([places[:, -1] for places in self._places.values()])] = 1
             absolute: Any = np.where(start > 0, 1e-300, tolerance / 100)
             self._paths[tolerance] = [DOP853(self._slope, 0.0, start, np.inf, rtol=tolerance, atol=absolute)]
         stepper, *steps = path = self._paths[tolerance]
         while not steps or stepper.t < level:
             if self._leaked(stepper.y) < 1e-280:
                 return 0.0
-            if stepper.nfev * len(self._shapes) > _MOST_PEAK_WORK or stepper.step():
+            if stepper.nfev * (len(self._batches) + stepper.n / 1000) > _MOST_PEAK_WORK or stepper.step():
                 raise SolveError("the peak takes too many steps with this many colors, or such unequal rates")
             steps.append(stepper.dense_output())
             path.append(steps[-1])
         return self._leaked(steps[int(np.searchsorted([step.t_max for step in steps], level))](level))
 
     def _leaked(self, state: Array) -> float:
-        returns, empty = self._returns(state), self._shapes[0]
-        return max(
-            0.0,
-            float(
-                self._ended(empty, [returns[lift.by] for lift in empty.lifts], self._leaving, self._is_idle)[
-                    1
-                ]
-            ),
-        )
+        empty = self._shapes[0]
+        returns = [_returns(state[self._places[lift.by]]) for lift in empty.lifts]
+        return max(0.0, float(self._ended(empty, returns, self._leaving, self._is_idle)[1]))
+
+
+def _returns(block: Array) -> tuple[Array, Array]:
+    return block[..., :-1], block[..., -1]

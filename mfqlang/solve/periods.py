@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Edges, Exit, Start, System, accumulate
-from mfqlang.solve.edit import with_threshold_replaced
+from mfqlang.solve.blocks import NO_EDGES, Array, Edges, Exit, Start, System, accumulate
+from mfqlang.solve.edit import nearest_threshold, with_threshold_replaced, with_thresholds
 from mfqlang.solve.episode import Episode
 from mfqlang.solve.law import LevelLaw
 from mfqlang.solve.monitors import Monitor
@@ -50,6 +50,17 @@ def busy_episode(system: System, starts: Array, monitor: Monitor, by_phase: Arra
     start = Start(0, np.kron(starts, first), is_leaving=True)
     is_plain = len(first) == 1
     return Episode(system if is_plain else tagged(system, monitor.step), start, outcomes)
+
+
+def chance_of_reaching(system: System, starts: Array, level: float) -> float:
+    """Within a busy period. It needs no tag, because a path that gets there can simply be dropped."""
+    system = with_thresholds(ending_at_zero(system), [level])
+    top = nearest_threshold(system, level)
+    dropping = replace(system.thresholds[top], arrival=None, settle=NO_EDGES)
+    system = replace(
+        system, thresholds=(*system.thresholds[:top], dropping), stretches=system.stretches[:top]
+    )
+    return Episode(system, Start(0, starts, is_leaving=True), np.ones((system.size, 1))).never
 
 
 def idle_tally(system: System, starts: Array) -> tuple[Tally, Array, float]:
