@@ -137,6 +137,14 @@ def test_the_loss_and_the_length_of_one_spell_in_closed_form():
         )
 
 
+def test_what_never_happens_has_the_value_0():
+    assert ask("queue L { inflow 1; outflow 2 }", "prob(delay < Exp(1))") == 1
+    text = (
+        "queue L { source s = OnOff(1, 1, 2); capacity 5; inflow s.rate; outflow if level < 1 then 1 else 3 }"
+    )
+    assert ask(text, "prob(busy.lost[1] > 1 or busy.full_time[1] > 1)") == 0
+
+
 def test_discrete_losses_against_the_explicit_chain():
     def moves(state):
         level, lost = state
@@ -219,6 +227,12 @@ def test_delay_at_a_constant_rate_in_closed_form():
         (LINK, "prob(busy.duration > 1 and busy.lost > 1)", "joint law"),
         (LINK, "prob(busy.peak > busy.valley + 1)", "only one quantity"),
         (LINK, "prob(busy.peak > level)", "mixed with the queue's state"),
+        # The level never passes 2, but while it is held there the server runs at the higher rate.
+        (
+            "queue L { source s = OnOff(1, 2, 2); inflow s.rate; outflow if level > 2 then 2 else 1 }",
+            "mean(delay)",
+            "depends on the level",
+        ),
         ("queue L { outflow 1 }", "mean(busy.duration)", "no busy periods"),
         (
             "queue L { source s = OnOff(1, 2, 3); inflow s.rate; outflow if level > 1 then 2 else 1 }",

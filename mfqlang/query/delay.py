@@ -34,7 +34,7 @@ def delay_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
         raise site.error("Brownian fluid has no units to follow, so `delay` has no meaning with `variance`")
     refuse_negative_flows(analysis, "delay", site)
     server = analysis.kept("server", lambda: _Server(analysis, site))
-    is_steady = len(server.rates) <= 1 and not races_in(measure)
+    is_steady = len(server.rates) == 1 and not races_in(measure)
 
     def answer() -> float:
         if not (analysis.stationary.masses() * server.admitted).sum() > 0:
@@ -42,7 +42,7 @@ def delay_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
         if not is_steady:
             duration = analysis.kept("delay", server.delay)
             return duration_statistic(duration, measure.quantities[0].key, Grid({}), measure)
-        rate = terms.constant(float(server.rates[0]) if len(server.rates) else 1.0, site)
+        rate = terms.constant(float(server.rates[0]), site)
         wait = Term("/", (terms.leaf(LEVEL, site, is_continuous=True), rate), site)
         of_level = measure.with_replaced(
             {node: wait for node in terms.walk(measure.terms) if node.op == "leaf"}
@@ -74,7 +74,7 @@ class _Server:
             "the outflow, and all that it depends on, must be the same at every level above 0",
         )
         states = np.flatnonzero(occupied.any(axis=0))
-        outflow = self._common(table.full(table.model.outflow)[..., None], occupied)
+        outflow = self._common(analysis.flows.outflow[..., None], occupied)
         self.classes, count = np.zeros(size, int), 0
         signature = outflow
         while (
@@ -93,8 +93,8 @@ class _Server:
             moves = self._common([by_zone[zone] for zone in zones], occupied)
             signature = np.column_stack([self.classes, moves])
             self.rates, self._moves = outflow[states[labels], 0], moves[states[labels]]
-        if not count:
-            self.rates = np.zeros(0)
+        if not count:  # the level stays at 0, so any server will do
+            self.rates, self._moves = np.ones(1), np.zeros((1, 1))
         for index, threshold in list(enumerate(system.thresholds))[1:]:
             if (
                 threshold.arrival

@@ -33,7 +33,7 @@ class Solves(Generic[Solution]):
     def __init__(self, solve: Callable[[Array], Solution], size: int, footprint: float = 1e3) -> None:
         self._solve, self._size = solve, size
         self._room = int(_KEPT_BYTES / footprint)
-        self._longest = max(1, min(_BATCH_ENTRIES // size**2, int(_BATCH_BYTES / footprint)))
+        self._longest = max(1, min(_BATCH_ENTRIES // max(size, 1) ** 2, int(_BATCH_BYTES / footprint)))
         self._kept: dict[bytes, tuple[int, Solution]] = {}
         self._held = 0
         self._times: set[float] = set()
