@@ -103,3 +103,8 @@ def test_many_thresholds_that_change_nothing():
 )
 def test_refusals(body, words):
     assert words in refusal(f"queue Q {{ {body} }}", "mean(level)")
+
+
+def test_a_handler_that_keeps_a_reflected_level_at_zero_is_refused():
+    text = "queue Q { capacity 5; outflow 1; variance 1; on empty { jump down Exp(1) } }"
+    assert "for ever in zero time" in refusal(text, "mean(level)")

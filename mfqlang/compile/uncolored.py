@@ -186,7 +186,7 @@ def _check(
             raise _endless(compiled, index, "a Brownian level meets this threshold again at once, so ")
     if any(effects.jumps for effects in handled.values()):
         for members in compiled.graph.closed_classes(reachable):
-            visited = [index for index in handled if members.arriving[index].any()]
+            visited = [index for index in handled if (members.arriving | members.at)[index].any()]
             moves_in_time = (members.inside | members.at)[:, :size].any()
             if visited and not moves_in_time:
                 raise _endless(compiled, visited[0], "")
