@@ -21,6 +21,8 @@ STACK = "queue W { colors 3; outflow 1; at rate 0.5 { jump Exp(1) color min(top 
 COUNT = "queue W = MMcK(0.5, 1)"
 DAM = """queue D { var fast in 0..1; capacity 3; inflow 0.2; outflow 1 + fast; at rate 0.8 { jump Erlang(2, 2) }
   on reach 2 { fast = 1 }; on reach 0.5 { fast = 0 } }"""
+STICKY = """queue S { source s = OnOff(1, 1, 2); capacity 2; inflow s.rate; outflow 1; variance s.on
+  boundary lower absorbing; boundary upper absorbing; at rate 0.5 { jump Exp(2) } }"""
 BATCH = "discrete queue D { capacity 40; at rate 0.3 { jump 3 }; at rate 1 { jump down 1 } }"
 
 
@@ -135,6 +137,15 @@ def test_the_loss_and_the_length_of_one_spell_in_closed_form():
         assert covers(
             row(text, f"prob(busy.lost{spell} > 1 and busy.full_time{spell} > 1) / {tail}"), 1, 1e-6
         )
+
+
+def test_brownian_spells_agree_with_the_tags_that_count_them():
+    """A lone `overflows` comes from the chain watched at the capacity; beside `duration`, from tags."""
+    for count in (0, 1, 2):
+        tagged = ask(STICKY, f"prob(busy.overflows == {count} and busy.duration < inf)")
+        assert ask(STICKY, f"prob(busy.overflows == {count})") == close(tagged, 1e-10)
+    first = ask(STICKY, "mean(busy.full_time[1] given busy.overflows == 1)")
+    assert first == close(ask(STICKY, "mean(busy.full_time given busy.overflows == 1)"), 1e-10)
 
 
 def test_what_never_happens_has_the_value_0():

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges, Exit, System
+from mfqlang.solve.chain import Block
 from mfqlang.solve.edit import with_threshold_replaced
 from mfqlang.solve.episode import Episode
 from mfqlang.solve.gth import leaky_inverse
@@ -48,6 +49,21 @@ def marked_at_capacity(
     return with_threshold_replaced(system, len(system.stretches), top), spill
 
 
+def _fold_echoes(block: Block, is_echo: Array) -> Array:
+    """Absorbed Brownian flux returns negated through its twin port. That is a part of one arrival, and ends no spell.
+
+    Gives the echoes' share of the mass that has no spell.
+    """
+    ways = np.hstack([block.within * ~is_echo, block.out])[is_echo]
+    ways = leaky_inverse(block.within[np.ix_(is_echo, is_echo)], ways.sum(axis=1)) @ ways
+    rows = np.vstack([np.hstack([block.within, block.out]), np.pad(block.source, (0, block.out.shape[1]))])
+    echoes, size = np.flatnonzero(is_echo), len(is_echo)
+    rows += rows[:, echoes] @ ways
+    rows[:, echoes] = 0
+    block.within, block.out, block.source = rows[:-1, :size], rows[:-1, size:], rows[-1, :size]
+    return np.asarray(rows[-1, size:])
+
+
 class Spells:
     """`spill` is each phase's rate of loss at the capacity, or, in a discrete queue, the steps that are cut off.
 
@@ -58,6 +74,10 @@ class Spells:
     def __init__(self, episode: Episode, spill: Array | Edges) -> None:
         system = episode.system
         junction, block, self.missed = episode.watched_at(len(system.thresholds) - 1)
+        if junction.below and junction.below.zone.variance[junction.below.falling].any():
+            is_echo = np.zeros(junction.size, bool)
+            is_echo[junction.down] = junction.below.zone.variance[junction.below.falling] > 0
+            self.missed = self.missed + _fold_echoes(block, is_echo)
         self.start, self._out = block.source, block.out
         self._within, self._again = block.within.copy(), np.zeros(block.within.shape)
         self._again[junction.down], self._within[junction.down] = block.within[junction.down], 0
