@@ -153,6 +153,13 @@ def test_colors_that_change_nothing_in_time(query):
     assert covers(row(text.format("colors 3;", "color min(top + 1, 3)"), f"{query} at time 3"), plain.value)
 
 
+@pytest.mark.parametrize("horizon", ["1e6", "Exp(1e-6)"])
+def test_the_error_covers_an_overloaded_stack_after_a_long_time(horizon):
+    """The level grows at rate 1, and the time spent empty adds 1."""
+    text = "queue Q { colors 3; outflow 1; at rate 2 { jump Exp(1) color min(top + 1, 3) } }"
+    assert covers(row(text, f"mean(level) at time {horizon}"), 1e6 + 1, 100)
+
+
 def test_the_start():
     text = """source S { state a initially 0.25; state b initially 0.75; a -> b at 1; b -> a at 1 }
     queue Q { source s = 2 * S; capacity 3; start level 3; outflow 1; on full { jump down Exp(1) } }"""

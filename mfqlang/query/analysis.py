@@ -142,10 +142,10 @@ class LevelAnalysis(Analysis):
         return FastWeights(law, self.flows.inflow) if law else None
 
     def _from_start(self, system: System, support: Support, s: Rates) -> LevelWeights:
-        law = LevelLaw(system, support, self.compiled.start, s)
-        if not np.abs(law.total - 1).max() < WORST_IMBALANCE:
+        weights = LevelWeights(self.compiled, LevelLaw(system, support, self.compiled.start, s))
+        if not weights.missing_mass < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
-        return LevelWeights(self.compiled, law)
+        return weights
 
     @cached_property
     def at_rates(self) -> Solves[LevelWeights]:

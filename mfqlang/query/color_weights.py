@@ -54,6 +54,7 @@ class ColorWeights(StateWeights):
     def __init__(self, compiled: Colored, law: ColoredLaw, layout: ColorLayout) -> None:
         self._compiled, self._law, self._layout = compiled, law, layout
         self._size, self._batch = compiled.table.environment.size, law.occupancy[0].shape[:-1]
+        self.missing_mass = law.imbalance
         self._flux = lru_cache(16)(self._find_flux)
 
     def _by_state(self, color: int, values: Array) -> Array:

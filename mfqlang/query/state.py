@@ -37,7 +37,9 @@ def by_state(rates: Array, states: Array, size: int) -> Array:
 
 
 class StateWeights(Weights):
-    """A law of the state, which also knows its flows."""
+    """A law of the state, which also knows its flows, and how far its total is from 1."""
+
+    missing_mass = 0.0
 
     @abstractmethod
     def admitted(self) -> Measured:
@@ -55,7 +57,7 @@ class StateWeights(Weights):
 class LevelWeights(StateWeights):
     def __init__(self, compiled: Uncolored, law: LevelLaw) -> None:
         self._compiled, self.law = compiled, law
-        self._size = compiled.table.environment.size
+        self._size, self.missing_mass = compiled.table.environment.size, float(np.abs(law.total - 1).max())
 
     @cached_property
     def _by_phase(self) -> Array:

@@ -19,6 +19,9 @@ from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population
 from mfqlang.query.transforms import at_horizon, gain
 
+# A law that misses its total by more than this has lost digits, and its values are taken to miss as much.
+_ROUNDING = 2e-13
+
 
 class Timed(Population):
     def __init__(self, analysis: Analysis, layout: Layout, horizon: Horizon) -> None:
@@ -28,12 +31,20 @@ class Timed(Population):
         analysis, inherited = self._analysis, [0.0]
 
         def transform(rates: Array) -> Array:
-            found = [functional(analysis.weights(law, self.layout)) for law in analysis.at_rates.each(rates)]
-            inherited.extend(float(part.error) for part in found)
-            counts = analysis.at_rates.batch_lengths(rates)
-            return np.concatenate(
-                [np.broadcast_to(part.value, n) for part, n in zip(found, counts, strict=True)]
-            )
+            values = []
+            for count, law in zip(
+                analysis.at_rates.batch_lengths(rates), analysis.at_rates.each(rates), strict=True
+            ):
+                weights = analysis.weights(law, self.layout)
+                value, error = functional(weights)
+                drifted = (
+                    4 * weights.missing_mass * np.abs(value).max() if weights.missing_mass > _ROUNDING else 0
+                )
+                # The lone rate of a fixed time only sets the scale, and is no term of its sum.
+                if len(rates) > 1 or not isinstance(self._horizon, float):
+                    inherited.append(float(error + drifted))
+                values.append(np.broadcast_to(value, count))
+            return np.concatenate(values)
 
         value, error = at_horizon(transform, self._horizon, analysis.frequency, analysis.at_rates)
         return estimated(
