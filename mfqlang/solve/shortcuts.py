@@ -36,7 +36,7 @@ class MatrixExponential:
         self._start = self._mass[staying] @ leaving
         self._scale = 1 / (self._mass.sum() + self._spread(self._start @ self._visits).sum())
         self._rates = np.abs(self._growth.diagonal())
-        self._rounding = 1e-14 + 1e-15 * (np.abs(self._visits) @ self._rates).max()
+        self._rounding = 1e-14 + 3e-15 * (np.abs(self._visits) @ self._rates).max()
         flux = self._start @ self._visits
         missing = (
             np.concatenate([-self._start, self._start @ psi])
