@@ -127,6 +127,7 @@ ROWS: dict[str, tuple[str, str, Callable[[], list[str]]]] = {
     ),
     "huge": ("10,000 on/off sources", "LINE on 1,000", lambda: against_peer("multiplexer", 10_000, 1000)),
     "dense": ("dense random generator, 600 states", "LINE", lambda: against_peer("dense", 600)),
+    "slow-dense": ("the same with lognormal rates", "LINE", lambda: against_peer("slow_dense", 600)),
     "regimes": ("ATM, 10 sources, 200 regimes", "LINE", lambda: against_peer("regimes", 200)),
     "many-regimes": (
         "the same with 2,000 regimes",

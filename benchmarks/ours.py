@@ -20,12 +20,16 @@ def multiplexer(sources: int) -> Work:
     return lambda: float(mfqlang.loads(text).run({"N": sources}, max_states=sources + 1)["backlog"])
 
 
-def dense(size: int) -> Work:
-    generator, drift = dense_problem(size)
+def dense(size: int, is_slow: bool = False) -> Work:
+    generator, drift = dense_problem(size, is_slow)
     text = (
         "import std.sources\nparam Q = 0; param r = 0\nqueue Link { source s = Markov(Q, r); inflow s.rate }"
     )
     return from_text(text, "mean(level)", Q=generator, r=drift)
+
+
+def slow_dense(size: int) -> Work:
+    return dense(size, is_slow=True)
 
 
 def regimes(count: int) -> Work:

@@ -35,6 +35,10 @@ def dense(size: int) -> Solve:
     return _general_fluid(*dense_problem(size))
 
 
+def slow_dense(size: int) -> Solve:
+    return _general_fluid(*dense_problem(size, is_slow=True))
+
+
 def regimes(count: int) -> Solve:
     from line_solver.api.mam.mfq import mfq_ld_mean, mfq_ld_solve
 

@@ -23,10 +23,11 @@ def on_off(sources: int, wake: float, sleep: float) -> np.ndarray:
     return with_diagonal(np.diag(wake * counts[::-1], 1) + np.diag(sleep * counts, -1))
 
 
-def dense_problem(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Uniform rates, and uniform drifts about a mean of -0.1."""
+def dense_problem(size: int, is_slow: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Uniform rates and drifts, about a mean drift of -0.1. Lognormal rates make it slow to forget its state."""
     random = np.random.default_rng(1)
-    generator, drift = with_diagonal(random.random((size, size))), random.uniform(-1, 1, size)
+    rates = random.lognormal(0, 3, (size, size)) if is_slow else random.random((size, size))
+    generator, drift = with_diagonal(rates), random.uniform(-1, 1, size)
     return generator, drift - stationary(generator) @ drift - 0.1
 
 

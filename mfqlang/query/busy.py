@@ -1,50 +1,19 @@
-"""`busy.*` and `idle.duration` in an uncolored queue.
-
-One quantity of a measure is its variable. Each other one is only compared with numbers, so a monitor that
-follows the path can say in which of its cells a period ends.
-"""
+"""`busy.*` and `idle.duration` in an uncolored queue."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-
-import numpy as np
+from collections.abc import Callable
 
 from mfqlang.elaborate.grid import Grid
-from mfqlang.elaborate.measures import Measure, Quantity
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.site import Site
+from mfqlang.elaborate.measures import Measure
 from mfqlang.query.analysis import LevelAnalysis
-from mfqlang.query.cells import Cells, Window, cells_of, column_grid, kind_of, positive_layout
+from mfqlang.query.cells import column_grid, kind_of, positive_layout
 from mfqlang.query.durations import duration_statistic
-from mfqlang.query.layout import Layout, Measured, Weights
+from mfqlang.query.joint import AT_CAPACITY, is_whole_valued, variable_and_others
+from mfqlang.query.layout import Layout
 from mfqlang.query.passage import episode_duration
-from mfqlang.query.period_laws import CountWeights, WindowWeights
+from mfqlang.query.periods import Periods
 from mfqlang.query.population import Single, statistic
-from mfqlang.query.tallies import SpellWeights, Split, TallyWeights, split
-from mfqlang.query.transforms import Solves
-from mfqlang.solve import monitors
-from mfqlang.solve.blocks import SolveError, System
-from mfqlang.solve.edit import with_thresholds
-from mfqlang.solve.episode import Episode
-from mfqlang.solve.law import WORST_IMBALANCE
-from mfqlang.solve.periods import busy_episode, busy_starts, chance_of_reaching, idle_tally
-from mfqlang.solve.spells import Spells, marked_at_capacity, spill_with_tags
-from mfqlang.solve.tags import stage_moments
-
-# The earliest that will do is chosen as the variable.
-_ORDER = ("duration", "lost", "full_time", "overflows", "peaks", "peak", "valley")
-_MARKED = ("lost", "full_time")
-_AT_CAPACITY = ("lost", "full_time", "overflows")
-_MOST_TAGGED_PHASES = 4000
-_SIMULATE = "`mfqc simulate` can estimate it"
-
-
-def no_periods(site: Site) -> Exception:
-    return site.error(
-        "there are no busy periods in the long run: the level never leaves 0, or never comes back to it"
-    )
 
 
 def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
@@ -62,7 +31,7 @@ def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
         raise site.error(
             "a Brownian path has infinitely many peaks and valleys", "`busy.peak` is its highest level"
         )
-    if kinds & set(_AT_CAPACITY):
+    if kinds & set(AT_CAPACITY):
         if not analysis.compiled.system.is_bounded:
             raise site.error(
                 "a queue without a `capacity` is never full",
@@ -75,69 +44,21 @@ def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
             )
 
 
-def _is_whole(quantity: Quantity, is_discrete: bool) -> bool:
-    return kind_of(quantity) in (
-        ("overflows", "peaks", "lost", "peak", "valley") if is_discrete else ("overflows", "peaks")
-    )
-
-
-def _is_followed(cells: Cells, is_discrete: bool) -> bool:
-    """Whether a tag on the path can tell its cell."""
-    quantity = cells.quantity
-    if quantity.argument or kind_of(quantity) == "duration":
-        return False
-    return kind_of(quantity) in ("peak", "valley") or _is_whole(quantity, is_discrete) or len(cells.low) == 2
-
-
-def _variable(measure: Measure, is_discrete: bool) -> tuple[Quantity, list[Cells]]:
-    """The others are in the order of their columns: first those that are tallied, by spell."""
-    if len(measure.quantities) == 1:
-        return measure.quantities[0], []
-    cells = {q: cells_of(q, measure, _is_whole(q, is_discrete)) for q in measure.quantities}
-    followed = {q: _is_followed(cells[q], is_discrete) for q in cells}
-    main, *others = sorted(
-        cells, key=lambda q: (not measure.is_smooth_in(q), followed[q], _ORDER.index(kind_of(q)))
-    )
-    for other in others:
-        is_beside = other.argument == main.argument and not _is_whole(other, is_discrete)
-        is_apart = main.argument and other.argument not in (None, main.argument)
-        is_tallied = (
-            kind_of(main) in _AT_CAPACITY and kind_of(other) in _AT_CAPACITY and (is_beside or is_apart)
-        )
-        if measure.is_smooth_in(other) or not (followed[other] or is_tallied):
-            raise measure.site.error(
-                f"there is no exact method for this joint law of `{main}` and `{other}`", _SIMULATE
-            )
-    if not main.argument and sum(not followed[other] for other in others) > 1:
-        raise measure.site.error(
-            f"there is no exact method for this joint law of `{main}` and two others", _SIMULATE
-        )
-    others.sort(
-        key=lambda q: (
-            followed[q],
-            q.argument or 0,
-            kind_of(q) in _MARKED and followed[q],
-            _ORDER.index(kind_of(q)),
-        )
-    )
-    return main, [cells[other] for other in others]
-
-
 def busy_answer(analysis: LevelAnalysis, measure: Measure) -> tuple[str, str, Callable[[], float]]:
     _refuse_meaningless(analysis, measure)
     is_discrete = analysis.compiled.system.is_discrete
-    main, others = _variable(measure, is_discrete)
+    main, others = variable_and_others(measure, is_discrete)
 
     def answer() -> float:
         key = tuple((cells.quantity, cells.low.tobytes()) for cells in others)
-        periods = analysis.kept(("periods", key), lambda: _Periods(analysis, others, measure.site))
+        periods = analysis.kept(("periods", key), lambda: Periods(analysis, others, measure.site))
         columns = column_grid(others) if others else Grid({})
         if main.name == "busy.duration":
             duration = analysis.kept(
                 (main, key), lambda: episode_duration(periods.episode(), analysis.frequency)
             )
             return duration_statistic(duration, main.key, columns, measure)
-        layout = positive_layout(main.key, columns, _is_whole(main, is_discrete))
+        layout = positive_layout(main.key, columns, is_whole_valued(main, is_discrete))
         if kind_of(main) in ("peak", "valley"):
             levels = analysis.layout(measure)
             layout = Layout(main.key, levels.low, levels.high, columns, is_discrete)
@@ -149,128 +70,3 @@ def busy_answer(analysis: LevelAnalysis, measure: Measure) -> tuple[str, str, Ca
         "1 shared + " + solves.get(kind_of(main), "1") * (main.name != "idle.duration"),
         answer,
     )
-
-
-class _Periods:
-    def __init__(self, analysis: LevelAnalysis, others: Sequence[Cells], site: Site) -> None:
-        self._compiled, self._system = analysis.compiled, analysis.compiled.system
-        is_discrete = self._system.is_discrete
-        followed = [cells for cells in others if _is_followed(cells, is_discrete)]
-        self._tallied = [cells for cells in others if cells not in followed]
-        self._followed = [cells for cells in followed if kind_of(cells.quantity) not in _MARKED]
-        self._law = analysis.stationary.law
-        starts = busy_starts(self._law)
-        if not starts.sum() > 0:
-            raise no_periods(site)
-        self._starts = starts / starts.sum()
-        self._marks: Array = np.ones((len(starts), 1))
-        self._spill = self._compiled.cut_off if is_discrete else self._compiled.spill
-        for cells in followed[len(self._followed) :]:
-            self._mark(cells)
-
-    def _mark(self, cells: Cells) -> None:
-        """Gives each phase a tag for the cell of the loss so far, or of the time at the capacity."""
-        most = int(cells.low[-1]) + 1
-        self._refuse_too_many_tags(most + 1)
-        counts = self._spill if kind_of(cells.quantity) == "lost" else self._system.thresholds[-1].zone.clock
-        self._system, self._spill = marked_at_capacity(self._system, self._spill, counts, most)
-        self._starts = np.kron(self._starts, np.eye(most + 1)[0])
-        self._marks = np.kron(self._marks, np.eye(len(cells.low))[cells.holding(np.arange(most + 1.0))])
-
-    def _monitor(self, cells: Cells | Window, system: System) -> monitors.Monitor:
-        kind = kind_of(cells.quantity)
-        if kind in ("peak", "valley"):
-            levels = np.array([threshold.level for threshold in system.thresholds])
-            gaps = np.diff(levels, append=2 * levels[-1] + 2)
-            inside = np.where(
-                (gaps > 1) | (not system.is_discrete),
-                levels + (1 if system.is_discrete else gaps / 2),
-                levels,
-            )
-            bands = cells.holding(np.column_stack([levels, inside]).ravel())
-            return (monitors.highest if kind == "peak" else monitors.lowest_valley)(bands, len(cells.low))
-        most = int(cells.low[-1]) + 1
-        self._refuse_too_many_tags(2 * most)
-        mark = monitors.counting_to(most)
-        monitor = (
-            monitors.peak_counter(mark)
-            if kind == "peaks"
-            else monitors.spell_counter(mark, 2 * len(system.stretches))
-        )
-        return monitors.Monitor(monitor.step, cells.holding(monitor.results * 1.0), len(cells.low))
-
-    def _refuse_too_many_tags(self, tags: int) -> None:
-        if tags * self._system.size > max(_MOST_TAGGED_PHASES, 8 * self._system.size):
-            raise SolveError(
-                "this joint law needs too many states; compare with smaller counts, or fewer quantities"
-            )
-
-    def episode(self, first: Window | monitors.Monitor | None = None) -> Episode:
-        """Its outcomes are the first monitor's results, slowest, and then the cells of the followed quantities."""
-        followed: list[Cells | Window] = [*([first] if isinstance(first, Window) else []), *self._followed]
-        cuts = [
-            level
-            for cells in followed
-            if kind_of(cells.quantity) in ("peak", "valley")
-            for level in cells.low.tolist()
-        ]
-        system = with_thresholds(self._system, cuts)
-        watching = [first] if isinstance(first, monitors.Monitor) else []
-        watching += [self._monitor(cells, system) for cells in followed]
-        self._refuse_too_many_tags(int(np.prod([len(monitor.results) for monitor in watching])))
-        episode = busy_episode(system, self._starts, monitors.combined(watching), self._marks)
-        # Only a monitor that is given may weigh paths by less than 1.
-        if not isinstance(first, monitors.Monitor) and not episode.never < WORST_IMBALANCE:
-            raise SolveError("the solution fails its own check of total mass")
-        return episode
-
-    @cached_property
-    def _spells(self) -> Spells:
-        episode = self.episode()
-        return Spells(episode, spill_with_tags(self._spill, episode.system.size // self._system.size))
-
-    def weights(self, main: Quantity) -> Weights:
-        kind = kind_of(main)
-        if main.name == "idle.duration":
-            tally, start, at_once = idle_tally(self._system, self._starts)
-            return TallyWeights(Split(tally), start, np.array([at_once]))
-        if main.argument:
-            return SpellWeights(self._spells, int(main.argument), kind, self._tallied)
-        if kind in _AT_CAPACITY:
-            total = split(self._spells, self._spells.total(kind), next(iter(self._tallied), None))
-            return TallyWeights(total, self._spells.start, self._spells.missed, int(kind == "overflows"))
-        return self._peak_count() if kind == "peaks" else self._extreme(main)
-
-    def _extreme(self, main: Quantity) -> Weights:
-        is_whole = self._system.is_discrete
-
-        def window(low: float, high: float) -> Measured:
-            return Measured(self.episode(Window(main, low, high)).total.reshape(3, -1)[1])
-
-        edges = np.append(self._compiled.levels, np.inf)
-        moments = [
-            self._law.moments(k, edges[k], edges[k + 1], 1).sum(axis=1)
-            for k in range(len(self._system.stretches))
-        ]
-        mass, distance = np.sum(moments, axis=0) if moments else (1.0, 1.0)
-        is_alone = kind_of(main) == "peak" and not self._followed and self._system is self._compiled.system
-        reaching = partial(chance_of_reaching, self._system, self._starts) if is_alone else None
-        return WindowWeights(window, is_whole, distance / mass if distance > 0 else 1.0, reaching)
-
-    def _peak_count(self) -> Weights:
-        def by_count(mark: Array) -> Array:
-            return self.episode(monitors.peak_counter(mark)).total.reshape(len(mark), -1)
-
-        def binomial(degree: int) -> Array:
-            shift = monitors.counting_to(degree)
-            return stage_moments(
-                lambda chance: by_count((1 - chance) * np.eye(degree + 1) + chance * shift), degree, 1.0
-            )
-
-        generating = Solves(
-            lambda points: np.vstack([by_count(np.array([[z]])) for z in points]), 2 * self._system.size
-        )
-        most_capped = max(1, 200 // self._system.size // 4 ** len(self._followed))
-        return CountWeights(
-            lambda most: by_count(monitors.counting_to(most)), most_capped, generating, binomial
-        )

@@ -9,12 +9,12 @@ import numpy as np
 from mfqlang.elaborate.grid import Grid
 from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array
-from mfqlang.query.busy import no_periods
 from mfqlang.query.cells import positive_layout
 from mfqlang.query.colors import ColorAnalysis
 from mfqlang.query.durations import Duration, duration_statistic
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.period_laws import WindowWeights
+from mfqlang.query.periods import no_periods
 from mfqlang.query.population import Single, statistic
 from mfqlang.query.tallies import Split, TallyWeights
 from mfqlang.query.transforms import Solves
