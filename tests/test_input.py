@@ -69,6 +69,8 @@ def test_vectors(tmp_path, data):
         ("1,5;2.5\n2;3\n", "one decimal mark"),
         ("0,5\n1,25\n2,5\n", "one number or two"),
         ("0,1\n-0.5,0.5\n1,-1\n", "column numbers"),
+        ("a,b,c\n,0.5,1\n2,-2.25,0.25\n1,3,-4\n", "line 2, column 1 is empty"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "heads a column that holds no numbers"),
         (",0.5\n1.5,-1\n", "missing number"),
         ("a,1,2\nb,3,4\nTotal,4,6\n", "totals"),
         ("5%,1\n6%,2\n", "not a number"),

@@ -127,6 +127,7 @@ def _split(number: int, line: str, delimiter: str) -> Row:
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
+    padding = rows[-1][-1].column if rows else 0
     for row in rows:
         while not row[-1].text:
             row.pop()
@@ -137,6 +138,8 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     width, first, has_corner = len(rows[-1]), 0, False
     for place, row in enumerate(rows[:-1]):
         if not row[0].text and len(row) == width and all(cell.text for cell in row[1:]) and not has_corner:
+            if place and len(rows[place - 1]) == width and any(is_numeric(cell) for cell in row):
+                break  # under a header, it is a row with a missing number
             first, has_corner = place + 1, True
         elif (
             not any(is_numeric(cell) for cell in row) and not any(cell.looks_like_a_value for cell in row)
@@ -147,6 +150,10 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     body = rows[first:]
     has_names = width > 1 and all(not is_numeric(row[0]) and not row[0].looks_like_a_value for row in body)
     header = rows[first - 1] if first else []
+    if len(header) > 1 and rows[-1][-1].column < header[-1].column <= padding:
+        raise DataFault(
+            f"{header[-1]} heads a column that holds no numbers", "fill the column in, or remove it"
+        )
     if body[-1][0].text.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
         raise DataFault(
             f"{body[-1][0]} starts a row of totals, or a row of data", "remove the row, or rename it"
