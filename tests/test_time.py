@@ -160,6 +160,13 @@ def test_the_error_covers_an_overloaded_stack_after_a_long_time(horizon):
     assert covers(row(text, f"mean(level) at time {horizon}"), 1e6 + 1, 100)
 
 
+def test_a_quantile_on_a_point_mass():
+    """With the chance exp(-1) no claim comes, and the level falls from 10 to 0 in exactly 10."""
+    text = "queue Q { outflow 1; start level 10; at rate 0.1 { jump down Exp(1) } }"
+    assert covers(row(text, "quantile(time_to(0), 0.9)"), 10, 0.3)
+    assert covers(row(text, "quantile(level, 0.9) at time 5"), 5, 0.3)
+
+
 def test_the_start():
     text = """source S { state a initially 0.25; state b initially 0.75; a -> b at 1; b -> a at 1 }
     queue Q { source s = 2 * S; capacity 3; start level 3; outflow 1; on full { jump down Exp(1) } }"""

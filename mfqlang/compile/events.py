@@ -175,8 +175,9 @@ class Events:
         if self._model.is_discrete and is_random:
             return size < 0, "a discrete queue jumps by a whole number, not by a distribution", None
         if self._model.is_discrete:
+            hint = "to go down, write `jump down k`" if (size < 0).any() else None
             is_valid = is_close(size, np.rint(size)) & (size >= 0) & (size < 2**53)
-            return is_valid, "a discrete queue jumps by a whole number from 0, not by {}", None
+            return is_valid, "a discrete queue jumps by a whole number from 0, not by {}", hint
         if is_random:
             return size >= 0, "", None
         hint = "use `Erlang(k, mean = ...)` with a large k to come close, or run `mfqc simulate`"

@@ -238,7 +238,14 @@ class Evaluator:
         return first, last, self.fixed(node.step, scope, "number", "a step") if node.step else 1.0
 
     def _range(self, node: tree.Range, scope: Scope) -> Value:
-        made = values.make_range(*self.range_ends(node, scope), self.site(node))
+        first, last, step = self.range_ends(node, scope)
+        made = values.make_range(first, last, step, self.site(node))
+        if node.step is None and first % 1 and first < last < first + 1:
+            self.warn(
+                self.site(node).warning(
+                    "this range steps by 1, so it holds only its first value", "add a `step`"
+                )
+            )
         self.spend(len(made) // 50, node)
         return made
 

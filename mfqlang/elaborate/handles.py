@@ -71,6 +71,8 @@ class SourceHandle(Namespace):
                 summands += self._weighted(part, chain.attributes[label.name], site)
             elif label in chain.states:
                 summands += self._weighted(part, {chain.states.index(label): 1.0}, site)
+            elif covered := {place: 1.0 for place, state in enumerate(chain.states) if label.covers(state)}:
+                summands += self._weighted(part, dict(covered), site)
             else:
                 lacking.append(chain.name)
         if not summands:

@@ -12,6 +12,13 @@ from mfqlang.resources import STDLIB
 FALLBACK_HINT = "fallback hint"
 _MEASURES = {"prob", "mean", "variance", "quantile", "density", "frequency", "loss_ratio", "throughput"}
 _QUANTITIES = {"amount", "delay", "time_to", "busy", "idle"}
+_GUESSES = {
+    "empty": "it is an event; the state is `level == 0`",
+    "full": "it is an event; for the state, compare `level` with the capacity's value",
+    "capacity": "declare `param B = 10`, write `capacity B`, and use `B`",
+    "std": "write `sqrt(variance(X))`",
+    "median": "write `quantile(X, 0.5)`",
+}
 
 
 def unknown_name_hint(name: str, scope: Scope) -> str | None:
@@ -24,4 +31,4 @@ def unknown_name_hint(name: str, scope: Scope) -> str | None:
         if re.search(definition, library.read_text(encoding="utf-8"), re.MULTILINE):
             return f"add `import std.{library.stem}` at the top of the file"
     known = [visible.removeprefix("query ") for visible in scope.visible() if visible != FALLBACK_HINT]
-    return did_you_mean(name, known) or scope.context.get(FALLBACK_HINT)
+    return _GUESSES.get(name) or did_you_mean(name, known) or scope.context.get(FALLBACK_HINT)

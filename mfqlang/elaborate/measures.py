@@ -138,6 +138,7 @@ class MeasureReader:
     ):
         self._evaluator, self._query, self._model, self._answer = evaluator, query, model, answer
         self.scope = Scope(None)
+        self._is_in_a_clause = False
 
     def names(self) -> dict[str, Value]:
         site = self._evaluator.site(self._query)
@@ -184,6 +185,9 @@ class MeasureReader:
     def _call(self, kind: str, node: tree.Call, scope: Scope) -> float:
         evaluator, site = self._evaluator, self._evaluator.site(node)
         model, names = self._model(site), _ARGUMENTS[kind].split(", ")
+        for argument_node in node.arguments[:1] if kind == "prob" else ():
+            if argument_node.name and argument_node.name.id not in names:
+                raise evaluator.site(argument_node).error("`=` names an argument", "to compare, write `==`")
         bound = bind(
             kind, names, names, [(arg.name.id if arg.name else None, arg) for arg in node.arguments], site
         )
@@ -234,11 +238,20 @@ class MeasureReader:
         event: Event | None = None,
     ) -> float:
         model, query = self._model(site), self._query
-        if query.seen_by:
-            if subject is None:
-                raise site.error(f"`{kind}` is a rate over time, so it can't be `seen by` an event")
-            event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
-        measure = Measure(kind, site, subject, given, argument, event, self._horizon())
+        if self._is_in_a_clause:
+            raise site.error(
+                "a measure can't stand after `at time` or `seen by`, which apply to every measure of the query",
+                "give it a query of its own, and use that query's name here",
+            )
+        if query.seen_by and subject is None:
+            raise site.error(f"`{kind}` is a rate over time, so it can't be `seen by` an event")
+        self._is_in_a_clause = True
+        try:
+            if query.seen_by:
+                event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
+            measure = Measure(kind, site, subject, given, argument, event, self._horizon())
+        finally:
+            self._is_in_a_clause = False
         if not model.colors:
             refuse_top(measure.terms)
         return self._answered(model, measure)

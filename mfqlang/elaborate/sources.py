@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -53,6 +54,7 @@ class _ChainBuilder:
         self._spans: list[Span] = []
         self._initially: dict[int, float] = {}
         self._attributes: dict[str, dict[int, float | Term]] = defaultdict(dict)
+        self._attribute_sites: dict[str, Site] = {}
         self._fixed: dict[frozenset[Label], list[tuple[Value, Value, Value]]] = defaultdict(list)
         self._moves: list[Moves] = []
         self._events: set[Label] = set()
@@ -66,6 +68,7 @@ class _ChainBuilder:
             raise site.error(
                 f"source `{self._node.name.id}` has no states", "add one, as in `state on { rate = 1 }`"
             )
+        self._warn_of_misspelt_attributes()
         self._run(self._node.body, scope, (tree.Transition,))
         for events, found in self._fixed.items():
             origin, target, rate = (np.hstack(column) for column in zip(*found, strict=True))
@@ -158,6 +161,20 @@ class _ChainBuilder:
             value = evaluator.value(attribute.value, scope)
             expect(value, "number", f"attribute `{name}`", evaluator.site(attribute.value))
             self._attributes[name][number] = value
+            self._attribute_sites.setdefault(name, evaluator.site(attribute.name))
+
+    def _warn_of_misspelt_attributes(self) -> None:
+        """An attribute is 0 where it is not set, so a slip in its name would change the model silently."""
+        for name, site in self._attribute_sites.items():
+            text, states = site.span.file.text, self._attributes[name].keys()
+            read = [
+                other
+                for other, set_in in self._attributes.items()
+                if f".{other}" in text and not states & set_in.keys()
+            ]
+            is_unread = not re.search(rf"\.{re.escape(name)}\b", text) and not site.span.file.is_standard
+            if is_unread and (hint := did_you_mean(name, read)):
+                self._evaluator.warn(site.warning(f"nothing in this file reads the attribute `{name}`", hint))
 
     def _state_number(self, node: tree.Label, scope: Scope) -> int:
         label = self._evaluator.label(node, scope)

@@ -15,6 +15,7 @@ from mfqlang.query.cells import Cells, Window, kind_of
 from mfqlang.query.joint import AT_CAPACITY, MARKED, is_followed
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.period_laws import CountWeights, WindowWeights
+from mfqlang.query.population import SMALLEST_RELIABLE
 from mfqlang.query.tallies import SpellWeights, Split, TallyWeights, split
 from mfqlang.query.transforms import Solves
 from mfqlang.solve import monitors
@@ -44,7 +45,10 @@ class Periods:
         self._followed = [cells for cells in followed if kind_of(cells.quantity) not in MARKED]
         self._law = analysis.stationary.law
         starts = busy_starts(self._law)
-        if not starts.sum() > 0:
+        if not starts.sum() > SMALLEST_RELIABLE:
+            occupied = self._compiled.occupied(analysis.recurrent)
+            if occupied[0].any() and occupied[1:].any():
+                raise site.error("busy periods begin too rarely for doubles to tell how they begin")
             raise no_periods(site)
         self._starts = starts / starts.sum()
         self._marks: Array = np.ones((len(starts), 1))

@@ -17,6 +17,9 @@ from mfqlang.query.integrand import Integrand
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.quantile import quantile
 
+# Below this, a part of a probability may have underflowed, so nothing can be divided by it.
+SMALLEST_RELIABLE = 1e-285
+
 
 class Population(ABC):
     """What a measure averages over: moments in time, events, periods, or units of fluid."""
@@ -54,7 +57,7 @@ class Conditioned:
         self._total = 1.0
         if measure.given or not population.is_normalised:
             self._total = population.expect(self._restricted(self._constant(1.0)), self._site)
-            if not self._total > error_of(self._total):
+            if not self._total > error_of(self._total) + SMALLEST_RELIABLE:
                 raise self._site.error(
                     "the condition after `given` has probability zero, or too small to compute"
                     if measure.given

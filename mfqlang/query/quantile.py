@@ -24,28 +24,29 @@ def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], 
         found = prob(">=" if is_strict else ">", x)
         return estimated(1 - p - found, error_of(found))
 
-    tried: list[float] = []
+    tie, tried = _TIE * min(p, 1 - p), list[float]()
 
-    def noted(x: float, is_strict: bool = False) -> float:
-        tried.append(x)
-        return surplus(x, is_strict)
+    def leaning(lean: int) -> float:
+        """With each probability moved by its own error, which is large only near a point mass."""
 
-    tie = _TIE * min(p, 1 - p)
+        def moved(x: float, is_strict: bool = False) -> float:
+            tried.append(x)
+            found = surplus(x, is_strict)
+            return estimated(found + lean * error_of(found), error_of(found))
+
+        return _solve(moved, tie, atoms, is_stepped, tried[:])
+
     if surplus(math.inf, True) < -tie:
         return math.inf
-    value = _solve(noted, tie, 0.0, atoms, is_stepped, [])
-    if not math.isfinite(value) or not (doubt := error_of(surplus(value, False))):
+    value = leaning(0)
+    if not math.isfinite(value) or not error_of(surplus(value, False)):
         return value
-    return estimated(
-        value,
-        max(abs(_solve(noted, tie, shift, atoms, is_stepped, tried[:]) - value) for shift in (doubt, -doubt)),
-    )
+    return estimated(value, max(abs(leaning(lean) - value) for lean in (1, -1)))
 
 
 def _solve(
     surplus: Callable[..., float],
     tie: float,
-    shift: float,
     atoms: list[float],
     is_stepped: bool,
     tried: list[float],
@@ -53,10 +54,10 @@ def _solve(
     """The points that were `tried` before cost nothing, and narrow the search."""
 
     def is_enough(x: float) -> bool:
-        return surplus(x) + shift >= -tie
+        return surplus(x) >= -tie
 
     place = bisect_left(atoms, True, key=is_enough)
-    if place < len(atoms) and surplus(atoms[place], is_strict=True) + shift < -tie:
+    if place < len(atoms) and surplus(atoms[place], is_strict=True) < -tie:
         return atoms[place]
     low = atoms[place - 1] if place else -math.inf
     high = atoms[place] if place < len(atoms) else math.inf
@@ -69,15 +70,13 @@ def _solve(
         return _first_step(is_enough, low, high)
     for x in tried:
         if low < x < high:
-            low, high = (low, x) if surplus(x) + shift >= 0 else (x, high)
-    if surplus(high) + shift <= 0:
+            low, high = (low, x) if surplus(x) >= 0 else (x, high)
+    if surplus(high) <= 0:
         return high
     from scipy.optimize import brentq
 
     tolerance = 1e-14 + min(1e-4, 0.01 * error_of(surplus(high)))
-    return float(
-        brentq(lambda x: surplus(x) + shift, low, high, xtol=1e-300, rtol=tolerance, maxiter=500, disp=False)
-    )
+    return float(brentq(surplus, low, high, xtol=1e-300, rtol=tolerance, maxiter=500, disp=False))
 
 
 def _bracket(is_enough: Callable[[float], bool], low: float, high: float) -> tuple[float, float]:

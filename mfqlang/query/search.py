@@ -141,8 +141,8 @@ def search(
 
     if (edge := found(0)) is None:
         raise site.error(
-            f"no `{name}` in {written} meets the condition",
-            "widen the range; the condition is tried at its two ends, and an unstable queue fails it",
+            f"found no `{name}` in {written} that meets the condition: it fails at both ends",
+            "widen the range; or, if it holds only in the middle, end the range there. An unstable queue fails it",
         )
     doubt = 0.0 if is_whole or edge == value(best) else _TOLERANCE * abs(edge)
     if condition.is_estimated:

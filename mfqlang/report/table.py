@@ -75,11 +75,9 @@ def _verified(row: Row) -> list[str]:
     line = [f"{row.query}  {point_text(row.at)}".strip(), number(row.value, row.error)]
     if row.simulated is None:
         return [*line, "-", "not verified"]
-    return [
-        *line,
-        number(row.simulated.value, row.simulated.error),
-        "ok" if row.simulated.agrees else "DISAGREES",
-    ]
+    value, doubt, agrees = row.simulated
+    verdict = "too rough to tell" if doubt + (row.error or 0) > abs(row.value) > 0 else "ok"
+    return [*line, number(value, doubt), verdict if agrees else "DISAGREES"]
 
 
 def as_table(rows: Sequence[Row]) -> str:

@@ -29,7 +29,9 @@ def _name(token: Token) -> tree.Name:
 def _new_name(token: Token) -> tree.Name:
     if token.text in ("level", "top"):
         raise error(
-            token.span, f"`{token.text}` is reserved, so it can't be defined or set", "choose another name"
+            token.span,
+            f"`{token.text}` is reserved, so it can't be defined or set",
+            "choose another name; a handler moves the level with `jump`",
         )
     return _name(token)
 

@@ -56,7 +56,7 @@ _MISTAKES = {
     "~": "write `not`",
     "~=": "write `!=`",
     "%": "for a comment write `#`; for a remainder write `mod(a, b)`",
-    ":": "a range is written `1..10`, and a block goes in `{ }`",
+    ":": "a range is written `1..10` or `1..10 step 2`, and a block goes in `{ }`",
     '"': "a string must end on the line where it starts",
     "'": "a string goes in double quotes",
     "∞": "write `inf`",

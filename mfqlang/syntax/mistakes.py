@@ -52,7 +52,12 @@ def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> Mo
     keywords = sorted(name[1:-1] for name in accepted if name[0] == "`" and name[1].isalpha())
     found = {SEP: "the end of the statement", END: "the end of the text"}.get(token.kind, f"`{token.text}`")
     if token.text == "," and before.kind == after.kind == NUMBER and before.span.end + 1 == after.span.start:
-        return error(token.span, "a decimal comma is not allowed", f"write `{before.text}.{after.text}`")
+        grouped = f", or `{before.text}{after.text}` if it marks thousands" * (len(after.text) == 3)
+        return error(
+            token.span, "a decimal comma is not allowed", f"write `{before.text}.{after.text}`{grouped}"
+        )
+    if before.text in ("smallest", "largest") and after.text == "where":
+        return error(after.span, "this search needs a range", f"write `{token.text} in 1..100 where`")
     if {"query", "outflow", "jump", "state"} & set(keywords):
         return _bad_statement(token, after, keywords)
     if token.text in RESERVED and "NAME" in accepted and "NUMBER" not in accepted:
