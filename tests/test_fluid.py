@@ -105,6 +105,7 @@ def test_quadrature_covers_the_closed_form(query, expected):
         ("mean(1 / level given level > 0)", "infinite"),
         ("prob(sqrt(level) > 2)", "can't be found exactly"),
         ("mean(level given level < 0)", "probability zero"),
+        ("mean(level given level > 1480)", "too small to compute"),
         ("mean(1 / s.rate)", "division by zero"),
         ("density(s.rate, 2)", "no density"),
         ("quantile(level, 1)", "between 0 and 1"),
