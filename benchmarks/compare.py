@@ -114,7 +114,7 @@ def two_jobs_with_start_up() -> list[str]:
         path = Path(folder, "swept.mfq")
         path.write_text(SWEPT)
         two, one = whole_processes(
-            *(["-m", "mfqlang", str(path), "-D", "B=1..200", "--jobs", jobs] for jobs in "21"), runs=5
+            *(["-m", "mfqlang", str(path), "-D", "B=1..200", "--jobs", jobs] for jobs in "21"), runs=12
         )
     return [f"{two:.3g} s", f"{one:.3g} s", f"{one / two:.2f} times as fast", ""]
 

@@ -84,6 +84,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # Once it has freed one large block, glibc keeps freed arrays for reuse, which halves a sweep's page faults.
+    bytes(30_000_000)
     status = status_of()
     gc.freeze()  # a last collection at exit would only cost time
     sys.exit(status)
