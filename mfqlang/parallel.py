@@ -17,6 +17,7 @@ from mfqlang import limits
 from mfqlang.diagnostics import error
 from mfqlang.elaborate.data import carried_files
 from mfqlang.elaborate.imports import Module
+from mfqlang.progress import hide_progress
 from mfqlang.query.study import Outcome, Task
 from mfqlang.runner import Job, Runner
 from mfqlang.solve.threads import as_a_worker, one_blas_thread
@@ -50,8 +51,9 @@ def _batches(tasks: list[Task], workers: int) -> list[list[Task]]:
     return [tasks[first : first + size] for first in range(0, len(tasks), size)]
 
 
-def _leave_interrupts_to_the_parent() -> None:
+def _leave_the_terminal_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    hide_progress()
 
 
 def in_processes(job: Job, tasks: list[Task], workers: int) -> Iterator[Outcome]:
@@ -65,7 +67,7 @@ def in_processes(job: Job, tasks: list[Task], workers: int) -> Iterator[Outcome]
     )
     others, parcel = set(multiprocessing.active_children()), _parcel(job, {})
     with one_blas_thread():
-        pool = ProcessPoolExecutor(min(workers, len(tasks)), context, _leave_interrupts_to_the_parent)
+        pool = ProcessPoolExecutor(min(workers, len(tasks)), context, _leave_the_terminal_to_the_parent)
         try:
             for future in as_completed(
                 [pool.submit(_perform, parcel, batch) for batch in _batches(tasks, workers)]

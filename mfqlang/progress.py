@@ -46,6 +46,11 @@ def showing_progress() -> Iterator[None]:
             display.bars.stop()
 
 
+def hide_progress() -> None:
+    """For a forked worker, which would draw over its parent's bar."""
+    _display.set(None)
+
+
 def tracked(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
     display, task = _display.get(), None
     try:
