@@ -223,3 +223,12 @@ def test_models_without_a_long_run(body, words):
 def test_warnings(text, words):
     found = warnings_of(text + "\nquery q = mean(level)")
     assert [words in message for message in found] == [True] if words else not found
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_curved_functions_in_any_unit(unit):
+    """Above 0 the level has the density exp(-x / 2) / 3, which is memoryless."""
+    text = f"queue L {{ let x = level / {unit}; source s = OnOff(1, 2, 2 * {unit}); inflow s.rate; outflow {unit} }}"
+    spike = math.exp(-10 + 1 / 1600) * math.sqrt(math.pi) / 30
+    assert ask(text, "mean(exp(-100 * (x - 20)^2))") == close(spike, 1e-10)
+    assert ask(text, "mean(sqrt(x - 1000) given x > 1000)") == close(math.sqrt(math.pi / 2), 1e-10)

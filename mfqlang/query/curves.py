@@ -24,6 +24,8 @@ _MOST_PANELS = 600
 _SPLIT = 0.4871
 # A fit is tried at these shares of a panel. A term can turn sharply at either end, on any scale.
 _TRIALS = np.concatenate([np.linspace(0, 1, 102), 0.25 ** np.arange(4, 26), 1 - 0.25 ** np.arange(4, 26)])
+# The first panel spans many scales, so it is also tried at every 2% of the distance.
+_SCAN = 1.02 ** -np.arange(1.0, 1500)
 
 
 class _Panel(NamedTuple):
@@ -131,10 +133,13 @@ class Curve:
     def _panel(self, weights: Weights, low: float, high: float) -> _Panel:
         width = high - low
         degree = int(min(weights.fitting_degree, 150 / (abs(np.log10(width)) + 1)))
+        found = weights.moments(self._zone, low, high, degree, False)
+        masses = np.abs(found.value[..., 0, :])
+        while degree and 0 < masses.max() < 1e-290 / width**degree:  # the higher moments have underflowed
+            degree -= 1
         orders = np.arange(degree + 1)
-        points = low + width * np.concatenate(
-            [np.sin(np.pi * (orders + 0.5) / (2 * degree + 2)) ** 2, _TRIALS]
-        )
+        nodes = np.sin(np.pi * (orders + 0.5) / (2 * degree + 2)) ** 2
+        points = low + width * np.concatenate([nodes, _TRIALS, _SCAN[: None if low == self._low else 0]])
         points = points[(low < points) & (points < high)]
         grid, values = self._values(points)
         for row in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
@@ -145,11 +150,13 @@ class Curve:
         powers = ((points - low) / width)[:, None] ** orders
         fit = np.linalg.solve(powers[: degree + 1], values[: degree + 1])
         misses = np.abs(powers @ fit - values).max(axis=0) + 1e-15 * np.abs(fit).sum(axis=0)
-        found, scales = weights.moments(self._zone, low, high, degree, False), width ** orders[:, None]
-        masses = np.abs(found.value[..., 0, :])
-        value = np.where(found.value != 0, fit * (found.value / scales), 0).sum(axis=(-2, -1))
+        moments, errors = (
+            np.broadcast_to(part, found.value.shape)[..., : degree + 1, :] / width ** orders[:, None]
+            for part in found
+        )
+        value = np.where(moments != 0, fit * moments, 0).sum(axis=(-2, -1))
         misfit = np.nan_to_num(
             np.where(masses > 0, misses * masses, 0).sum(axis=-1).max(), nan=np.inf, posinf=np.inf
         )
-        inherited = float(np.sum(np.abs(fit) * (found.error / scales))) if np.any(found.error) else 0.0
+        inherited = float(np.sum(np.abs(fit) * errors)) if errors.any() else 0.0
         return _Panel(float(misfit), low, high, value, float(masses.sum()), inherited)
