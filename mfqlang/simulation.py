@@ -70,5 +70,6 @@ def _beside(exact: Row, simulated: Row | None) -> Row:
         return exact
     doubt = simulated.error or 0.0
     allowed = DISAGREEMENT * doubt + (exact.error or 0) + 1e-9 * abs(simulated.value)
-    agrees = exact.value == simulated.value or abs(exact.value - simulated.value) <= allowed
+    gap = abs(exact.value - simulated.value)
+    agrees = exact.value == simulated.value or (gap < np.inf and gap <= allowed)
     return replace(exact, simulated=Simulated(simulated.value, doubt, bool(agrees)))

@@ -91,6 +91,15 @@ def test_verify_flags_a_wrong_solver(tmp_path, monkeypatch):
     assert "disagrees" in done.err
 
 
+def test_verify_flags_a_finite_value_that_the_simulation_finds_infinite(tmp_path, monkeypatch):
+    model = tmp_path / "m.mfq"
+    model.write_text(
+        "queue Q { outflow 1; at rate 0.5 { jump Exp(1) } }\nquery q = mean(if level > 1 then inf else 0)"
+    )
+    monkeypatch.setattr("mfqlang.query.exact.ExactSolver.__call__", lambda *_: 5.0)
+    assert "DISAGREES" in mfqc("run", model, "--verify", "--events", 20_000).out
+
+
 def test_intervals_cover_about_95_in_100():
     rows = [simulated(ONE, "prob(level > 1)", 20_000, seed).rows[0] for seed in range(40)]
     assert sum(abs(row.value - 2 / 3 * math.exp(-0.5)) <= row.error for row in rows) >= 34
