@@ -92,6 +92,10 @@ class Measure:
     def terms(self) -> list[Term]:
         return [term for term in (self.subject, self.given) if term]
 
+    @property
+    def reads_state(self) -> bool:
+        return any(not key.startswith("quantity ") for term in self.terms for key in term.reads)
+
     def is_smooth_in(self, quantity: Quantity) -> bool:
         """Whether it uses the quantity outside comparisons."""
         return any(quantity.key in term.smooth for term in self.terms)
@@ -300,8 +304,7 @@ def _is_a_sum(measure: Measure) -> bool:
         return False
     names = {quantity.name for quantity in measure.quantities}
     is_of_paths, is_of_periods = names == {"time_to"}, all("." in name for name in names)
-    has_state = any(not key.startswith("quantity ") for term in measure.terms for key in term.reads)
-    return names == {"amount"} or ((is_of_paths or is_of_periods) and not has_state)
+    return names == {"amount"} or ((is_of_paths or is_of_periods) and not measure.reads_state)
 
 
 def _nudged(measure: Measure) -> Iterator[Measure]:
@@ -316,8 +319,8 @@ def _nudged(measure: Measure) -> Iterator[Measure]:
 
 
 def _refuse_mixtures(measure: Measure) -> None:
-    quantities, site, used = measure.quantities, measure.site, measure.terms
-    for node in terms.walk(used):
+    quantities, site = measure.quantities, measure.site
+    for node in terms.walk(measure.terms):
         if node.op == "race" and not all(
             q.name in ("time_to", "delay", "busy.duration") for q in quantities_in(node)
         ):
@@ -331,7 +334,7 @@ def _refuse_mixtures(measure: Measure) -> None:
         raise site.error(
             f"`{first}` and `{other}` have no joint law here", "ask about each in its own measure"
         )
-    if any(not key.startswith("quantity ") for term in used for key in term.reads):
+    if measure.reads_state:
         raise site.error(f"`{first}` can't be mixed with the queue's state in one measure")
     if measure.time is not None or measure.event is not None:
         raise site.error(

@@ -167,13 +167,14 @@ class _ChainBuilder:
         """An attribute is 0 where it is not set, so a slip in its name would change the model silently."""
         for name, site in self._attribute_sites.items():
             text, states = site.span.file.text, self._attributes[name].keys()
+            if site.span.file.is_standard or re.search(rf"\.{re.escape(name)}\b", text):
+                continue
             read = [
                 other
                 for other, set_in in self._attributes.items()
-                if f".{other}" in text and not states & set_in.keys()
+                if not states & set_in.keys() and f".{other}" in text
             ]
-            is_unread = not re.search(rf"\.{re.escape(name)}\b", text) and not site.span.file.is_standard
-            if is_unread and (hint := did_you_mean(name, read)):
+            if hint := did_you_mean(name, read):
                 self._evaluator.warn(site.warning(f"nothing in this file reads the attribute `{name}`", hint))
 
     def _state_number(self, node: tree.Label, scope: Scope) -> int:

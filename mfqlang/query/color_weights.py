@@ -77,7 +77,7 @@ class ColorWeights(StateWeights):
         return self._law.flux(lambda amounts: amounts.joint(windows))
 
     def _under(self, top: int, asked: Window) -> Array:
-        shape = *self._batch, max(asked.degree, 0) + 1, self._layout.cells * self._size
+        shape = *self._batch, asked.rows, self._layout.cells * self._size
         if top not in self._law.shapes:
             return np.zeros(shape)
         return self._by_state(top, self._law.spread(top, self._flux(asked))).reshape(shape)

@@ -53,8 +53,9 @@ class Periods:
         self._starts = starts / starts.sum()
         self._marks: Array = np.ones((len(starts), 1))
         self._spill = self._compiled.cut_off if is_discrete else self._compiled.spill
-        for cells in followed[len(self._followed) :]:
-            self._mark(cells)
+        for cells in followed:
+            if kind_of(cells.quantity) in MARKED:
+                self._mark(cells)
 
     def _mark(self, cells: Cells) -> None:
         """Gives each phase a tag for the cell of the loss so far, or of the time at the capacity."""

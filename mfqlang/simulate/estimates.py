@@ -105,17 +105,17 @@ class Estimator:
         if math.isinf(mean):
             return mean
         if measure.kind == "variance":
-            return self._if_lopsided(samples, (values - mean) ** 2)
+            squares = (values - mean) ** 2
+            return self._if_lopsided(self.mean(samples, squares), samples, squares)
         return self.if_rare(
-            self._if_lopsided(samples, values),
+            self._if_lopsided(mean, samples, values),
             self.by_half(samples, values != 0).sum(axis=0),
             np.abs(values).max() / groups,
             "a value other than 0",
         )
 
-    def _if_lopsided(self, samples: Samples, values: Array) -> Estimate:
+    def _if_lopsided(self, found: Estimate, samples: Samples, values: Array) -> Estimate:
         """A mean that rests on a few runs is most often too small, and its interval too narrow."""
-        found = self.mean(samples, values)
         squares = self.by_half(samples, samples.columns[WEIGHT] * (values - found)).sum(axis=0) ** 2
         is_noticeable = found.error > 0.2 * abs(found) and np.count_nonzero(squares) >= 3 * FEWEST_GROUPS
         if not is_noticeable or np.sort(squares)[-max(3, len(squares) // 20) :].sum() < 0.7 * squares.sum():

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfqlang.solve.blocks import Array
-from mfqlang.solve.exponential import window
+from mfqlang.solve.exponential import whole_integral, window
 
 
 class Window(NamedTuple):
@@ -22,6 +22,10 @@ class Window(NamedTuple):
     low: float
     high: float
     degree: int = 0
+
+    @property
+    def rows(self) -> int:
+        return max(self.degree, 0) + 1
 
 
 ABSENT = Window(0.0, 0.0)
@@ -50,7 +54,7 @@ class Amounts:
         for color in sorted(windows):
             paths = [found for path in paths for found in self._past(color, windows[color], *path)]
         rows = np.array([flux + self._integrate(feeding) for flux, feeding in paths])
-        counts = [sum(max(asked.degree, 0) + 1 for asked in windows[color]) for color in sorted(windows)]
+        counts = [sum(asked.rows for asked in windows[color]) for color in sorted(windows)]
         order = np.argsort(np.argsort(list(windows)))
         return rows.reshape(*counts, -1).transpose(*order, len(order))
 
@@ -63,14 +67,13 @@ class Amounts:
             return [
                 (flux, feeding) if asked == ABSENT else (nothing, nothing)
                 for asked in windows
-                for _ in range(max(asked.degree, 0) + 1)
+                for _ in range(asked.rows)
             ]
         position = np.arange(len(flux))
         below = self._integrate(feeding) * (position < own.start)
         feeding, is_above = feeding + below @ self._growth, position >= own.stop
         block, paths = self._growth[own, own].toarray(), []
-        visits = np.linalg.inv(-block)
-        visits = visits if visits.dtype.kind == "c" else np.maximum(visits, 0)
+        visits = whole_integral(block)
         for asked in windows:
             if asked == ABSENT:
                 paths.append((flux + below, feeding * is_above))

@@ -42,6 +42,12 @@ def flow(start: Array, matrix: Any, length: float, degree: int = -1) -> tuple[Ar
     return _by_squaring(start, matrix if is_dense else matrix.toarray(), length, degree)
 
 
+def whole_integral(growth: Array) -> Array:
+    """∫ exp(K x) over all x > 0, which is inv(-K). A real one is negative only by rounding."""
+    integral: Array = np.linalg.inv(-growth)
+    return integral if integral.dtype.kind == "c" else np.maximum(integral, 0)
+
+
 def window(start: Array, growth: Any, integrate: Any, low: float, high: float, degree: int) -> Array:
     """∫ (x - low)ᵏ start exp(K x) over (low, high), or with degree -1 its value at `low`. `integrate` applies inv(-K)."""
     at_low = flow(start, growth, low)[0]

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges, Rates, SolveError, accumulate, diagonal, for_each
+from mfqlang.solve.exponential import whole_integral
 from mfqlang.solve.graph import class_laws, drift_sign
 from mfqlang.solve.medium import Medium, first_order
 from mfqlang.solve.riccati import first_return
@@ -120,8 +121,7 @@ class Folded:
 
     @cached_property
     def visits(self) -> Array:
-        visits = np.linalg.inv(-self.growth)
-        return visits if visits.dtype.kind == "c" else np.maximum(visits, 0)
+        return whole_integral(self.growth)
 
     @cached_property
     def spread(self) -> Array:

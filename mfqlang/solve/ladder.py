@@ -82,10 +82,9 @@ class Ladder(ABC):
             if not through.max(initial=0) > NEGLIGIBLE:
                 return height
             if may_escape:
-                returning = np.abs(layer[..., up:-1])
-                if (through @ returning[..., :up, :] @ returning[..., up:, :]).sum(
-                    axis=-1
-                ).max() < NEGLIGIBLE:
+                downward = np.abs(layer[..., up:-1])
+                returning = downward[..., :up, :] @ downward[..., up:, :].sum(axis=-1, keepdims=True)
+                if (through @ returning).max() < NEGLIGIBLE:
                     return height
         raise SolveError("the level has no limit law in an unbounded stretch")
 
