@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfqlang.diagnostics import did_you_mean
+from mfqlang.diagnostics import Diagnostic, did_you_mean
 from mfqlang.elaborate import distributions
 from mfqlang.elaborate.callables import Arguments, Builtin, bind
 from mfqlang.elaborate.distributions import Concentrated, Distribution
@@ -85,12 +85,17 @@ def _sum(site: Site, values: Value) -> Value:
     return _folded("+", items(values), site) if len(values) else 0.0
 
 
-def _load(site: Site, path: Value) -> Value:
-    from mfqlang.elaborate.data import load_array
+def loader(warn: Callable[[Diagnostic], None]) -> Builtin:
+    """`load`, which warns of what it skips."""
 
-    if not isinstance(path, str):
-        raise site.error(f"`load` takes a file's name in quotes, not {describe(path)}")
-    return load_array(Path(site.span.file.name).parent / path, site.span)
+    def load(site: Site, path: Value) -> Value:
+        from mfqlang.elaborate.data import load_array
+
+        if not isinstance(path, str):
+            raise site.error(f"`load` takes a file's name in quotes, not {describe(path)}")
+        return load_array(Path(site.span.file.name).parent / path, site.span, warn)
+
+    return _fixed("load", ("path",), load)
 
 
 def _distribution(
@@ -179,7 +184,6 @@ BUILTINS: dict[str, Value] = {
         _operation("mod", ("x", "divisor")),
         _fixed("sum", ("list",), _sum),
         _fixed("len", ("list",), lambda site, values: float(len(_as_list("len", values, site)))),
-        _fixed("load", ("path",), _load),
         _distribution("Exp", (), distributions.exponential, ("rate", "mean")),
         _distribution("Erlang", ("k",), distributions.erlang, ("rate", "mean")),
         _distribution("HyperExp", ("probs", "rates"), distributions.hyperexponential),

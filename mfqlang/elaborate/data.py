@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from mfqlang import limits
-from mfqlang.diagnostics import Span, error
+from mfqlang.diagnostics import Diagnostic, Span, error
 from mfqlang.elaborate.cells import Cell, DataFault, is_numeric, numbers
 from mfqlang.elaborate.scalars import Array
 from mfqlang.syntax.text import decode, read_bytes
@@ -37,7 +37,7 @@ def carried_files(files: Mapping[str, bytes]) -> Iterator[None]:
         _carried.reset(token)
 
 
-def load_array(path: Path, span: Span) -> Array:
+def load_array(path: Path, span: Span, warn: Callable[[Diagnostic], None]) -> Array:
     try:
         if (data := (_carried.get() or {}).get(str(path))) is not None:
             return _array(data)

@@ -19,14 +19,23 @@ ROUNDING = 1e-14
 CANCELLATION = 1e-15
 
 
+# An error below this share of its value does not reach the ten digits that a table prints.
+PRINTED = 5e-11
+
+
 class Estimate(float):
-    """A number with an estimate of its absolute error, which arithmetic carries along."""
+    """A number with two bounds on its absolute error, which arithmetic carries along.
+
+    `error` comes from a method that is not exact, and is always reported. `rounding` comes from the
+    arithmetic of doubles, and is reported only once it reaches the printed digits.
+    """
 
     error: float
+    rounding: float
 
-    def __new__(cls, value: float, error: float = 0.0) -> Estimate:
+    def __new__(cls, value: float, error: float = 0.0, rounding: float = 0.0) -> Estimate:
         estimate = super().__new__(cls, value)
-        estimate.error = float(error)
+        estimate.error, estimate.rounding = float(error), float(rounding)
         return estimate
 
 
@@ -34,8 +43,23 @@ def error_of(value: float) -> float:
     return value.error if isinstance(value, Estimate) else 0.0
 
 
-def estimated(value: float, error: float) -> float:
-    return Estimate(value, error) if error else float(value)
+def rounding_of(value: float) -> float:
+    return value.rounding if isinstance(value, Estimate) else 0.0
+
+
+def bound_of(value: float) -> float:
+    """How far the truth can be from the value, for any reason."""
+    return error_of(value) + rounding_of(value)
+
+
+def reported_error(value: float) -> float | None:
+    """The error that a result shows: none if it is only rounding, below the printed digits."""
+    is_shown = error_of(value) > 0 or rounding_of(value) > PRINTED * abs(value)
+    return bound_of(value) if is_shown else None
+
+
+def estimated(value: float, error: float, rounding: float = 0.0) -> float:
+    return Estimate(value, error, rounding) if error or rounding else float(value)
 
 
 def show(number: float) -> str:

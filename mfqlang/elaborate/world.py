@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from mfqlang.diagnostics import Diagnostic, did_you_mean
-from mfqlang.elaborate.builtins import BUILTINS
+from mfqlang.elaborate.builtins import BUILTINS, loader
 from mfqlang.elaborate.callables import Namespace
 from mfqlang.elaborate.evaluator import Evaluator
 from mfqlang.elaborate.functions import define_let
@@ -74,7 +74,7 @@ class World:
 
     def _open(self, module: Module, overrides: Mapping[str, Value]) -> Scope:
         evaluator = self.evaluator
-        standard = Scope(Scope(None, BUILTINS))
+        standard = Scope(Scope(None, BUILTINS | {"load": loader(evaluator.warn)}))
         imported = Scope(standard)
         scope = Scope(imported)
         origins: dict[tuple[bool, str], str] = {}

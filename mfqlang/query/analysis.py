@@ -20,8 +20,8 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.fast import FastWeights
 from mfqlang.query.layout import Layout
+from mfqlang.query.solves import Solves
 from mfqlang.query.state import LevelWeights, StateWeights, level_layout
-from mfqlang.query.transforms import Solves
 from mfqlang.solve.blocks import Rates, SolveError, System
 from mfqlang.solve.edit import frozen
 from mfqlang.solve.graph import PhaseGraph, Support

@@ -16,8 +16,8 @@ from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.period_laws import WindowWeights
 from mfqlang.query.periods import no_periods
 from mfqlang.query.population import Single, statistic
+from mfqlang.query.solves import Solves
 from mfqlang.query.tallies import Split, TallyWeights
-from mfqlang.query.transforms import Solves
 from mfqlang.solve.colored_periods import ColoredBusyPeriod
 from mfqlang.solve.tally import Tally
 

@@ -19,8 +19,8 @@ from mfqlang.query.analysis import Analysis, Warn
 from mfqlang.query.cells import Cells, cells_of
 from mfqlang.query.color_weights import ColorLayout, ColorWeights
 from mfqlang.query.layout import Layout
+from mfqlang.query.solves import Solves
 from mfqlang.query.state import StateWeights, state_grid
-from mfqlang.query.transforms import Solves
 from mfqlang.solve.colored import ColoredLaw
 from mfqlang.solve.folding import Shape, UnstableColor, build_shapes, fold_colors
 from mfqlang.solve.threads import numerics

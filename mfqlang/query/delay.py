@@ -15,8 +15,8 @@ from mfqlang.elaborate.terms import LEVEL, Term
 from mfqlang.query.analysis import Analysis, LevelAnalysis
 from mfqlang.query.durations import Duration, duration_statistic, races_in
 from mfqlang.query.population import Single, statistic
+from mfqlang.query.solves import Solves
 from mfqlang.query.state_measures import refuse_negative_flows
-from mfqlang.query.transforms import Solves
 from mfqlang.solve.blocks import Edges, Rates, accumulate
 from mfqlang.solve.service import service_weight
 from mfqlang.solve.tags import raw_moments

@@ -18,7 +18,8 @@ from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Single, statistic
-from mfqlang.query.transforms import Solves, at_horizon, gain
+from mfqlang.query.solves import Solves
+from mfqlang.query.transforms import at_horizon, gain
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.weights import powers
 

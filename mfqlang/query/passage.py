@@ -13,7 +13,7 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import is_close, show
 from mfqlang.query.analysis import Analysis, LevelAnalysis
 from mfqlang.query.durations import Duration, duration_statistic, races_in
-from mfqlang.query.transforms import Solves
+from mfqlang.query.solves import Solves
 from mfqlang.solve.blocks import Exit, Start, Threshold
 from mfqlang.solve.edit import nearest_threshold, with_threshold_replaced, with_thresholds
 from mfqlang.solve.episode import Episode

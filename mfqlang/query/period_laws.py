@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev, legendre
 from mfqlang.elaborate.scalars import Array
 from mfqlang.progress import tracked
 from mfqlang.query.layout import Measured, Weights
-from mfqlang.query.transforms import Solves
+from mfqlang.query.solves import Solves
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.horizon import lattice_points
 from mfqlang.solve.weights import powers

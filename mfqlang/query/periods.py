@@ -16,8 +16,8 @@ from mfqlang.query.joint import AT_CAPACITY, MARKED, is_followed
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.period_laws import CountWeights, WindowWeights
 from mfqlang.query.population import SMALLEST_RELIABLE
+from mfqlang.query.solves import Solves
 from mfqlang.query.tallies import SpellWeights, Split, TallyWeights, split
-from mfqlang.query.transforms import Solves
 from mfqlang.solve import monitors
 from mfqlang.solve.blocks import SolveError, System
 from mfqlang.solve.edit import with_thresholds

@@ -12,7 +12,7 @@ from mfqlang.elaborate.hints import FALLBACK_HINT
 from mfqlang.elaborate.imports import Module
 from mfqlang.elaborate.measures import Answerer, MeasureReader
 from mfqlang.elaborate.model import Model
-from mfqlang.elaborate.scalars import error_of
+from mfqlang.elaborate.scalars import reported_error
 from mfqlang.elaborate.scope import Lazy, Scope, twice
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
@@ -100,9 +100,9 @@ class Session:
         at = {name: label_of(value) for name, value in (changes | point).items()}
         value = self.value(query, changes, point)
         if not is_list(value):
-            return [Row(query.name.id, at, float(value), error_of(value) or None)]
+            return [Row(query.name.id, at, float(value), reported_error(value))]
         return [
-            Row(query.name.id, at | {"item": float(place)}, float(item), error_of(item) or None)
+            Row(query.name.id, at | {"item": float(place)}, float(item), reported_error(item))
             for place, item in enumerate(items(value), 1)
         ]
 

@@ -15,7 +15,8 @@ import numpy as np
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.cells import Cells, kind_of
 from mfqlang.query.layout import Measured, Weights
-from mfqlang.query.transforms import Solves, at_horizon
+from mfqlang.query.solves import Solves
+from mfqlang.query.transforms import at_horizon
 from mfqlang.solve.spells import Spells
 from mfqlang.solve.tally import Tally
 
