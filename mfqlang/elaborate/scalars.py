@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ Array = NDArray[Any]
 # Numbers this close, relatively, are equal; a sum this small beside its terms is zero.
 ROUNDING = 1e-14
 CANCELLATION = 1e-15
+# Up to here doubles hold every whole number, so counts are exact.
+LARGEST_COUNT = 2.0**53
 
 
 # An error below this share of its value does not reach the ten digits that a table prints.
@@ -66,11 +69,24 @@ def show(number: float) -> str:
     return f"{number + 0.0:.12g}"
 
 
+def snapped(value: float) -> float:
+    """A short decimal, if only hidden rounding parts the value from one. So a mean of 4 is on the level 4."""
+    if not rounding_of(value) or reported_error(value) is not None:
+        return value
+    short = float(f"{value:.8g}")
+    return short if abs(short - value) <= rounding_of(value) else float(value)
+
+
+def _tells_counts_apart(gap: Any, size: Any) -> Any:
+    return (gap >= 0.5) & (size <= LARGEST_COUNT)
+
+
 def _add(a: Any, b: Any) -> Any:
     total = a + b
+    cancels = abs(total) < CANCELLATION * abs(a)
     if isinstance(total, float):
-        return 0.0 if abs(total) < CANCELLATION * abs(a) else total
-    return np.where(np.abs(total) < CANCELLATION * np.abs(a), 0.0, total)
+        return 0.0 if cancels and not _tells_counts_apart(abs(total), abs(a)) else total
+    return np.where(cancels & ~_tells_counts_apart(abs(total), abs(a)), 0.0, total)
 
 
 def _whole(rounder: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -79,11 +95,17 @@ def _whole(rounder: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _mod(a: Any, b: Any) -> Any:
-    return np.where(b == 0, np.nan, np.mod(a, b))
+    """a - b floor(a / b). Whole numbers divide exactly; other quotients are whole if they are within rounding."""
+    quotient = np.divide(a, b)
+    are_whole = (np.rint(a) == a) & (np.rint(b) == b)
+    divides = is_close(quotient, np.rint(quotient)) & (quotient != 0) & np.isfinite(quotient) & ~are_whole
+    return np.where(b == 0, np.nan, np.where(divides, 0.0, np.mod(a, b)))
 
 
 def is_close(a: Any, b: Any) -> Any:
-    return (a == b) | (abs(a - b) < ROUNDING * abs(a))
+    """Equal but for rounding. Two different counts never are, however large."""
+    gap, size = abs(a - b), abs(a)
+    return (a == b) | ((gap < ROUNDING * size) & (_tells_counts_apart(gap, size) ^ True))
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -111,6 +133,8 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "negate": operator.neg,
 }
+_STEPPED = ("floor", "ceil", "round", "mod")
+_ONE_ROUNDING = 2.0**-52
 
 
 def compare(relation: str, a: Any, b: Any) -> Any:
@@ -144,22 +168,35 @@ def _computed(name: str, arguments: Sequence[float]) -> float:
 
 
 def on_numbers(name: str, arguments: Sequence[float], site: Site) -> float:
+    if name in _STEPPED:
+        arguments = [snapped(argument) for argument in arguments]
     result = _computed(name, arguments)
     if result != result:
         raise site.fault(_complaint(name, arguments))
-    error = 0.0
-    for place, argument in enumerate(arguments):
-        if isinstance(argument, Estimate) and argument.error:
-            ends = [argument - argument.error, argument + argument.error]
-            if name == "/" and place == 1 and ends[0] <= 0 <= ends[1]:
-                raise site.fault(
-                    f"the divisor, {show(argument)} ± {argument.error:.1g}, can't be told from zero"
-                )
-            moved = [_computed(name, [*arguments[:place], end, *arguments[place + 1 :]]) for end in ends]
-            error += max(
-                (abs(value - result) for value in moved if value == value and value != result), default=0
-            )
-    return Estimate(result, error) if error else result
+    if not any(isinstance(argument, Estimate) for argument in arguments):
+        return result
+    if name == "/" and abs(divisor := arguments[1]) <= bound_of(divisor):
+        raise site.fault(f"the divisor, {show(divisor)} ± {bound_of(divisor):.1g}, can't be told from zero")
+    own = _ONE_ROUNDING * abs(result) if math.isfinite(result) and name not in _STEPPED else 0.0
+    error = _spread(name, arguments, [error_of(argument) for argument in arguments], result)
+    bound = _spread(name, arguments, [bound_of(argument) for argument in arguments], result)
+    return estimated(result, error, (bound - error if bound > error else 0.0) + own)
+
+
+def _spread(name: str, arguments: Sequence[float], bounds: Sequence[float], result: float) -> float:
+    """How far the result moves while each argument ranges over its bound."""
+    ranges = [(x - bound, x + bound) if bound else (x,) for x, bound in zip(arguments, bounds, strict=True)]
+    if math.inf in bounds:
+        return math.inf
+    if name in ("log", "^", "sqrt") and bounds[0] and ranges[0][0] <= 0 <= ranges[0][1]:
+        if name == "log" or (name == "^" and arguments[1] < 0):
+            return math.inf
+        ranges[0] = (*ranges[0], 0.0)
+    corners = list(product(*ranges))
+    if name == "mod" and len({_computed("floor", [_computed("/", corner)]) for corner in corners}) > 1:
+        return abs(arguments[1]) + bounds[1]
+    moved = [_computed(name, corner) for corner in corners]
+    return max((abs(value - result) for value in moved if value == value and value != result), default=0.0)
 
 
 def _complaint(name: str, arguments: Sequence[float]) -> str:

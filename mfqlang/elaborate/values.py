@@ -131,7 +131,9 @@ def arithmetic(name: str, arguments: Sequence[Value], site: Site) -> Value:
         # As a comparison, the corner becomes a threshold.
         first, second = args if name != "abs" else (args[0], Term("negate", args, site))
         is_first = Term("compare", (first, second), site, "<=" if name == "min" else ">=", "truth")
-        return terms.where(is_first, first, second, site)
+        corner = terms.where(is_first, first, second, site)
+        corner.data = "corner"
+        return corner
     return Term(name, args, site)
 
 
