@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from mfqlang.diagnostics import Diagnostic, did_you_mean
 from mfqlang.elaborate import distributions
 from mfqlang.elaborate.callables import Arguments, Builtin, bind
 from mfqlang.elaborate.distributions import Concentrated, Distribution
+from mfqlang.elaborate.doubts import settled
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.elaborate.values import (
@@ -21,6 +23,7 @@ from mfqlang.elaborate.values import (
     expect,
     is_list,
     items,
+    make_list,
     terms_in,
 )
 
@@ -78,8 +81,10 @@ def _sum(site: Site, values: Value) -> Value:
         and values.ndim == 1
         and (largest := np.abs(values).max(initial=0)) < 1e300
     ):
-        total = float(values.sum())
-        return 0.0 if abs(total) < 1e-15 * largest else total
+        # Added to the largest entry and taken off again, a total of mere rounding is 0, as in any sum.
+        total = math.fsum(values.tolist())
+        cancels = arithmetic("-", [float(largest) + total, float(largest)], site) == 0
+        return 0.0 if cancels else total
     if len(values) == 1 and isinstance(values[0], bool | str):
         expect(values[0], "number", "each item of a sum", site)
     return _folded("+", items(values), site) if len(values) else 0.0
@@ -98,6 +103,13 @@ def loader(warn: Callable[[Diagnostic], None]) -> Builtin:
     return _fixed("load", ("path",), load)
 
 
+def _plain(value: Value, site: Site) -> Value:
+    """A list with plain numbers in place of its estimates."""
+    if isinstance(value, tuple):
+        return make_list([_plain(item, site) for item in value], site)
+    return settled(value, site) if isinstance(value, float) else value
+
+
 def _distribution(
     name: str, parameters: Sequence[str], build: Callable[..., Value], optional: Sequence[str] = ()
 ) -> Builtin:
@@ -110,10 +122,10 @@ def _distribution(
             given = dict(zip(bound, values, strict=True))
             for parameter, value in given.items():
                 if parameter not in _LIST_PARAMETERS:
-                    expect(value, "number", f"`{parameter}`", site)
-                elif isinstance(value, tuple) and all(isinstance(item, float) for item in value):
-                    given[parameter] = np.array(value)
-                elif not isinstance(value, np.ndarray):
+                    given[parameter] = settled(expect(value, "number", f"`{parameter}`", site), site)
+                    continue
+                given[parameter] = _plain(value, site)
+                if not isinstance(given[parameter], np.ndarray):
                     raise site.error(f"`{parameter}` must be a list of numbers, not {describe(value)}")
             return build(site, *(given.get(parameter) for parameter in (*parameters, *optional)))
 

@@ -11,6 +11,7 @@ from mfqlang.elaborate import terms, values
 from mfqlang.elaborate.builtins import distribution_member
 from mfqlang.elaborate.callables import Arguments, Builtin, Family, Form, Namespace, Template, bind
 from mfqlang.elaborate.distributions import Concentrated
+from mfqlang.elaborate.doubts import settled
 from mfqlang.elaborate.hints import unknown_name_hint
 from mfqlang.elaborate.model import Check, Label
 from mfqlang.elaborate.scope import MISSING, Lazy, Scope
@@ -238,7 +239,7 @@ class Evaluator:
         return first, last, self.fixed(node.step, scope, "number", "a step") if node.step else 1.0
 
     def _range(self, node: tree.Range, scope: Scope) -> Value:
-        first, last, step = self.range_ends(node, scope)
+        first, last, step = (settled(end, self.site(node)) for end in self.range_ends(node, scope))
         made = values.make_range(first, last, step, self.site(node))
         if node.step is None and first % 1 and first < last < first + 1:
             self.warn(

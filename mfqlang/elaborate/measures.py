@@ -12,11 +12,22 @@ from mfqlang.diagnostics import did_you_mean
 from mfqlang.elaborate import terms
 from mfqlang.elaborate.callables import Arguments, Builtin, Form, Namespace, bind
 from mfqlang.elaborate.distributions import Concentrated, Distribution
+from mfqlang.elaborate.doubts import settled
 from mfqlang.elaborate.evaluator import Evaluator
 from mfqlang.elaborate.handles import read_event
 from mfqlang.elaborate.model import Event, Model
 from mfqlang.elaborate.queues import refuse_top
-from mfqlang.elaborate.scalars import Estimate, error_of, estimated, is_close, on_numbers, show
+from mfqlang.elaborate.scalars import (
+    Estimate,
+    error_of,
+    estimated,
+    is_close,
+    on_numbers,
+    reported_error,
+    rounding_of,
+    show,
+    snapped,
+)
 from mfqlang.elaborate.scope import Lazy, Scope
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import LEVEL, TOP, Term
@@ -25,6 +36,10 @@ from mfqlang.syntax import tree
 
 Horizon = float | Distribution | Concentrated
 _BUSY = ("duration", "peak", "peaks", "valley", "overflows", "lost", "full_time")
+# What rounding can do to an exact answer, as a share of it. The kernel is usually within 1e-14.
+_SOLVER_ROUNDING = 5e-13
+# Near the smallest doubles, a part of an answer may have underflowed.
+_UNDERFLOW = 1e-303
 _ARGUMENTS = {
     "prob": "cond",
     "mean": "X",
@@ -171,6 +186,7 @@ class MeasureReader:
     def _time_to(self, arguments: Arguments, site: Site) -> Term:
         capacity = self._model(site).capacity
         level = expect_fixed(bind("time_to", ["x"], ["x"], arguments, site)["x"], "number", "the level", site)
+        level = settled(level, site, 0.0, capacity)
         level = capacity if is_close(level, capacity) else level
         if not 0 <= level <= capacity or level == math.inf:
             raise site.error(
@@ -265,11 +281,16 @@ class MeasureReader:
             parts = [self._answered(model, replace(measure, subject=arg)) for arg in subject.args]
             return on_numbers(subject.op, parts, measure.site)
         _refuse_mixtures(measure)
+        measure = _without_hidden_rounding(measure)
         value = self._answer(model, measure)
+        if not math.isfinite(value):
+            return value
         inherited = sum(
-            abs(self._answer(model, other) - value) for other in _nudged(measure) if math.isfinite(value)
+            max(abs(self._answer(model, other) - value) for other in ends) for ends in _at_the_ends(measure)
         )
-        return estimated(value, error_of(value) + inherited)
+        # A quantile knows its own rounding, which is none at a point mass.
+        rounding = _SOLVER_ROUNDING * abs(value) + _UNDERFLOW if value and measure.kind != "quantile" else 0.0
+        return estimated(value, error_of(value) + inherited, max(rounding_of(value), rounding))
 
     def _horizon(self) -> Horizon | None:
         if self._query.time is None:
@@ -307,15 +328,38 @@ def _is_a_sum(measure: Measure) -> bool:
     return names == {"amount"} or ((is_of_paths or is_of_periods) and not measure.reads_state)
 
 
-def _nudged(measure: Measure) -> Iterator[Measure]:
-    """The measure again for each estimate in it, with that estimate moved by its error."""
-    for node in terms.walk(measure.terms):
-        if node.op == "constant" and isinstance(node.data, Estimate):
-            yield measure.with_replaced({node: terms.constant(node.data + node.data.error, node.site)})
+def _estimates_in(measure: Measure) -> list[Term]:
+    nodes = terms.walk(measure.terms)
+    return [node for node in nodes if node.op == "constant" and isinstance(node.data, Estimate)]
+
+
+def _without_hidden_rounding(measure: Measure) -> Measure:
+    plain = {node: terms.constant(snapped(node.data), node.site) for node in _estimates_in(measure)}
+    time = snapped(measure.time) if isinstance(measure.time, float) else measure.time
+    measure = measure.with_replaced(plain) if plain else measure
+    return replace(measure, time=time, argument=snapped(measure.argument))
+
+
+def _ends(value: float, low: float = -math.inf, high: float = math.inf) -> list[float]:
+    """The ends of an estimate's bound, kept strictly between `low` and `high`."""
+    error = reported_error(value) or 0.0
+    return [
+        value - error if value - error > low else low + (value - low) / 1000,
+        value + error if value + error < high else high - (high - value) / 1000,
+    ]
+
+
+def _at_the_ends(measure: Measure) -> Iterator[list[Measure]]:
+    """For each estimate in the measure: the measure with that estimate at each end of its bound."""
+    for node in _estimates_in(measure):
+        if math.isinf(reported_error(node.data) or 0.0):
+            raise node.site.error("this number has no bound on its error, so a measure can't use it")
+        yield [measure.with_replaced({node: terms.constant(end, node.site)}) for end in _ends(node.data)]
     if isinstance(measure.time, Estimate):
-        yield replace(measure, time=measure.time + measure.time.error)
+        yield [replace(measure, time=end) for end in _ends(measure.time, 0.0)]
     if isinstance(measure.argument, Estimate):
-        yield replace(measure, argument=measure.argument + measure.argument.error)
+        allowed = (0.0, 1.0) if measure.kind == "quantile" else ()
+        yield [replace(measure, argument=end) for end in _ends(measure.argument, *allowed)]
 
 
 def _refuse_mixtures(measure: Measure) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from mfqlang import limits
 from mfqlang.elaborate import terms
 from mfqlang.elaborate.distributions import Concentrated, Distribution
+from mfqlang.elaborate.doubts import decided, settled
 from mfqlang.elaborate.model import Source
 from mfqlang.elaborate.scalars import Array, compare, on_arrays, on_numbers, show
 from mfqlang.elaborate.site import Site
@@ -106,7 +107,7 @@ def expect_fixed(value: Value, kind: Kind, what: str, site: Site) -> Value:
 
 
 def expect_whole(value: Value, what: str, site: Site, least: float = -math.inf) -> int:
-    number = expect_fixed(value, "number", what, site)
+    number = settled(expect_fixed(value, "number", what, site), site)
     if not abs(number) < 2**53 or not compare("==", number, round(number)) or number < least:
         bound = f" from {show(least)}" if least > -math.inf else ""
         raise site.fault(f"{what} must be a whole number{bound}, not {show(number)}")
@@ -174,7 +175,7 @@ def _composed(name: str, arguments: Sequence[Value], site: Site) -> Source:
 
 def compared(relation: str, left: Value, right: Value, site: Site) -> Value:
     if isinstance(left, float) and isinstance(right, float):
-        return bool(compare(relation, left, right))
+        return decided(relation, left, right, site)
     if relation in ("==", "!="):
         if isinstance(left, str | bool) and type(left) is type(right):
             return (left == right) == (relation == "==")

@@ -5,43 +5,67 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Callable
+from decimal import Decimal
 from functools import cache
 
-from mfqlang.elaborate.scalars import error_of, estimated
+from mfqlang.elaborate.scalars import bound_of, error_of, estimated
 
+# A probability this close to p, as a share of the smaller side, could be p itself.
 _TIE = 1e-12
+# An ordinary quantile is certain within this share of itself, which two more probabilities show.
+_SHARP = 5e-12
+# Past this share, the law is flat there.
+_FLAT = 1e-6
 
 
 def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], is_stepped: bool) -> float:
     """`prob(relation, x)` is P(X relation x). `atoms` are the sorted values that may have mass."""
+    # A p that was typed in decimals means those decimals: in doubles, 1 - 0.999999999999 has only four digits.
+    typed = f"{p:.15g}"
+    rest = float(1 - Decimal(typed)) if float(typed) == p else 1 - p
 
     @cache
     def surplus(x: float, is_strict: bool) -> float:
         # The smaller side keeps its relative accuracy.
-        if p <= 0.5:
-            found = prob("<" if is_strict else "<=", x)
-            return estimated(found - p, error_of(found))
-        found = prob(">=" if is_strict else ">", x)
-        return estimated(1 - p - found, error_of(found))
+        found = prob("<" if is_strict else "<=", x) if p <= 0.5 else prob(">=" if is_strict else ">", x)
+        return estimated(
+            found - p if p <= 0.5 else rest - found, error_of(found), bound_of(found) - error_of(found)
+        )
 
-    tie, tried = _TIE * min(p, 1 - p), list[float]()
+    tie, tried = _TIE * min(p, rest), list[float]()
 
-    def leaning(lean: int) -> float:
-        """With each probability moved by its own error, which is large only near a point mass."""
+    def leaning(lean: int, shift: float = 0.0) -> float:
+        """With each probability moved by its own bound, which is large only near a point mass, and by `shift`."""
 
         def moved(x: float, is_strict: bool = False) -> float:
             tried.append(x)
             found = surplus(x, is_strict)
-            return estimated(found + lean * error_of(found), error_of(found))
+            return estimated(found + lean * (bound_of(found) + shift), error_of(found))
 
         return _solve(moved, tie, atoms, is_stepped, tried[:])
 
     if surplus(math.inf, True) < -tie:
         return math.inf
     value = leaning(0)
-    if not math.isfinite(value) or not error_of(surplus(value, False)):
+    if not math.isfinite(value):
         return value
-    return estimated(value, max(abs(leaning(lean) - value) for lean in (1, -1)))
+    if error_of(surplus(value, False)):
+        return estimated(value, max(abs(leaning(lean) - value) for lean in (1, -1)))
+    if (is_stepped or value in atoms) and surplus(value, True) < -1000 * tie:
+        if surplus(value, False) > tie:
+            return value
+        # A point mass that ends just at p is taken to reach it, unless a rare stretch follows.
+        highest = leaning(-1, 2 * tie)
+        between = prob(">", value) - prob(">=", highest)
+        is_rare_stretch = between != 0 or (is_stepped and highest - value > 1 and value not in atoms)
+        return estimated(value, highest - value if is_rare_stretch else 0.0)
+    near = _SHARP * abs(value)
+    if surplus(value - near, False) < -tie / 2 and surplus(value + near, False) > tie / 2:
+        return estimated(value, 0.0, near / 5)
+    lowest, highest = leaning(1, tie), leaning(-1, 2 * tie)
+    if highest - lowest > _FLAT * abs(value):
+        return estimated(lowest, highest - lowest)
+    return estimated(value, 0.0, max(highest - value, value - lowest))
 
 
 def _solve(

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import TYPE_CHECKING
 
 from mfqlang.compile.long_run import Unstable
 from mfqlang.diagnostics import ModelError, did_you_mean
-from mfqlang.elaborate.scalars import compare, error_of, estimated, show
+from mfqlang.elaborate.doubts import covering, decided, outcomes
+from mfqlang.elaborate.scalars import bound_of, compare, estimated, reported_error, show
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.values import expect_fixed, range_length
 from mfqlang.syntax import tree
@@ -19,6 +19,12 @@ if TYPE_CHECKING:
     from mfqlang.query.session import Bindings, Session
 
 _TOLERANCE = 1e-10
+# An edge closer to 0 than this is given as the bracket's end, with the bracket's width as its error.
+_SMALLEST = 1e-290
+# Below this share of the range, a model that can't be solved ends the search in the same way.
+_EXTREME = 1e-16
+
+Test = Callable[[float], tuple[bool, float]]
 
 
 def _margin(left: float, relation: str, right: float) -> float:
@@ -32,71 +38,93 @@ def _margin(left: float, relation: str, right: float) -> float:
 
 
 class _Condition:
-    """`holds(x, lean)` leans each side's error towards the condition (1) or against it (-1)."""
+    """A call with `lean` moves each side's error towards the condition (1) or against it (-1).
 
-    def __init__(self, evaluate: Callable[[tree.Expr, float], object], node: tree.Search) -> None:
-        self._evaluate, self._node = evaluate, node
-        condition = node.condition
+    With `allows_ties`, sides that differ only by hidden rounding are equal, as they should be on a grid of steps.
+    """
+
+    def __init__(
+        self, evaluate: Callable[[tree.Expr, float], object], node: tree.Search, allows_ties: bool
+    ) -> None:
+        self._evaluate, self._node, self._allows_ties = evaluate, node, allows_ties
+        self._site, condition = Site(node.condition.span), node.condition
         is_simple = (
             isinstance(condition, tree.Comparison)
             and len(condition.operators) == 1
             and condition.operators[0][0] in "<>"
         )
         self._comparison = condition if is_simple and isinstance(condition, tree.Comparison) else None
-        self.is_estimated = False
-        self._sides = cache(self._evaluate_sides)
+        self._found: dict[float, list[float] | list[bool]] = {}
 
-    def _evaluate_sides(self, x: float) -> list[float] | bool:
-        site = Site(self._node.condition.span)
+    def _side(self, side: tree.Expr, x: float) -> float:
+        value: float = expect_fixed(
+            covering(lambda: self._evaluate(side, x)), "number", "each side", self._site
+        )
+        return value
+
+    def _truth(self, x: float) -> bool:
+        found = self._evaluate(self._node.condition, x)
+        return bool(expect_fixed(found, "truth", "what follows `where`", self._site))
+
+    def _sides_or_truths(self, x: float) -> list[float] | list[bool]:
         try:
             if self._comparison:
-                return [
-                    expect_fixed(self._evaluate(side, x), "number", "each side", site)
-                    for side in self._comparison.operands
-                ]
-            return bool(
-                expect_fixed(self._evaluate(self._node.condition, x), "truth", "what follows `where`", site)
-            )
+                return [self._side(side, x) for side in self._comparison.operands]
+            return outcomes(lambda: self._truth(x), self._allows_ties)
         except Unstable:
-            return False
+            return [False]
         except ModelError as problem:
-            raise ModelError(
-                replace(
-                    problem.diagnostic,
-                    message=f"{problem.diagnostic.message} (with {self._node.name.id} = {show(x)})",
-                )
-            ) from None
+            message = f"{problem.diagnostic.message} (with {self._node.name.id} = {show(x)})"
+            raise ModelError(replace(problem.diagnostic, message=message)) from None
 
     def __call__(self, x: float, lean: int) -> tuple[bool, float]:
         """Whether it holds, and by what margin; NaN if that is unknown."""
-        sides = self._sides(x)
-        if isinstance(sides, bool) or not self._comparison:
-            return bool(sides), math.nan
-        (left, right), relation = sides, self._comparison.operators[0]
-        doubt = error_of(left) + error_of(right)
-        self.is_estimated |= doubt > 0
-        left = left + lean * doubt * (-1 if relation[0] == "<" else 1)
-        return bool(compare(relation, left, right)), _margin(
-            left, relation, right
-        ) if left and right else math.nan
+        if x not in self._found:
+            self._found[x] = self._sides_or_truths(x)
+        found = self._found[x]
+        if isinstance(found[0], bool) or not self._comparison:
+            return {0: bool(found[0]), 1: any(found), -1: all(found)}[lean], math.nan
+        (left, right), relation = found, self._comparison.operators[0]
+        if self._allows_ties and reported_error(left) is None and reported_error(right) is None:
+            holds = decided(relation, left, right, self._site)
+        else:
+            if lean:
+                left += lean * (bound_of(left) + bound_of(right)) * (-1 if relation[0] == "<" else 1)
+            holds = bool(compare(relation, left, right))
+        return holds, _margin(left, relation, right) if left and right else math.nan
 
 
-def _edge(
-    test: Callable[[float], tuple[bool, float]], bad: float, good: float, is_whole: bool
-) -> tuple[float, float]:
-    """Narrows a bracket by false position on the margin, bisecting (on a log scale) whenever that is slow."""
-    scale, slow = max(abs(bad), abs(good)), 0
+def _between(low: float, high: float, is_whole: bool, scale: float) -> float:
+    """The middle of a bracket, on a log scale if it spans orders of magnitude. Toward 0 the steps grow."""
+    if high <= 0:
+        return -_between(-high, -low, is_whole, scale)
+    if low < 0:
+        return 0.0
+    if low == 0 and not is_whole:
+        low = max(high * min(1e-3, high / scale), _SMALLEST / 10)
+    return math.sqrt(low) * math.sqrt(high) if 0 < 4 * low < high else (low + high) / 2
+
+
+def _edge(test: Test, bad: float, good: float, is_whole: bool, scale: float) -> tuple[float, float]:
+    """Narrows a bracket by false position on the margin, bisecting whenever that is slow."""
     margins = {False: test(bad)[1], True: test(good)[1]}
     last: bool | None = None
-    while (width := abs(good - bad)) > (1 if is_whole else _TOLERANCE * max(abs(good), 1e-6 * scale)):
+    slow = 0
+    while (width := abs(good - bad)) > (enough := 1 if is_whole else max(_TOLERANCE * abs(good), _SMALLEST)):
         low, high = sorted([bad, good])
-        floor = max(low, 1e-3 * high) if low >= 0 and not is_whole else low
-        point = math.sqrt(floor * high) if floor > 0 and high > 4 * floor else (low + high) / 2
-        if slow < 3 and margins[False] < margins[True] < math.inf and margins[False] > -math.inf:
+        point = _between(low, high, is_whole, scale)
+        if slow < 3 and -math.inf < margins[False] < margins[True] < math.inf:
             point = bad + (good - bad) * margins[False] / (margins[False] - margins[True])
-        least = 1 if is_whole else 0.4 * _TOLERANCE * max(abs(good), 1e-6 * scale)
-        point = min(max(round(point) if is_whole else point, low + least), high - least)
-        holds, margin = test(point)
+            least = 1 if is_whole else 0.4 * enough
+            point = min(max(point, low + least), high - least)
+        if is_whole:
+            point = min(max(round(point), low + 1), high - 1)
+        try:
+            holds, margin = test(point)
+        except ModelError:
+            if is_whole or width > _EXTREME * scale or low * high > 0:
+                raise
+            break
         margins[holds] = margin
         if last == holds:
             margins[not holds] /= 2
@@ -129,24 +157,37 @@ def search(
     def value(x: float) -> float:
         return float(f"{first + x * step:.15g}") if is_whole else x
 
-    condition = _Condition(lambda part, x: session.evaluate(part, query, changes | {name: x}, point), node)
-    best, worst = ((0.0, count - 1.0) if is_whole else (first, last))[:: 1 if node.goal == "smallest" else -1]
+    def evaluate(part: tree.Expr, x: float) -> object:
+        return session.evaluate(part, query, changes | {name: x}, point)
 
-    def found(lean: int) -> float | None:
-        if condition(value(best), lean)[0]:
-            return value(best)
-        if not condition(value(worst), lean)[0]:
+    condition, tried = _Condition(evaluate, node, allows_ties=is_whole), set[float]()
+    least, most = (0.0, count - 1.0) if is_whole else (first, last)
+    best, worst = (least, most) if node.goal == "smallest" else (most, least)
+
+    def bracket(lean: int) -> tuple[float, float] | None:
+        """The last point that fails and the first that holds. The points of earlier brackets cost nothing."""
+
+        def test(x: float) -> tuple[bool, float]:
+            found = condition(value(x), lean)
+            tried.add(x)
+            return found
+
+        if test(best)[0]:
+            return best, best
+        if not test(worst)[0]:
             return None
-        return value(_edge(lambda x: condition(value(x), lean), best, worst, is_whole)[1])
+        points = sorted(tried, reverse=best > worst)
+        holding = [test(x)[0] for x in points]
+        # Where errors blur the edge, take the widest view: the first success, or the last failure.
+        place = holding.index(True) if lean >= 0 else len(points) - holding[::-1].index(False)
+        return _edge(test, points[place - 1], points[place], is_whole, max(abs(least), abs(most)))
 
-    if (edge := found(0)) is None:
+    if (found := bracket(0)) is None:
         raise site.error(
             f"found no `{name}` in {written} that meets the condition: it fails at both ends",
             "widen the range; or, if it holds only in the middle, end the range there. An unstable queue fails it",
         )
-    doubt = 0.0 if is_whole or edge == value(best) else _TOLERANCE * abs(edge)
-    if condition.is_estimated:
-        doubt += max(
-            abs((value(worst) if other is None else other) - edge) for other in (found(1), found(-1))
-        )
-    return estimated(edge, doubt)
+    edge = value(found[1])
+    boldest, safest = bracket(1) or found, bracket(-1) or (worst, worst)
+    error = max(abs(value(boldest[is_whole]) - edge), abs(value(safest[1]) - edge))
+    return estimated(edge, error if is_whole or not error else max(error, _TOLERANCE * abs(edge)))
