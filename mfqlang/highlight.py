@@ -8,6 +8,7 @@ variance regime when slices boundary lower upper absorbing reflecting calculus i
 sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step"""
 _BUILTINS = """level top drift prob mean variance quantile density frequency loss_ratio throughput amount delay time_to busy
 idle min max abs floor ceil round mod sqrt exp log sum len load Exp Erlang HyperExp Coxian PH Fit CME"""
+_DIGITS = r"\d+(?:_\d+)*"
 _NAME = r"[^\W\d]\w*"
 
 
@@ -21,7 +22,7 @@ class MfqLexer(RegexLexer):
             (r"\s+", Text.Whitespace),
             (r"#.*", Comment.Single),
             (r'"[^"\n]*"', String),
-            (r"(\d+(\.(?!\.)\d*)?|\.\d+)([eE][-+]?\d+)?", Number),
+            (rf"({_DIGITS}(\.(?!\.)({_DIGITS})?)?|\.{_DIGITS})([eE][-+]?{_DIGITS})?", Number),
             (r"\.\.|->|[-+*/^<>=!−]+", Operator),
             (rf"\.{_NAME}", Name.Attribute),
             (r"[()\[\]{},;]", Punctuation),

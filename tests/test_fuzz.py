@@ -90,6 +90,8 @@ def test_damaged_data(tmp_path):
     samples = [
         b",a,b\na,-0.5,0.5\nb,1,-1\n",
         b"t\r\n;x;y\r\nx;-0,5;0,5\r\ny;1;-1\r\n",
+        b"%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 -0.5\n2 1 3\n",
+        b'"a","b"\n"1",1,2\n"2",3,4\n',
         b" 1e0 2e0\n 3 4\n",
         (tmp_path / "clean.npy").read_bytes(),
     ]
@@ -103,7 +105,7 @@ def test_damaged_data(tmp_path):
         path.write_bytes(data)
         with contextlib.suppress(mfqlang.ModelError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            array = load_array(path, Span(SourceFile("model", ""), 0, 0))
+            array = load_array(path, Span(SourceFile("model", ""), 0, 0), lambda warning: None)
             assert array.ndim in (1, 2)
             assert not np.isnan(array).any()
             read += 1

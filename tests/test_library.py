@@ -6,6 +6,7 @@ import pytest
 from helpers import ask, close, mfqc, row
 from reference.level_ode import LevelOde, Regime
 
+import mfqlang
 from mfqlang.catalog import library_paths, read_library
 
 # With a drain of 1, this source gives P(level > x) = 2/3 exp(-x/2).
@@ -106,3 +107,12 @@ def test_lib_lists_and_describes(tmp_path, monkeypatch):
     )
     assert "source OnOff(mean_on, mean_off, peak = 1)" in mfqc("lib", "std.sources").out
     assert "did you mean `OnOff`" in mfqc("lib", "OnOf").err
+
+
+def test_units_are_the_si_multiples_of_seconds_and_bits():
+    model = mfqlang.loads("import std.units\nqueue Q { var s in 2..2; outflow 1 }")
+    assert model.query("[ns, us, ms, minute, hour, day]") == close([1e-9, 1e-6, 1e-3, 60, 3600, 86400])
+    assert model.query("[bit, kbit, Mbit, Gbit]") == close([1, 1e3, 1e6, 1e9])
+    assert model.query("[byte, kB, MB, GB] / 8") == close([1, 1e3, 1e6, 1e9])
+    assert model.query("mean(s)") == close(2)
+    assert mfqlang.loads("import std.units").query("64 * kbit / s") == 64000

@@ -71,6 +71,65 @@ def test_fmt_refuses_to_change_the_meaning(monkeypatch):
         formatted(source_from_text("let a = 1", "m"))
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("encoding", "mark", "words"),
+    [
+        ("utf-8", "\ufeff", "débit"),
+        ("utf-16-be", "\ufeff", "débit"),
+        ("utf-16-le", "", "débit"),
+        ("utf-32-le", "\ufeff", "débit"),
+        ("cp1252", "", "débit €"),
+        ("cp1251", "", "поток"),
+        ("cp866", "", "вода"),
+        ("shift_jis", "", "流量あ"),
+    ],
+)
+def test_fmt_keeps_bytes_and_line_ends(tmp_path, encoding, mark, words, end):
+    path = tmp_path / "m.mfq"
+    path.write_bytes(f'{mark}let  a="{words}"  # {words}{end * 3}let b=64_000'.encode(encoding))
+    assert mfqc("fmt", path).status == 0
+    assert path.read_bytes() == f'{mark}let a = "{words}"  # {words}{end * 2}let b = 64_000{end}'.encode(
+        encoding
+    )
+
+
+def test_fmt_leaves_a_read_only_file_and_goes_on(tmp_path):
+    locked, free = tmp_path / "a.mfq", tmp_path / "b.mfq"
+    for path in (locked, free):
+        path.write_bytes(b"let a=1\r\nlet b=2\n")
+    locked.chmod(0o444)
+    status, _, complaint = mfqc("fmt", locked, free)
+    assert (status, "read-only" in complaint) == (1, True)
+    assert locked.read_bytes() == b"let a=1\r\nlet b=2\n"
+    assert free.read_bytes() == b"let a = 1\r\nlet b = 2\n"
+
+
+def test_grouped_digits(tmp_path):
+    assert mfqlang.loads("").query("[64_000, 1_0.2_5e0_1, len(1_0..1_2)]").tolist() == [64000, 102.5, 3]
+    assert next(get_lexer_by_name("mfq").get_tokens("64_000.5"))[1] == "64_000.5"
+    (tmp_path / "m.mfq").write_text("param n = 1\nquery half = n / 2_000")
+    assert mfqc("run", tmp_path / "m.mfq", "-D", "n=64_000")[1].split() == ["half", "32"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("64,000", "`64_000`"),
+        ("1,000,000", "`1_000_000`"),
+        ("64 000", "`64_000`"),
+        ("0,125", "`0.125`"),
+        ("64__000", "between two digits"),
+        ("64_", "between two digits"),
+        ("0.0_1e-999", "too small"),
+        ("10ms", r"`10 \* ms`"),
+    ],
+)
+def test_badly_grouped_digits(text, words):
+    with pytest.raises(mfqlang.ModelError, match=words):
+        mfqlang.loads(f"let a = {text}")
+
+
 def test_the_lexer_is_registered():
     lexer = get_lexer_by_name("mfq")
     assert not any(kind is Error for path in OURS for kind, _ in lexer.get_tokens(path.read_text("utf-8")))

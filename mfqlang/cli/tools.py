@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import indent
@@ -9,6 +10,7 @@ from textwrap import indent
 import click
 
 import mfqlang
+from mfqlang import limits
 from mfqlang.cli import options
 from mfqlang.diagnostics import did_you_mean, printable
 
@@ -45,25 +47,40 @@ def compile_model(
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=options.MODEL_FILE)
 @click.option("--check", is_flag=True, help="Change nothing; fail if a file is not formatted.")
 def fmt(files: Sequence[str], check: bool) -> int:
-    """Format files in place, keeping their comments."""
-    from mfqlang.syntax import read_source
-    from mfqlang.syntax.formatter import formatted
-
+    """Format files in place, keeping their comments, encoding and line ends."""
     status = 0
     for file in files:
         try:
-            source = read_source(Path(file), file)
-            text = formatted(source)
-        except (mfqlang.ModelError, OSError) as problem:
-            click.echo(str(problem), err=True)
+            complaint = _format_file(file, check)
+        except mfqlang.ModelError as problem:
+            complaint = str(problem)
+        except OSError as problem:
+            complaint = printable(f"can't read {file}: {problem.strerror}")
+        except click.ClickException as problem:
+            complaint = printable(problem.format_message())
+        if complaint:
+            click.echo(complaint, err=True)
             status = 1
-            continue
-        if text != source.text and check:
-            click.echo(printable(f"{file} is not formatted"), err=True)
-            status = 1
-        elif text != source.text:
-            options.write_file(Path(file), text.encode())
     return status
+
+
+def _format_file(file: str, only_checks: bool) -> str | None:
+    """Says why the file stays unformatted, if it does."""
+    from mfqlang.syntax.formatter import formatted_bytes
+    from mfqlang.syntax.text import read_bytes
+
+    path = Path(file)
+    data = read_bytes(path, limits.FILE_BYTES)
+    written = formatted_bytes(data, file)
+    if written == data:
+        return None
+    if only_checks:
+        return printable(f"{file} is not formatted")
+    # The system lets root write anything, so the mode is read too.
+    if not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        return printable(f"{file} is read-only, so it is left alone; make it writable to format it")
+    options.write_file(path, written)
+    return None
 
 
 @click.command()

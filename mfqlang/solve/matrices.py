@@ -12,7 +12,7 @@ from mfqlang.solve.blocks import Array
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.ladder import FluidLadder
 from mfqlang.solve.medium import first_order
-from mfqlang.solve.raw import checked_generator, checked_vector
+from mfqlang.solve.raw import checked_generator, checked_number, checked_vector
 from mfqlang.solve.threads import numerics
 
 
@@ -58,6 +58,7 @@ def congestion(generator: ArrayLike, drift: ArrayLike, width: float) -> Congesti
     moves = checked_generator(generator)
     rates = checked_vector(drift, len(moves), "drift")
     rising, falling = np.flatnonzero(rates > 0), np.flatnonzero(rates < 0)
+    width = checked_number(width, "the width")
     if not 0 <= width < np.inf:
         raise ValueError("the width must be finite and not negative")
     with numerics(len(moves)):

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfqlang.reals import real_array
 from mfqlang.solve.blocks import Array, Edges, SolveError
 from mfqlang.solve.colored import ColoredLaw
 from mfqlang.solve.folding import build_shapes
@@ -14,7 +15,7 @@ from mfqlang.solve.stack import ColorBlock, Stack, StackGraph
 
 
 def checked_rates(matrix: ArrayLike, name: str, size: int | None = None) -> Array:
-    rates = np.array(matrix, float)
+    rates = real_array(matrix, name)
     if rates.ndim != 2 or rates.shape != (size or len(rates),) * 2 or not np.isfinite(rates).all():
         raise ValueError(f"{name} must be a finite square matrix" + (f" of order {size}" if size else ""))
     if ((rates < 0) & ~np.eye(len(rates), dtype=bool)).any():
@@ -31,8 +32,15 @@ def checked_generator(matrix: ArrayLike, name: str = "the generator", leaving: A
     return rates
 
 
+def checked_number(value: float, name: str) -> float:
+    number = real_array(value, name)
+    if number.size != 1:
+        raise ValueError(f"{name} must be one number")
+    return float(number.item())
+
+
 def checked_vector(values: ArrayLike, size: int, name: str) -> Array:
-    vector = np.array(values, float)
+    vector = real_array(values, name)
     if vector.shape != (size,) or not np.isfinite(vector).all():
         raise ValueError(f"{name} must be {size} finite numbers")
     return vector
@@ -74,6 +82,7 @@ class ColoredSolution:
 
     def density(self, amounts: Sequence[float]) -> Array:
         """Theorem 1: the joint density of the colors that are present, with `amounts[c - 1]` of color c."""
+        amounts = real_array(amounts, "amounts").ravel().tolist()
         if len(amounts) != self._count - 1:
             raise ValueError(f"give an amount for each of the {self._count - 1} colors")
         top = max((color for color, amount in enumerate(amounts, 1) if amount > 0), default=0)
@@ -85,6 +94,7 @@ class ColoredSolution:
 
     def tail(self, level: float) -> float:
         """P(total level > level)."""
+        level = checked_number(level, "the level")
         return 1.0 if level < 0 else float(self._law.level_moments(level, 0)[0])
 
 
@@ -99,9 +109,10 @@ def solve_colored(
     `lifts[c, d]` holds the rates that start the color d > c in a phase that rises there. With its lifts, each row
     of a generator sums to zero. `clock` is 0 in the phases of jumps, which take no time, and 1 elsewhere.
     """
-    size, count = len(np.asarray(generators[0])), len(generators)
+    count = len(generators)
     if len(drifts) != count - 1:
         raise ValueError("give a drift for each color, and one more generator for the empty queue")
+    size = len(checked_rates(generators[0], "generators[0]"))
     speeds = [np.zeros(size), *(checked_vector(drift, size, "each drift") for drift in drifts)]
     ticking = np.ones(size) if clock is None else checked_vector(clock, size, "clock")
     leaving: list[dict[int, Edges]] = [{} for _ in generators]

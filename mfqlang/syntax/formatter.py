@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import fields
 
 from mfqlang.diagnostics import SourceFile, Span, error
 from mfqlang.syntax import tree
 from mfqlang.syntax.lexer import COMMENT, NEWLINE, STRING, WORD, Token, scan
 from mfqlang.syntax.parser import parse, terminals_of
+from mfqlang.syntax.text import as_saved, source_from_bytes
 
 _INDENT = "  "
 _VALUE_ENDS = {"NAME", "NUMBER", "STRING", "`)`", "`]`", "`inf`", "`true`", "`false`"}
@@ -17,7 +19,8 @@ _TIGHT = (".", "..", "^")
 def _spelling(token: Token) -> str:
     if token.kind == STRING:
         return f'"{token.text[1:-1]}"'
-    return token.span.text.rstrip() if token.kind in (WORD, COMMENT) else token.text
+    # What looks like another kind of space may be half of a character in the file's true encoding.
+    return token.span.text.rstrip(" \t") if token.kind in (WORD, COMMENT) else token.text
 
 
 def _line_text(line: list[Token], terminals: dict[int, str], follows_value: bool) -> str:
@@ -100,3 +103,36 @@ def formatted(source: SourceFile) -> str:
             "please report this",
         )
     return text
+
+
+def _with_line_ends(text: str, source: SourceFile, ends: list[str]) -> str:
+    """Gives each formatted line the end that it had. Formatting drops blank lines, and adds no line."""
+    filled, number = {}, 0
+    for token in scan(source):
+        if token.kind == NEWLINE:
+            number += 1
+        else:
+            filled[number] = True
+    numbers, lines = iter(filled), []
+    for line in text.split("\n")[:-1]:
+        number = next(numbers) if line else number + 1
+        lines.append(line + ends[min(number, len(ends) - 1)])
+    return "".join(lines)
+
+
+def formatted_bytes(data: bytes, name: str) -> bytes:
+    """A file's bytes, formatted, with its own encoding, byte-order mark and line ends."""
+    source, saved = source_from_bytes(data, name), as_saved(data)
+    text = formatted(source)
+    if saved is None or text == source.text:
+        return data
+    ends = re.findall(r"\r\n?|\n", saved.text) or ["\n"]
+    written = saved.mark + _with_line_ends(text, source, ends).encode(saved.encoding)
+    # Without the characters that formatting respells, the rest may pass for another encoding.
+    meant, read = (
+        [token.text for token in scan(file) if token.kind in (WORD, STRING)]
+        for file in (SourceFile(name, text), source_from_bytes(written, name))
+    )
+    if read != meant:
+        raise error(Span(source, 0, 0), "this file mixes encodings, so it is left alone", "save it as UTF-8")
+    return written

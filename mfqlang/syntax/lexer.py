@@ -24,10 +24,11 @@ RESERVED = frozenset(["and", "or", "not", "if", "then", "else", "for", "in", "in
 RELATIONS = frozenset(["<", "<=", ">", ">=", "==", "!="])
 
 _DASHES = "\\-\u2010-\u2013\u2212"
+_DIGITS = "[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(
     rf"""(?P<SPACE>(?:[^\S\n]|[\u200b\u2060\ufeff\u00ad])+)
     |(?P<WORD>[^\W\d][\w\u0300-\u036f]*)
-    |(?P<NUMBER>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+{_DASHES}]?[0-9]+)?)
+    |(?P<NUMBER>(?:{_DIGITS}(?:\.(?!\.)(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+{_DASHES}]?{_DIGITS})?)
     |(?P<NEWLINE>\n)
     |(?P<COMMENT>\#[^\n]*)
     |(?P<STRING>"[^"\n]*"|[“„][^”“"\n]*[”“"])
@@ -104,15 +105,15 @@ def _word(text: str, span: Span) -> str:
 
 
 def _number(text: str, span: Span) -> str:
-    following = span.file.text[span.end : span.end + 2]
-    if following[:1].isalpha() or following[:1] == "_":
-        raise error(
-            span, "a name can't follow a number directly", f"to multiply, write `{text} * {following[0]}...`"
-        )
+    following = span.file.text[span.end : span.end + 40]
+    if re.match(r"_+(?![^\W\d])", following):
+        raise error(span, "a `_` in a number must stand between two digits", "write it as in `64_000`")
+    if (name := re.match(r"\w+", following)) and (following[0].isalpha() or following[0] == "_"):
+        raise error(span, "a name can't follow a number directly", f"to multiply, write `{text} * {name[0]}`")
     if re.match(r"\.[0-9]", following):
         raise error(span, "this number has two decimal points", "a range has two dots together, as in `1..3`")
     value = float(text)
-    if math.isinf(value) or (value == 0 and re.match("[0.]*[1-9]", text)):
+    if math.isinf(value) or (value == 0 and re.match("[0._]*[1-9]", text)):
         raise error(span, f"this number is too {'large' if value else 'small'} to hold")
     return text
 

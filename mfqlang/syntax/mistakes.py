@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 
 from mfqlang.diagnostics import ModelError, did_you_mean, error
@@ -20,6 +21,7 @@ _HOMES = (
     | dict.fromkeys(["boundary", "calculus", "start", "at"], "in a queue")
     | dict.fromkeys(["for", "if"], "in a source or a queue")
 )
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([, \u00a0\u2009\u202f])\d{3}(\1\d{3})*(\.\d+)?(?!\w)")
 _MATRIX_HINT = "separate the items of a list with commas: `[[1, -2], [3, 4]]`"
 
 
@@ -51,11 +53,14 @@ def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> Mo
     after = tokens[min(place + 1, len(tokens) - 1)]
     keywords = sorted(name[1:-1] for name in accepted if name[0] == "`" and name[1].isalpha())
     found = {SEP: "the end of the statement", END: "the end of the text"}.get(token.kind, f"`{token.text}`")
+    if before.kind == NUMBER and (grouped := _THOUSANDS.match(before.span.file.text, before.span.start)):
+        hint = f"write `{grouped[0].replace(grouped[1], '_')}`"
+        if re.fullmatch(r"\d+,\d+", grouped[0]):
+            hint += f" if it marks thousands, or `{grouped[0].replace(',', '.')}`"
+            return error(token.span, "a decimal comma is not allowed", hint)
+        return error(token.span, "only `_` can separate thousands", f"{hint} if it is one number")
     if token.text == "," and before.kind == after.kind == NUMBER and before.span.end + 1 == after.span.start:
-        grouped = f", or `{before.text}{after.text}` if it marks thousands" * (len(after.text) == 3)
-        return error(
-            token.span, "a decimal comma is not allowed", f"write `{before.text}.{after.text}`{grouped}"
-        )
+        return error(token.span, "a decimal comma is not allowed", f"write `{before.text}.{after.text}`")
     if before.text in ("smallest", "largest") and after.text == "where":
         return error(after.span, "this search needs a range", f"write `{token.text} in 1..100 where`")
     if {"query", "outflow", "jump", "state"} & set(keywords):
