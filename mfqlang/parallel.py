@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import os
 import pickle
-import signal
-import sys
 import threading
+import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import fields
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from mfqlang import limits
-from mfqlang.diagnostics import error
+from mfqlang.diagnostics import Diagnostic, error
 from mfqlang.elaborate.data import carried_files
-from mfqlang.elaborate.imports import Module
-from mfqlang.progress import hide_progress
-from mfqlang.query.study import Outcome, Task
+from mfqlang.inputs import data_paths
+from mfqlang.query.study import Outcome, Outcomes, Task
 from mfqlang.runner import Job, Runner
 from mfqlang.solve.threads import as_a_worker, one_blas_thread
-from mfqlang.syntax import tree
 from mfqlang.syntax.text import read_bytes
 from mfqlang.version import __version__
+from mfqlang.workers import share_out
 
 _CONNECT_SECONDS = 10
+_RESTART_SECONDS = 60
+_POLL_SECONDS = 0.01
+_ROLL_CALL_SECONDS = 2
 _worker = threading.local()
 
 
-def _perform(parcel: bytes, tasks: list[Task]) -> list[Outcome]:
+def _perform(parcel: bytes, tasks: list[Task]) -> Iterator[Outcome]:
     """Runs on a worker, which keeps its session for as long as the job stays the same."""
     if getattr(_worker, "parcel", None) != parcel:
         version, contents = pickle.loads(parcel)
@@ -39,7 +39,12 @@ def _perform(parcel: bytes, tasks: list[Task]) -> list[Outcome]:
         _worker.parcel, _worker.runner = parcel, None
     with carried_files(_worker.files), as_a_worker():
         _worker.runner = _worker.runner or Runner(_worker.job)
-        return [_worker.runner.perform(task) for task in tasks]
+        for task in tasks:
+            yield from _worker.runner.perform(task)
+
+
+def _perform_all(parcel: bytes, tasks: list[Task]) -> list[Outcome]:
+    return list(_perform(parcel, tasks))
 
 
 def _parcel(job: Job, files: dict[str, bytes]) -> bytes:
@@ -51,77 +56,41 @@ def _batches(tasks: list[Task], workers: int) -> list[list[Task]]:
     return [tasks[first : first + size] for first in range(0, len(tasks), size)]
 
 
-def _leave_the_terminal_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    hide_progress()
-
-
-def in_processes(job: Job, tasks: list[Task], workers: int) -> Iterator[Outcome]:
-    import multiprocessing
-    from concurrent.futures import ProcessPoolExecutor, as_completed
-    from concurrent.futures.process import BrokenProcessPool
-
-    # A forked worker has its imports already, which is most of a short sweep's time.
-    context = multiprocessing.get_context(
-        "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+def in_processes(job: Job, tasks: list[Task], workers: int) -> Outcomes:
+    loss = Diagnostic(
+        job.start, "a worker process was stopped, perhaps for lack of memory", "use fewer `--jobs`"
     )
-    others, parcel = set(multiprocessing.active_children()), _parcel(job, {})
     with one_blas_thread():
-        pool = ProcessPoolExecutor(min(workers, len(tasks)), context, _leave_the_terminal_to_the_parent)
-        try:
-            for future in as_completed(
-                [pool.submit(_perform, parcel, batch) for batch in _batches(tasks, workers)]
-            ):
-                yield from future.result()
-        except BrokenProcessPool:
-            raise error(
-                job.start, "a worker process was stopped, perhaps for lack of memory", "use fewer `--jobs`"
-            ) from None
-        except BaseException:
-            for process in set(multiprocessing.active_children()) - others:
-                process.terminate()
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _strings(value: Any) -> Iterator[str]:
-    if isinstance(value, tree.Constant):
-        yield from _strings(value.value if isinstance(value.value, str) else None)
-    elif isinstance(value, str):
-        yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _strings(item)
-    elif hasattr(value, "__dataclass_fields__"):
-        parts = [getattr(value, part.name) for part in fields(value) if part.name not in ("span", "source")]
-        yield from _strings([part for part in parts if not isinstance(part, str)])
+        yield from share_out(partial(_perform, _parcel(job, {})), _batches(tasks, workers), workers, loss)
 
 
 def _data_files(job: Job) -> dict[str, bytes]:
-    """Strings can't be joined, so every file that `load` can read is named by one of the job's strings."""
-    modules: list[Module] = [job.module]
-    for module in modules:
-        modules += [imported for _, imported in module.imports if imported not in modules]
-    names = set(
-        _strings(
-            [[module.file for module in modules], list(job.overrides.values()), list(job.sweep.values())]
-        )
-    )
-    folders = {
-        Path(module.file.source.name).parent for module in modules if "load" in module.file.source.text
-    }
     files = {}
-    for path in (folder / name for folder in folders | {Path()} for name in names):
+    for path in data_paths(job.module, [*job.overrides.values(), *job.sweep.values()]):
         with suppress(OSError):
-            if os.path.isfile(path):
-                files[str(path)] = read_bytes(path, limits.DATA_BYTES)
+            files[str(path)] = read_bytes(path, limits.DATA_BYTES)
     return files
 
 
-def on_cluster(job: Job, tasks: list[Task], address: str) -> Iterator[Outcome]:
+def _as_they_finish(client: Any, futures: list[Any]) -> Iterator[Any]:
+    """Dask by itself would wait for ever on a cluster that has lost all its workers."""
+    from distributed import as_completed
+
+    finishing, heard_at = as_completed(futures, loop=client.loop), time.monotonic()
+    while not finishing.is_empty():
+        if finishing.has_ready():
+            yield next(finishing)
+            heard_at = time.monotonic()
+        elif time.monotonic() - heard_at < _ROLL_CALL_SECONDS:
+            time.sleep(_POLL_SECONDS)
+        else:
+            client.wait_for_workers(1, timeout=_RESTART_SECONDS)
+            heard_at = time.monotonic()
+
+
+def on_cluster(job: Job, tasks: list[Task], address: str) -> Outcomes:
     try:
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client, KilledWorker
     except ImportError:
         raise error(
             job.start, "a cluster needs Dask", 'install the extra: pip install ".[cluster]"'
@@ -135,13 +104,18 @@ def on_cluster(job: Job, tasks: list[Task], address: str) -> Iterator[Outcome]:
             client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
             # As a task and not as scattered data, the parcel can be made again if its worker is lost.
             parcel = client.submit(bytes, _parcel(job, _data_files(job)))
-            futures = [
-                client.submit(_perform, parcel, batch, pure=False)
+            batches = {
+                client.submit(_perform_all, parcel, batch, pure=False): batch
                 for batch in _batches(tasks, len(client.nthreads()))
-            ]
-            for future in as_completed(futures, loop=client.loop):
-                yield from future.result()
-        except (OSError, RuntimeError, ImportError, KilledWorker) as problem:
+            }
+            loss = Diagnostic(job.start, "each worker that tried this died, perhaps for lack of memory")
+            for future in _as_they_finish(client, list(batches)):
+                try:
+                    yield from future.result()
+                except KilledWorker:
+                    items = [item for task in batches[future] for item in task]
+                    yield from (Outcome(item, failure=loss, is_lost=True) for item in items)
+        except (OSError, RuntimeError, ImportError, CancelledError) as problem:
             raise error(
                 job.start, f"the cluster failed: {problem}", f"each worker needs mfqlang {__version__}"
             ) from None

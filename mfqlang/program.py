@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
+import sys
 import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfqlang import limits
+from mfqlang import arguments, limits
 from mfqlang.diagnostics import (
     Diagnostic,
     ModelError,
@@ -31,9 +33,9 @@ from mfqlang.elaborate.site import Site
 from mfqlang.progress import tracked
 from mfqlang.query.exact import ExactSolver, Plan
 from mfqlang.query.explanation import Explanation, Planner, plan_queries, queue_facts
-from mfqlang.query.study import Outcome, Task
+from mfqlang.query.study import Outcomes, Task
 from mfqlang.query.sweep import from_python
-from mfqlang.results import Results
+from mfqlang.results import Results, keep, kept
 from mfqlang.runner import Job, Runner, room_to_recurse
 from mfqlang.syntax import parse, parse_query, read_source, source_from_text, tree
 
@@ -68,6 +70,7 @@ class Program:
 
         `sweep` gives lists of values for parameters, and every combination is run.
         """
+        jobs = arguments.count(self._start, "jobs", jobs)
         with self._guarded() as found:
             return _completed(
                 *self._solve(self._job(params, sweep, queries, max_states), found, jobs, cluster)
@@ -94,10 +97,13 @@ class Program:
         from mfqlang.simulate.budget import Budget
         from mfqlang.simulation import simulate
 
+        arguments.check_seed(self._start, seed)
+        if events is None:
+            budget = Budget(arguments.duration(self._start, "seconds", seconds))
+        else:
+            budget = Budget(limits.SIMULATION_SECONDS, arguments.count(self._start, "events", events))
         with self._guarded() as found:
-            return _completed(
-                *simulate(self._job(params, sweep, queries), Budget(seconds, events), seed, found)
-            )
+            return _completed(*simulate(self._job(params, sweep, queries), budget, seed, found))
 
     def check(
         self,
@@ -116,17 +122,19 @@ class Program:
         if not job.sweep:
             runner.session.setting({}).world.evaluate_everything()
 
-        def each(tasks: list[Task]) -> Iterator[Outcome]:
-            outcomes: Iterator[Outcome] = map(runner.perform, tasks)
-            if cluster or (jobs > 1 and len(tasks) > 1):
-                from mfqlang import parallel
+        def each(tasks: list[Task]) -> Outcomes:
+            if not cluster and (jobs == 1 or len(tasks) < 2):
+                yield from runner.in_turn(tasks)
+                return
+            from mfqlang import parallel
 
-                outcomes = (
-                    parallel.on_cluster(job, tasks, cluster)
-                    if cluster
-                    else parallel.in_processes(job, tasks, jobs)
-                )
-            return tracked(outcomes, len(tasks), "points")
+            outcomes = (
+                parallel.on_cluster(job, tasks, cluster)
+                if cluster
+                else parallel.in_processes(job, tasks, jobs)
+            )
+            with closing(outcomes):
+                yield from tracked(outcomes, sum(map(len, tasks)), "values")
 
         return runner.study.run(each, found)
 
@@ -177,7 +185,10 @@ class Program:
         wanted = {self._known(name, self.query_names, "query") for name in names}
         overrides = {name: from_python(name, value, Site(self._start)) for name, value in fixed.items()}
         chosen = tuple(query for query in self._queries if query.name.id in wanted)
-        return Job(self._module, overrides, swept, chosen, max_states or limits.STATES)
+        if isinstance(max_states, float) and max_states == math.inf:
+            max_states = sys.maxsize
+        most = limits.STATES if max_states is None else arguments.count(self._start, "max_states", max_states)
+        return Job(self._module, overrides, swept, chosen, most)
 
     def _known(self, name: str, known: Sequence[str], what: str) -> str:
         name = unicodedata.normalize("NFKC", name)
@@ -193,6 +204,9 @@ class Program:
         try:
             with room_to_recurse(self._start):
                 yield found
+        except KeyboardInterrupt as stop:
+            keep(stop, kept(stop))  # so that it always has `results`
+            raise
         finally:
             for text in briefly(found):
                 warnings.warn(ModelWarning(text), stacklevel=4)

@@ -24,6 +24,16 @@ class Simulated(NamedTuple):
     agrees: bool
 
 
+class Incomplete(NamedTuple):
+    """Of a run's `points`, only `finished` have all their values."""
+
+    finished: int
+    points: int
+
+    def __str__(self) -> str:
+        return f"{self.finished} of {self.points} points"
+
+
 @dataclass(frozen=True)
 class Row:
     """One value of a query. `at` holds its swept parameters and `for` names, slowest first."""
@@ -55,6 +65,7 @@ class Results(Mapping[str, "float | NDArray[np.float64]"]):
 
     rows: tuple[Row, ...]
     warnings: tuple[Diagnostic, ...] = ()
+    incomplete: Incomplete | None = None
 
     def __getitem__(self, query: str) -> float | NDArray[np.float64]:
         rows = [row for row in self.rows if row.query == query]
@@ -73,14 +84,14 @@ class Results(Mapping[str, "float | NDArray[np.float64]"]):
         return len({row.query for row in self.rows})
 
     def __repr__(self) -> str:
-        from mfqlang.report.table import as_table
+        from mfqlang.report.formats import as_text
 
-        return as_table(self.rows).rstrip("\n")
+        return as_text(self, "table").rstrip("\n")
 
     def _repr_html_(self) -> str:
         from mfqlang.report.table import as_html
 
-        return as_html(self.rows)
+        return as_html(self.rows) + (f"<p>incomplete: {self.incomplete}</p>" if self.incomplete else "")
 
     def to_dataframe(self) -> DataFrame:
         """A row for each value, with the columns of the CSV format. Needs pandas."""
@@ -95,4 +106,13 @@ class Results(Mapping[str, "float | NDArray[np.float64]"]):
         """A panel for each query that has a `for` or a sweep."""
         from mfqlang.report.plot import results_figure
 
-        return results_figure(self.rows)
+        return results_figure(self.rows, self.incomplete)
+
+
+def keep(stop: KeyboardInterrupt, results: Results | None) -> None:
+    """An interrupt stays a plain KeyboardInterrupt, and carries what was finished as its `results`."""
+    vars(stop)["results"] = results
+
+
+def kept(stop: KeyboardInterrupt) -> Results | None:
+    return getattr(stop, "results", None)

@@ -13,9 +13,10 @@ from mfqlang.elaborate.imports import Module
 from mfqlang.elaborate.measures import Answerer
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.values import Value
+from mfqlang.progress import tracked
 from mfqlang.query.exact import ExactSolver
 from mfqlang.query.session import Session
-from mfqlang.query.study import Outcome, Study, Task
+from mfqlang.query.study import Outcome, Outcomes, Study, Task
 from mfqlang.query.sweep import sweep_points
 from mfqlang.solve.blocks import SolveError
 from mfqlang.syntax import tree
@@ -73,9 +74,14 @@ class Runner:
     def new_solver(self) -> ExactSolver:
         return ExactSolver(self.warnings.setdefault, self.job.max_states)
 
-    def perform(self, task: Task) -> Outcome:
+    def perform(self, task: Task) -> Iterator[Outcome]:
         known = len(self.warnings)
         with room_to_recurse(self.job.start):
-            outcome = self.study.perform(task)
-        outcome.warnings = list(self.warnings)[known:]
-        return outcome
+            for outcome in self.study.perform(task):
+                if len(self.warnings) > known:
+                    outcome.warnings, known = list(self.warnings)[known:], len(self.warnings)
+                yield outcome
+
+    def in_turn(self, tasks: list[Task]) -> Outcomes:
+        for task in tracked(tasks, len(tasks), "points"):
+            yield from self.perform(task)

@@ -6,11 +6,13 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 import click
 
-from mfqlang.cli import solving, tools
+from mfqlang.cli import signals, solving, tools
 from mfqlang.diagnostics import ModelError
+from mfqlang.progress import on_one_clock
 from mfqlang.version import __version__
 
 FAULT, CRASH, INTERRUPTED = 1, 70, 130
@@ -52,6 +54,17 @@ for command in (
 
 def status_of(arguments: Sequence[str] | None = None) -> int:
     try:
+        with on_one_clock():
+            status = _attempt(arguments)
+    except KeyboardInterrupt:
+        status = INTERRUPTED
+    except OSError:  # not even the message could be written
+        status = FAULT
+    return signals.exit_status() or status
+
+
+def _attempt(arguments: Sequence[str] | None) -> int:
+    try:
         status: int = mfqc.main(arguments, "mfqc", standalone_mode=False) or 0
         sys.stdout.flush()
         return status
@@ -64,12 +77,17 @@ def status_of(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         return INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except OSError as problem:
+        what = f"`{problem.filename}`" if problem.filename else "can't write the output"
+        click.echo(f"mfqc: error: {what}: {problem.strerror or problem}", err=True)
+        return FAULT
     except MemoryError:
         click.echo("mfqc: error: this needs more memory than there is; make the model smaller", err=True)
         return FAULT
     except Exception as problem:
+        if signals.exit_status():  # a library may turn an interrupt into a fault of its own
+            return INTERRUPTED
         if os.environ.get("MFQC_DEBUG"):
             raise
         click.echo(
@@ -80,12 +98,24 @@ def status_of(arguments: Sequence[str] | None = None) -> int:
         return CRASH
 
 
+def _drop_unwritable_output() -> None:
+    """Python would try it again at exit, and then complain and change the status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def main() -> None:
+    signals.install()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     # Once it has freed one large block, glibc keeps freed arrays for reuse, which halves a sweep's page faults.
     bytes(30_000_000)
     status = status_of()
+    _drop_unwritable_output()
     gc.freeze()  # a last collection at exit would only cost time
     sys.exit(status)

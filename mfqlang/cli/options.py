@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 import warnings
@@ -13,7 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from mfqlang import limits
-from mfqlang.diagnostics import ModelError, ModelWarning, did_you_mean
+from mfqlang.cli import outputs, signals
+from mfqlang.diagnostics import ModelError, ModelWarning, did_you_mean, printable
 from mfqlang.progress import showing_progress
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PICTURES = (".png", ".svg", ".pdf")
+_NOTHING_TO_PLOT = "there is nothing to plot: give a query a `for`, or sweep a param with -D"
 MODEL_FILE = click.Path(exists=True, dir_okay=False)
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -50,6 +53,7 @@ format_option = click.option(
     "--format",
     "form",
     type=click.Choice(["table", "json", "csv"]),
+    is_eager=True,  # the check of -o needs it
     help="Default: by the suffix of -o, or table.",
 )
 
@@ -58,17 +62,21 @@ def file_option(
     *names: str, help: str, suffixes: Sequence[str] = (), required: bool = False
 ) -> Callable[[Command], Command]:
     def checked(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
-        if path is not None and not path.parent.is_dir():
-            raise click.BadParameter(f"there is no folder `{path.parent}`")
-        if path is not None and (path.suffix == ".mfq" or (suffixes and path.suffix.lower() not in suffixes)):
-            raise click.BadParameter(
-                f"the name must end in one of {', '.join(suffixes or ['.txt', '.json', '.csv'])}"
-            )
+        if path is not None:
+            form = context.params.get("form")
+            outputs.check_name(path, suffixes, form if isinstance(form, str) else None)
+            outputs.check_place(path)
         return path
 
     return click.option(
         *names, metavar="FILE", type=OUTPUT_FILE, callback=checked, required=required, help=help
     )
+
+
+def _a_number(context: click.Context, option: click.Parameter, value: float) -> float:
+    if math.isnan(value):
+        raise click.BadParameter("it must be a number above 0")
+    return value
 
 
 output_option = file_option("-o", "output", help="Write the results here.")
@@ -81,6 +89,7 @@ seconds_option = click.option(
     "--seconds",
     type=click.FloatRange(0, 1e7, min_open=True),
     metavar="T",
+    callback=_a_number,
     default=limits.SIMULATION_SECONDS,
     show_default=True,
     help="Simulate for about this long.",
@@ -122,7 +131,7 @@ def _pieces(text: str) -> list[str]:
 def parameters(
     program: Program, defines: Sequence[str], allows_sweep: bool = True
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fixed values, and the swept ones."""
+    """The fixed values, and the swept ones. With them all inputs are known, so the outputs are checked too."""
     from mfqlang.query.sweep import Written
     from mfqlang.syntax import parse_expression, source_from_text
 
@@ -144,6 +153,7 @@ def parameters(
         if written.is_sweep and not allows_sweep:
             raise click.BadParameter(f"`{define}` is a sweep, and one value is needed here", param_hint="-D")
         (swept if written.is_sweep else fixed)[name] = written
+    outputs.check_nothing_is_replaced(program, [*fixed.values(), *swept.values()])
     return fixed, swept
 
 
@@ -170,40 +180,74 @@ def write_file(path: Path, data: bytes) -> None:
     except BrokenPipeError:
         raise
     except OSError as problem:
-        raise click.FileError(str(path), problem.strerror) from None
+        raise click.ClickException(f"can't write `{path}`: {problem.strerror}") from None
 
 
 def write_results(results: Results, form: str | None, output: Path | None) -> None:
-    from mfqlang.report.formats import as_csv, as_json
-    from mfqlang.report.table import as_table
+    from mfqlang.report.formats import as_text
 
-    writers = {"json": as_json, "csv": as_csv}
-    text = writers.get(form or (output.suffix[1:].lower() if output else ""), as_table)(results.rows)
+    text = as_text(results, form or (output.suffix[1:].lower() if output else "table"))
     if output:
         write_file(output, text.encode())
     else:
         click.echo(text, nl=False)
 
 
+def check_plot(
+    program: Program, params: dict[str, Any], sweep: dict[str, Any], names: list[str] | None
+) -> None:
+    from mfqlang.simulation import has_only_single_values
+
+    with showing_progress(), program._guarded():
+        if has_only_single_values(program._job(params, sweep, names)):
+            raise click.UsageError(_NOTHING_TO_PLOT)
+
+
+def _write_plot(results: Results, path: Path) -> None:
+    with showing_progress():
+        from mfqlang.report.plot import picture
+
+        data = picture(results.plot(), path.suffix)
+    write_file(path, data)
+
+
 def report(answer: Callable[[], Results], form: str | None, output: Path | None, plot: Path | None) -> None:
-    """Writes what there is, even if some points of a sweep failed."""
-    failure = None
+    """Writes what there is, even if some points of a sweep failed or the run was interrupted."""
+    from mfqlang.results import kept
+
+    results: Results | None = None
+    ending: ModelError | KeyboardInterrupt | None = None
     try:
         with showing_warnings():
             results = answer()
     except ModelError as problem:
-        if problem.results is None:
-            raise
-        results, failure = problem.results, problem
-    write_results(results, form, output)
-    if plot:
-        from mfqlang.report.plot import picture, results_figure
+        results, ending = problem.results, problem
+    except KeyboardInterrupt as stop:
+        results, ending = results or kept(stop), stop
+    with signals.held():
+        can_plot = results is not None and any(row.at for row in results.rows)
+        if results is not None and (results.rows or not ending):
+            write_results(results, form, output)
+            if plot and can_plot:
+                _write_plot(results, plot)
+        if ending and results is not None:
+            _say_what_is_kept(results, isinstance(ending, KeyboardInterrupt), output)
+    if ending:
+        raise ending
+    if plot and not can_plot:
+        raise click.UsageError(_NOTHING_TO_PLOT)
 
-        if not any(row.at for row in results.rows):
-            raise click.UsageError("there is nothing to plot: give a query a `for`, or sweep a param with -D")
-        write_file(plot, picture(results_figure(results.rows), plot.suffix))
-    if failure:
-        raise failure
+
+def _say_what_is_kept(results: Results, is_interrupted: bool, output: Path | None) -> None:
+    where = f" to `{output}`" if output else ""
+    if results.incomplete:
+        fate = f"wrote them{where}" if results.rows else "wrote nothing"
+        cause = "interrupted" if is_interrupted else "incomplete"
+        click.echo(printable(f"mfqc: {cause}: finished {results.incomplete}, and {fate}"), err=True)
+    elif is_interrupted:
+        count, checked = len(results.rows), sum(row.simulated is not None for row in results.rows)
+        text = f"mfqc: interrupted: wrote {count} of {count} values{where}, {checked} of them verified"
+        click.echo(printable(text), err=True)
 
 
 def write_trace(trace: Trace, path: Path) -> None:

@@ -10,6 +10,7 @@ import click
 
 import mfqlang
 from mfqlang.cli import options
+from mfqlang.progress import showing_progress
 
 if TYPE_CHECKING:
     from mfqlang.results import Results
@@ -55,22 +56,42 @@ def run(
     max_states: int | None,
 ) -> None:
     """Answer a file's queries exactly."""
-    program = mfqlang.load(file, search_path=include)
+    with showing_progress():
+        program = mfqlang.load(file, search_path=include)
     (params, sweep), names = options.parameters(program, defines), options.chosen_queries(program, queries)
+    if plot:
+        options.check_plot(program, params, sweep, names)
 
-    def answer() -> Results:
-        results = program.run(
+    def solve() -> Results:
+        return program.run(
             params, sweep=sweep, queries=names, jobs=jobs, cluster=cluster, max_states=max_states
         )
-        if not verify:
-            return results
-        from mfqlang.simulate.budget import Budget
-        from mfqlang.simulation import verified
 
-        with program._guarded() as found:
-            return verified(program._job(params, sweep, names), results, Budget(seconds, events), seed, found)
+    def beside_a_simulation(exact: Results, failed_points: set[str]) -> Results:
+        from mfqlang.results import keep, kept
 
-    options.report(answer, form, output, plot)
+        try:
+            from mfqlang.simulate.budget import Budget
+            from mfqlang.simulation import verified
+
+            with program._guarded() as found:
+                job = program._job(params, sweep, names)
+                return verified(job, exact, Budget(seconds, events), seed, found, failed_points)
+        except KeyboardInterrupt as stop:
+            keep(stop, kept(stop) or exact)
+            raise
+
+    def solve_and_verify() -> Results:
+        try:
+            exact = solve()
+        except mfqlang.ModelError as problem:
+            if problem.results is not None:
+                failed_points = {failure.point for failure in (problem.diagnostic, *problem.others)}
+                problem.results = beside_a_simulation(problem.results, failed_points)
+            raise
+        return beside_a_simulation(exact, set())
+
+    options.report(solve_and_verify if verify else solve, form, output, plot)
     if not program.query_names:
         click.echo(f"{file} has no queries; add one, such as `query backlog = mean(level)`", err=True)
 
@@ -148,9 +169,12 @@ def simulate(
     queue: str | None,
 ) -> None:
     """Estimate a file's queries by simulation, with 95% intervals."""
-    program = mfqlang.load(file, search_path=include)
+    with showing_progress():
+        program = mfqlang.load(file, search_path=include)
     params, sweep = options.parameters(program, defines, allows_sweep=trace is None)
     names = options.chosen_queries(program, queries)
+    if plot:
+        options.check_plot(program, params, sweep, names)
     if trace:
         import numpy as np
 

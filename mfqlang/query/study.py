@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.progress import tracked
 from mfqlang.query.session import Bindings, Session, bindings_key, label_of, refuse_too_many
-from mfqlang.results import Results, Row, point_text
+from mfqlang.results import Incomplete, Results, Row, keep, point_text
 from mfqlang.syntax import tree
 
 
@@ -26,9 +27,16 @@ Task = list[Item]
 
 @dataclass
 class Outcome:
-    rows: list[tuple[Item, list[Row]]] = field(default_factory=list)
-    failures: list[tuple[Item, Diagnostic]] = field(default_factory=list)
+    """What became of one item. It `is_lost` if its worker failed, and not the model."""
+
+    item: Item
+    rows: list[Row] = field(default_factory=list)
+    failure: Diagnostic | None = None
+    is_lost: bool = False
     warnings: list[Diagnostic] = field(default_factory=list)
+
+
+Outcomes = Generator[Outcome, None, None]
 
 
 class Study:
@@ -80,40 +88,73 @@ class Study:
             )
         return first.values()
 
-    def perform(self, task: Task) -> Outcome:
-        outcome = Outcome()
-        for item in tracked(task, len(task), "values"):
-            changes, point = self._sweep[item.sweep], {}
-            try:
-                point = self._points_of(item.query, item.sweep)[item.point]
-                outcome.rows.append((item, self._session.rows(self._queries[item.query], changes, point)))
-            except ModelError as problem:
-                at = {name: label_of(value) for name, value in (changes | point).items()}
-                outcome.failures.append((item, replace(problem.diagnostic, point=point_text(at))))
-                if not at and not self._keeps_going:
-                    break
+    def _place(self, item: Item) -> str:
+        changes = self._sweep[item.sweep]
+        points = self._points.get((item.query, item.sweep))
+        bindings = changes | points[item.point] if points else changes
+        return point_text({name: label_of(value) for name, value in bindings.items()})
+
+    def _outcome(self, item: Item) -> Outcome:
+        query = self._queries[item.query]
+        try:
+            point = self._points_of(item.query, item.sweep)[item.point]
+            return Outcome(item, self._session.rows(query, self._sweep[item.sweep], point))
+        except ModelError as problem:
+            return Outcome(item, failure=problem.diagnostic)
+        except MemoryError:
+            message = "this needs more memory than there is"
+            return Outcome(item, failure=Diagnostic(query.name.span, message, "make the model smaller"))
+
+    def perform(self, task: Task) -> Iterator[Outcome]:
+        """An outcome for each item, as soon as it is known."""
+        yield from map(self._outcome, tracked(task, len(task), "values"))
         if not any(
             loop.name.id in self._session.parameters for query in self._queries for loop in query.loops
         ):
             # No other task can need this one's solves, and fresh memory is slower than reused memory.
             self._session.forget_changed_settings()
-        return outcome
 
     def run(
-        self, each: Callable[[list[Task]], Iterable[Outcome]], warnings: dict[Diagnostic, None]
+        self, each: Callable[[list[Task]], Outcomes], warnings: dict[Diagnostic, None]
     ) -> tuple[Results, list[Diagnostic]]:
-        """The results of the points that have one, and the faults of the others."""
-        rows, failures = [], []
-        for outcome in each(self.tasks()):
-            rows += outcome.rows
-            failures += outcome.failures
-            warnings.update(dict.fromkeys(outcome.warnings))
-            for _, failure in outcome.failures:
-                if not failure.point and not self._keeps_going:
-                    raise ModelError(failure)
-        rows.sort(key=lambda found: found[0])
-        failures.sort(key=lambda found: found[0])
+        """The results of the points that have one, and the faults of the others.
+
+        An interrupt is passed on, with the results so far.
+        """
+        tasks = self.tasks()
+        rows: dict[Item, list[Row]] = {}
+        failures: dict[Item, Diagnostic] = {}
+        breakdown = []
+        try:
+            with closing(each(tasks)) as outcomes:
+                for outcome in outcomes:
+                    warnings.update(dict.fromkeys(outcome.warnings))
+                    if outcome.failure is None:
+                        rows[outcome.item] = outcome.rows
+                        continue
+                    failure = replace(outcome.failure, point=self._place(outcome.item))
+                    if not (failure.point or outcome.is_lost or self._keeps_going):
+                        return Results(()), [failure]
+                    failures[outcome.item] = failure
+        except KeyboardInterrupt as stop:
+            results = self._results(tasks, rows, warnings)
+            if results.incomplete and not results.incomplete.finished and not failures:
+                results = replace(results, rows=())
+            keep(stop, results)
+            raise
+        except ModelError as problem:
+            breakdown = [problem.diagnostic]
+        return self._results(tasks, rows, warnings), breakdown + [failures[item] for item in sorted(failures)]
+
+    def _results(
+        self, tasks: list[Task], rows: dict[Item, list[Row]], warnings: dict[Diagnostic, None]
+    ) -> Results:
+        incomplete = None
+        if len(rows) < sum(map(len, tasks)):
+            # Queries at the same place share a point. A query with no place is a point by itself.
+            points = {item: self._place(item) or item.query for task in tasks for item in task}
+            total = len(set(points.values()))
+            unfinished = {point for item, point in points.items() if item not in rows}
+            incomplete = Incomplete(total - len(unfinished), total)
         distinct = {str(warning): warning for warning in warnings}.values()
-        return Results(tuple(row for _, own in rows for row in own), tuple(distinct)), [
-            failure for _, failure in failures
-        ]
+        return Results(tuple(row for item in sorted(rows) for row in rows[item]), tuple(distinct), incomplete)

@@ -9,7 +9,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from mfqlang.results import Label, Row
+from mfqlang.report.table import as_table
+from mfqlang.results import Incomplete, Label, Results, Row
 
 if TYPE_CHECKING:
     from mfqlang.simulate.trace import Trace
@@ -25,7 +26,16 @@ def _plain(value: float | bool | str | None, is_label: bool = False) -> float | 
     return value + 0.0 if isinstance(value, float) else value
 
 
-def as_json(rows: Sequence[Row]) -> str:
+def as_text(results: Results, form: str) -> str:
+    """Any form but "json" and "csv" is a table."""
+    if form == "json":
+        return as_json(results.rows, results.incomplete)
+    if form == "csv":
+        return as_csv(results.rows)
+    return as_table(results.rows) + (f"\nincomplete: {results.incomplete}\n" if results.incomplete else "")
+
+
+def as_json(rows: Sequence[Row], incomplete: Incomplete | None = None) -> str:
     lines = [
         json.dumps(
             {
@@ -43,9 +53,9 @@ def as_json(rows: Sequence[Row]) -> str:
         )
         for row in rows
     ]
-    return (
-        f'{{"format": {RESULTS_FORMAT}, "results": [' + ",".join(f"\n  {line}" for line in lines) + "\n]}\n"
-    )
+    mark = f' "incomplete": {json.dumps(incomplete._asdict())},' if incomplete else ""
+    body = ",".join(f"\n  {line}" for line in lines)
+    return f'{{"format": {RESULTS_FORMAT},{mark} "results": [{body}\n]}}\n'
 
 
 def _cell(value: float | bool | str | None) -> float | str | None:

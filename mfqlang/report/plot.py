@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from mfqlang.diagnostics import printable
 from mfqlang.report.table import by_query
-from mfqlang.results import Row, label_text, point_text
+from mfqlang.results import Incomplete, Row, label_text, point_text
 
 if TYPE_CHECKING:
     from mfqlang.simulate.trace import Trace
@@ -86,7 +86,7 @@ def _draw(axes: Axes, name: str, rows: Sequence[Row]) -> None:
         )
 
 
-def results_figure(rows: Sequence[Row]) -> Figure:
+def results_figure(rows: Sequence[Row], incomplete: Incomplete | None = None) -> Figure:
     queries = {name: own for name, own in by_query(rows).items() if own[0].at}
     if not queries:
         raise ValueError("there is nothing to plot: give a query a `for`, or sweep a parameter")
@@ -95,6 +95,8 @@ def results_figure(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(7.2 if columns == 1 else 11, 3.8 * lines), layout="constrained")
     for place, (name, own) in enumerate(queries.items(), 1):
         _draw(figure.add_subplot(lines, columns, place), name, own)
+    if incomplete:
+        figure.suptitle(f"incomplete: {incomplete}", fontsize="medium")
     return figure
 
 
