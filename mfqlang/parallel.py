@@ -115,7 +115,11 @@ def on_cluster(job: Job, tasks: list[Task], address: str) -> Outcomes:
                 except KilledWorker:
                     items = [item for task in batches[future] for item in task]
                     yield from (Outcome(item, failure=loss, is_lost=True) for item in items)
-        except (OSError, RuntimeError, ImportError, CancelledError) as problem:
+        except CancelledError:
+            raise error(
+                job.start, f"the Dask scheduler at {address} was lost, or cancelled the run"
+            ) from None
+        except (OSError, RuntimeError, ImportError) as problem:
             raise error(
                 job.start, f"the cluster failed: {problem}", f"each worker needs mfqlang {__version__}"
             ) from None

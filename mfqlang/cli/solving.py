@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -61,6 +62,11 @@ def run(
     (params, sweep), names = options.parameters(program, defines), options.chosen_queries(program, queries)
     if plot:
         options.check_plot(program, params, sweep, names)
+
+    if cluster and not os.environ.get("MFQC_DEBUG"):
+        import logging
+
+        logging.disable()  # Dask logs tracebacks for faults that are reported here in words
 
     def solve() -> Results:
         return program.run(
