@@ -9,7 +9,8 @@ import numpy as np
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.elaborate.distributions import Distribution
-from mfqlang.elaborate.scalars import ROUNDING, Array, compare, on_arrays, on_numbers, show
+from mfqlang.elaborate.equality import holds, slack
+from mfqlang.elaborate.scalars import Array, on_arrays, on_numbers, show
 from mfqlang.elaborate.site import ValueFault
 from mfqlang.elaborate.terms import LEVEL, Term
 
@@ -42,6 +43,7 @@ class Grid:
         self.leaves, self.parts = leaves, parts
         self.table = table or DistributionTable()
         self._known: dict[Term, Array] = {}
+        self.sizes: dict[Term, Array] = {}
 
     def having(self, leaves: Mapping[str, Array]) -> Grid:
         return Grid({**self.leaves, **leaves}, self.parts, self.table)
@@ -95,7 +97,7 @@ class Grid:
         if op in ("flow", "late"):
             return args[0]
         if op == "compare":
-            return np.where(np.isnan(args[0]) | np.isnan(args[1]), np.nan, compare(term.data, *args))
+            return np.where(np.isnan(args[0]) | np.isnan(args[1]), np.nan, holds(term, self))
         if op == "not":
             return 1 - args[0]
         if op == "where":
@@ -141,9 +143,16 @@ class Grid:
             if is_sorted_column and (rows := _rows_where(condition, level[:, 0])):
                 winner[rows] = number
             else:
-                holds = self(condition)
-                winner = np.where(holds == 1, number, winner + holds)
+                truth = self(condition)
+                winner = np.where(truth == 1, number, winner + truth)
         return winner
+
+    def branches(self, term: Term) -> tuple[Array, tuple[Term, ...]]:
+        """For `where`, `select` and `cases`: which option applies, counting from 0, and the options."""
+        if term.op == "cases":
+            return self.winners(term), term.args[::2]
+        first = self(term.args[0])
+        return 1 - first if term.op == "where" else first - 1, term.args[1:]
 
     def _cases(self, term: Term) -> Array:
         winner, options = self.winners(term), term.args[::2]
@@ -239,9 +248,8 @@ def _rows_where(condition: Term, levels: Array) -> slice | None:
     ):
         return None
     is_above, is_closed = (condition.data[0] == ">") != is_swapped, condition.data[-1] == "="
-    slack = ROUNDING * abs(bound.data)
     if is_above == is_closed:
-        edge = int(levels.searchsorted(bound.data - slack, "left"))
+        edge = int(levels.searchsorted(bound.data - slack(abs(bound.data)), "left"))
     else:
-        edge = int(levels.searchsorted(bound.data + slack, "right"))
+        edge = int(levels.searchsorted(bound.data + slack(abs(bound.data)), "right"))
     return slice(edge, len(levels)) if is_above else slice(0, edge)

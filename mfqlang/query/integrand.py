@@ -4,21 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mfqlang.elaborate.grid import Grid
 from mfqlang.elaborate.pieces import breakpoints, polynomial
-from mfqlang.elaborate.scalars import Array, is_close
+from mfqlang.elaborate.roots import MARGIN
+from mfqlang.elaborate.scalars import PRINTED, ROUNDING, Array
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.curves import Curve
 from mfqlang.query.layout import Layout, Measured, Weights
+from mfqlang.query.windows import Part, Window, part_of, recentred
+
+
+class Total(NamedTuple):
+    """`error` comes from the law. `rounding` is 0 unless the sum cancels."""
+
+    value: Array
+    error: float
+    rounding: float
 
 
 class Integrand:
     """Piecewise polynomials are integrated exactly; other smooth terms as curves, with an error.
 
-    Below `centre`, powers are taken from each piece's high end, so that a variance about it cancels nothing.
+    Powers are taken from each piece's low end, or below `centre` from its high end. A piece whose sum cancels
+    is cut where its mass lies, and the powers are taken from there.
     The pieces are also cut at the comparisons in `also`.
     """
 
@@ -31,7 +44,8 @@ class Integrand:
         self.pieces = pieces = layout.pieces(np.union1d(self.cuts, [centre]) if centre > 0 else self.cuts)
         self._is_point = pieces.low == pieces.high
         self._from_top = (pieces.high <= centre + layout.is_whole) & ~self._is_point
-        origin = np.where(self._from_top, pieces.high - layout.is_whole, pieces.low + layout.is_whole)
+        step = layout.is_whole & ~self._is_point
+        origin = np.where(self._from_top, pieces.high - step, pieces.low + step)
         way = np.where(self._from_top, -1.0, 1.0)
         shape = polynomial(term, variable, pieces.grid, origin[:, None], way[:, None])
         self._weight = np.ones((1, 1)) if layout.weight is None else layout.weight
@@ -45,36 +59,64 @@ class Integrand:
         self.is_curved = is_curved.any(axis=1) & ~self._is_point
         with np.errstate(invalid="ignore"):
             self._weighted = np.where(weight == 0, 0, self.coefficients * weight)
+            self._doubts = _finite(np.array(np.broadcast_arrays(value, *shape.doubts)[1:]) * weight)
         is_used = (self._weighted != 0).any(axis=2)
         self._degrees = np.where(is_used.any(axis=0), len(is_used) - 1 - is_used[::-1].argmax(axis=0), -1)
 
     def expectation(self, weights: Weights) -> Measured:
+        """With the rounding counted as error, once it reaches the printed digits."""
+        value, error, rounding = self.total(weights)
+        return Measured(value, error + rounding * bool(rounding > PRINTED * np.abs(value).max()))
+
+    def total(self, weights: Weights) -> Total:
         pieces, degrees = self.pieces, self._degrees
-        total: Array = np.zeros(())
-        error, left = 0.0, (degrees >= 0) | self.is_curved
+        left = (degrees >= 0) | self.is_curved
+        parts: list[Part] = []
         if (masses := weights.masses()) is not None:
             is_whole_zone = (pieces.low == self._layout.low[pieces.zone]) & (
                 pieces.high == self._layout.high[pieces.zone]
             )
             rows = np.flatnonzero(is_whole_zone & (degrees == 0) & ~self.is_curved)
-            total, left[rows] = (
-                self._sum(self._weighted[0, rows], masses[..., pieces.zone[rows], :], rows),
-                False,
-            )
+            found, left[rows] = Measured(masses[..., pieces.zone[rows], :]), False
+            coefficients = self._weighted[0, rows]
+            value = self._sum(coefficients, found.value, rows)
+            parts.append(part_of(value, coefficients, self._doubts[0, rows], found))
         for row in np.flatnonzero(left).tolist():
             if self.is_curved[row]:
                 curve = self._curve(row)
-                part = curve.summed(weights) if self._layout.is_whole else curve.integrated(weights)
-                total, error = total + part.value, error + float(part.error)
-                continue
-            found = weights.moments(
-                pieces.zone[row], pieces.low[row], pieces.high[row], degrees[row], self._from_top[row]
+                found = curve.summed(weights) if self._layout.is_whole else curve.integrated(weights)
+                size = float(np.abs(found.value).max())
+                parts.append(Part(found.value, float(found.error), size, size))
+            else:
+                window = Window(row, pieces.low[row], pieces.high[row], self._from_top[row])
+                parts.append(self._part(weights, window, self._weighted[:, row], self._doubts[:, row]))
+        if weights.has_exact_windows:
+            parts = recentred(parts, lambda window: self._expanded(weights, window), self._layout.is_whole)
+        value = sum((part.value for part in parts), np.zeros(()))
+        rounding = sum(part.rounding for part in parts)
+        cancels = rounding > 2 * Part.ROUNDING * np.abs(value).max()
+        return Total(np.asarray(value), sum(part.error for part in parts), rounding if cancels else 0.0)
+
+    def _part(self, weights: Weights, window: Window, coefficients: Array, doubts: Array) -> Part:
+        row, count = window.row, self._degrees[window.row] + 1
+        found = weights.moments(self.pieces.zone[row], window.low, window.high, count - 1, window.from_top)
+        value = self._sum(coefficients[:count], found.value, np.full(count, row))
+        return part_of(value, coefficients[:count], doubts[:count], found, window)
+
+    def _expanded(self, weights: Weights, window: Window) -> Part:
+        grid, weight = self._row(window.row)
+        origin = np.array([[window.origin(self._layout.is_whole)]])
+        shape = polynomial(self._term, self._layout.variable, grid, origin, -1.0 if window.from_top else 1.0)
+        like = self._weighted[:1, window.row]
+        with np.errstate(invalid="ignore"):
+            coefficients, doubts = (
+                np.where(weight == 0, 0, np.concatenate(np.broadcast_arrays(like, *rows)[1:]) * weight)
+                for rows in (shape.coefficients, shape.doubts)
             )
-            coefficients = self._weighted[: degrees[row] + 1, row]
-            total = total + self._sum(coefficients, found.value, np.full(len(coefficients), row))
-            if np.any(found.error):
-                error += float(np.sum(np.abs(np.nan_to_num(coefficients, posinf=0, neginf=0)) * found.error))
-        return Measured(total, error)
+        return self._part(weights, window, coefficients, _finite(doubts))
+
+    def _row(self, row: int) -> tuple[Grid, Array]:
+        return self.pieces.grid.rows(slice(row, row + 1)), self._weight[min(row, len(self._weight) - 1)]
 
     def _sum(self, coefficients: Array, masses: Array, rows: Array) -> Array:
         """A term need be valid only where there is mass."""
@@ -87,16 +129,8 @@ class Integrand:
         return np.asarray(total)
 
     def _curve(self, row: int) -> Curve:
-        pieces, weight = self.pieces, self._weight[min(row, len(self._weight) - 1)]
-        piece = pieces.zone[row], pieces.low[row], pieces.high[row]
-        return Curve(
-            self._term,
-            self._layout.variable,
-            pieces.grid.rows(slice(row, row + 1)),
-            weight,
-            piece,
-            self._site,
-        )
+        piece = self.pieces.zone[row], self.pieces.low[row], self.pieces.high[row]
+        return Curve(self._term, self._layout.variable, *self._row(row), piece, self._site)
 
     def density(self, weights: Weights, value: float, holds: Array) -> Measured:
         """The density of the term at a value, which must be among its cuts; from above if it has values there."""
@@ -105,29 +139,60 @@ class Integrand:
             raise self._site.error(
                 "`density` needs a quantity that is a piecewise polynomial, such as `2 * level`"
             )
-        orders = np.arange(len(self.coefficients))[:, None, None]
-        is_open = (~self._is_point)[:, None] & (holds == 1)
-        with np.errstate(invalid="ignore"):
-            widths = np.where(self._is_point | np.isinf(pieces.high), np.nan, pieces.high - pieces.low)
+        ends = {1: pieces.low, -1: pieces.high}
+        crossings = {side: self._crossings(ends[side], side, value) for side in ends}
         for wanted in (1, -1):
             total: Array = np.zeros(())
             error, is_found = 0.0, False
-            for side, distance in ((1, np.zeros(len(widths))), (-1, widths)):
-                parts = self.coefficients * distance[:, None] ** orders
-                slope = (orders * self.coefficients * distance[:, None] ** np.maximum(orders - 1, 0)).sum(
-                    axis=0
-                )
-                meets = is_close(parts.sum(axis=0), value) | (
-                    np.abs(parts.sum(axis=0) - value) < 1e-14 * np.abs(parts).sum(axis=0)
-                )
-                meets = meets & is_open & (slope * side * wanted > 0)
-                scale = np.divide(self._weight, np.abs(slope), out=np.zeros(meets.shape), where=meets)
-                for row in np.flatnonzero(meets.any(axis=1)):
-                    found = weights.density(
-                        pieces.zone[row], (pieces.low if side == 1 else pieces.high)[row], side
-                    )
-                    total = total + np.where(found.value != 0, found.value * scale[row], 0).sum(axis=-1)
-                    error, is_found = error + float(np.sum(found.error * np.nan_to_num(scale[row]))), True
+            for side, (direction, slope, doubt) in crossings.items():
+                meets = (direction == wanted) & (holds == 1) & (self._weight != 0)
+                scale = np.divide(self._weight, slope, out=np.zeros(meets.shape), where=meets & (slope > 0))
+                for row in np.flatnonzero(meets.any(axis=1)).tolist():
+                    self._refuse_flat(weights, row, meets[row] & (slope[row] == 0))
+                    found = weights.density(pieces.zone[row], ends[side][row], side)
+                    shares = np.where(found.value != 0, found.value * scale[row], 0)
+                    total, is_found = total + shares.sum(axis=-1), True
+                    error += float(np.sum(found.error * np.nan_to_num(scale[row])))
+                    error += float((np.abs(shares) * doubt[row]).sum(axis=-1).max())
             if is_found:
                 break
         return Measured(total, error)
+
+    def _crossings(self, ends: Array, side: int, value: float) -> tuple[Array, Array, Array]:
+        """At one end of each piece: 1 or -1 where the term leaves the value upward or downward, and else 0.
+
+        Then the size of its slope, and the relative rounding of that where it reaches the printed digits.
+        """
+        is_open = (np.isfinite(ends) & ~self._is_point)[:, None]
+        origin = np.where(is_open, ends[:, None], 0.0)
+        shape = polynomial(
+            self._term, self._layout.variable, self.pieces.grid, origin, side, doubts_inputs=True
+        )
+        nothing = np.zeros(self.coefficients.shape[1:])
+        with np.errstate(all="ignore"):
+            powers = np.array([c + nothing for c in (*shape.coefficients, 0, 0)])
+            doubts = np.array([d + nothing for d in (*shape.doubts, 0, 0)])
+            powers[0] -= value
+            # An end is itself rounded, and a cut beside it is merged with it.
+            moved = np.abs(powers[1:]) * np.arange(1, len(powers))[:, None, None] * ROUNDING * origin
+            is_zero = np.abs(powers[:-1]) <= 2 * MARGIN * doubts[:-1] + moved
+            meets = is_open & (is_zero[0] | (np.abs(powers[0]) <= ROUNDING * abs(value)))
+            leading = np.take_along_axis(powers[1:], (~is_zero[1:]).argmax(axis=0)[None], axis=0)[0]
+            slope = np.where(is_zero[1], 0, np.abs(powers[1] - 2 * powers[2] * powers[0] / powers[1]))
+            doubt = _finite(doubts[1] / slope + 2 * np.abs(powers[2]) * doubts[0] / slope**2)
+        return np.where(meets, np.sign(leading), 0), slope, doubt * (doubt > PRINTED)
+
+    def _refuse_flat(self, weights: Weights, row: int, is_flat: Array) -> None:
+        if not is_flat.any():
+            return
+        pieces = self.pieces
+        mass = weights.moments(pieces.zone[row], pieces.low[row], pieces.high[row], 0, False).value
+        if (is_flat & (mass != 0)).any():
+            raise self._site.error(
+                "this quantity has the slope 0 at that value, so its density there may be infinite",
+                "ask for the density beside that value, or for the probability of a range around it",
+            )
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)

@@ -80,7 +80,8 @@ class Layout:
 
     def _pieces(self, low: Array, high: Array, zone: Array, is_cut: bool) -> Pieces:
         with np.errstate(invalid="ignore"):
-            inside = np.where(low == high, low, low + 1 if self.is_whole else interior(low, high))
+            middle = interior(low, high)
+            inside = np.where(low == high, low, np.ceil(middle) if self.is_whole else middle)
         grid = self.grid.rows(zone) if is_cut else self.grid
         return Pieces(low, high, zone, grid.having({self.variable: inside[:, None]}), is_cut)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfqlang.elaborate import terms
 from mfqlang.elaborate.measures import Measure
-from mfqlang.elaborate.scalars import error_of, estimated, on_numbers
+from mfqlang.elaborate.scalars import bound_of, error_of, estimated, on_numbers, rounding_of
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.integrand import Integrand
@@ -19,6 +19,8 @@ from mfqlang.query.quantile import quantile
 
 # Below this, a part of a probability may have underflowed, so nothing can be divided by it.
 SMALLEST_RELIABLE = 1e-285
+# A mean is taken to be this accurate, and a variance is wanted to the same share.
+_ACCURACY = 1e-13
 
 
 class Population(ABC):
@@ -34,7 +36,15 @@ class Population(ABC):
         """The value of a linear functional of the law."""
 
     def expect(self, term: Term, site: Site, centre: float = -math.inf) -> float:
-        return self.take(Integrand(term, self.layout, site, centre).expectation)
+        integrand, roundings = Integrand(term, self.layout, site, centre), [0.0]
+
+        def functional(weights: Weights) -> Measured:
+            total = integrand.total(weights)
+            roundings.append(total.rounding)
+            return Measured(total.value, total.error)
+
+        value = self.take(functional)
+        return estimated(value, error_of(value), rounding_of(value) + max(roundings))
 
 
 class Single(Population):
@@ -74,7 +84,8 @@ class Conditioned:
         return on_numbers("/", (value, self._total), self._site)
 
     def mean(self, term: Term, centre: float = -math.inf) -> float:
-        return self._share(self._population.expect(self._restricted(term), self._site, centre))
+        found = self._share(self._population.expect(self._restricted(term), self._site, centre))
+        return clipped(found, 0.0, math.inf, self._site) if found < 0 and _is_never_negative(term) else found
 
     def prob(self, condition: Term) -> float:
         return clipped(self.mean(condition), 0.0, 1.0, self._site)
@@ -83,13 +94,22 @@ class Conditioned:
         mean = self.mean(term)
         if math.isinf(mean):
             return math.inf
-        deviation = Term("-", (term, self._constant(mean)), self._site)
         is_variable = term.op == "leaf" and term.data == self._population.layout.variable
-        is_centred = is_variable and self._population.has_exact_windows
-        square = self.mean(Term("*", (deviation, deviation), self._site), mean if is_centred else -math.inf)
-        cancelled = 1e-14 * mean * mean * (not is_centred and bool(term.smooth))
-        doubt = error_of(square) + error_of(mean) ** 2 + cancelled * (cancelled > 1e-10 * square)
-        return clipped(estimated(square, doubt), 0.0, math.inf, self._site)
+        centre = mean if is_variable and self._population.has_exact_windows else -math.inf
+        square = self._square_about(term, mean, centre)
+        missed = bound_of(mean) + _ACCURACY * abs(mean)
+        if missed**2 > _ACCURACY * square > 0 and self._population.has_exact_windows:
+            # The mean's own miss would show, so it is taken again from a nearby whole number.
+            term = Term("-", (term, self._constant(round(mean))), self._site)
+            mean = self.mean(term, centre)
+            square = self._square_about(term, mean, centre)
+        rounding = rounding_of(square) + rounding_of(mean) ** 2
+        doubt = error_of(square) + error_of(mean) ** 2
+        return clipped(estimated(square, doubt, rounding), 0.0, math.inf, self._site)
+
+    def _square_about(self, term: Term, mean: float, centre: float) -> float:
+        deviation = Term("-", (term, self._constant(mean)), self._site)
+        return self.mean(Term("*", (deviation, deviation), self._site), centre)
 
     def _beside(self, term: Term, relation: str, value: float) -> Term:
         return Term("compare", (term, self._constant(value)), self._site, relation, "truth")
@@ -119,12 +139,30 @@ class Conditioned:
         return clipped(self._share(found), 0.0, math.inf, self._site)
 
 
+def _is_never_negative(term: Term) -> bool:
+    """By its form alone: it is built from even powers, squares and numbers that are not negative."""
+    known: set[Term] = set()
+    for node in terms.walk([term]):
+        args = node.args
+        if node.op == "constant":
+            holds = node.kind == "number" and node.data >= 0
+        elif node.op == "^":
+            holds = args[0] in known or (args[1].op == "constant" and args[1].data % 2 == 0)
+        elif node.op in ("+", "*", "/", "where"):
+            holds = known.issuperset(args[-2:]) or (node.op == "*" and args[0] is args[1])
+        else:
+            holds = node.op == "leaf" and bool(node.smooth)
+        if holds:
+            known.add(node)
+    return term in known
+
+
 def clipped(value: float, low: float, high: float, site: Site) -> float:
     """Rounding may push a value just out of its range; anything more is a failed solve."""
-    if not low - 1e-8 - error_of(value) <= value <= high + 1e-8 + error_of(value):
+    if not low - 1e-8 - bound_of(value) <= value <= high + 1e-8 + bound_of(value):
         raise site.error(f"the solver lost its accuracy here: it found {value:.3g}, which is impossible")
     within = min(max(value, low), high)
-    return estimated(within, min(error_of(value), max(within - low, high - within)))
+    return estimated(within, min(error_of(value), max(within - low, high - within)), rounding_of(value))
 
 
 def statistic(population: Population, measure: Measure) -> float:

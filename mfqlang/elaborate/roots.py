@@ -1,0 +1,86 @@
+"""The real roots of one polynomial, however they repeat or cluster.
+
+Between two roots of its derivative a polynomial is monotone, so the roots of each derivative are found from
+those of the next. A repeated root is a simple root of some derivative, and so keeps all its digits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import pairwise
+
+# The coefficients in powers of the distance from a point, and a bound on the rounding of each.
+Expansion = Callable[[float], tuple[list[float], list[float]]]
+
+_MOST_EXPANSIONS = 8
+# A coefficient within this many times its bound may be zero.
+MARGIN = 4
+
+
+def real_roots(expansion: Expansion, low: float, high: float) -> list[float]:
+    """The roots from `low` to `high`."""
+    about = cache(expansion)
+    coefficients = about(low)[0]
+    degree = max((k for k, c in enumerate(coefficients) if c), default=0)
+    # Fujiwara's bound, which holds for the derivatives too.
+    ratios = [abs(coefficients[k] / coefficients[degree]) ** (1 / (degree - k)) for k in range(degree)]
+    high = min(high, 2 * low + 4 * max(ratios, default=0.0))
+    roots: list[float] = []
+    for order in reversed(range(degree)):
+        edges = sorted({low, *roots, high})
+        signs = {edge: _sign(about, order, edge) for edge in edges}
+        roots = [edge for edge in edges if not signs[edge]]
+        roots += [_crossing(about, order, a, b) for a, b in pairwise(edges) if signs[a] * signs[b] < 0]
+    return roots
+
+
+def simplest(root: float, doubt: float) -> float:
+    """The shortest decimal that a root can't be told from, so that 1000.3 - 1000 is the threshold 0.3."""
+    if not 1e-15 * abs(root) < doubt < 1e-6 * abs(root):
+        return root
+    return next(short for digits in range(17) if abs((short := float(f"{root:.{digits}e}")) - root) <= doubt)
+
+
+def _sign(about: Expansion, order: int, point: float) -> float:
+    coefficients, doubts = about(point)
+    moved = (order + 1) * abs(coefficients[order + 1]) * math.ulp(point)
+    value = coefficients[order]
+    return 0.0 if abs(value) <= MARGIN * (doubts[order] + moved) < math.inf else math.copysign(1.0, value)
+
+
+def _crossing(about: Expansion, order: int, low: float, high: float) -> float:
+    """The one root of a derivative in a bracket. Each estimate is the centre of a better expansion."""
+    is_rising = about(low)[0][order] < 0
+    root = min(low, high, key=lambda end: abs(about(end)[0][order]))
+    doubt = 0.0
+    for _ in range(_MOST_EXPANSIONS):
+        origin, (coefficients, doubts) = root, about(root)
+        derivative = [math.comb(k, order) * c for k, c in enumerate(coefficients)][order:]
+        root = _bisected(derivative, origin, low, high, is_rising)
+        spread = [math.comb(k, order) * d for k, d in enumerate(doubts)][order:]
+        slope = abs((order + 1) * about(root)[0][order + 1])
+        doubt = _value(spread, abs(root - origin)) / slope if slope else 0.0
+        if not _sign(about, order, root):
+            break
+    short = simplest(root, doubt)
+    return short if low < short < high else root
+
+
+def _bisected(
+    coefficients: Sequence[float], origin: float, low: float, high: float, is_rising: bool
+) -> float:
+    while low < (middle := low + (high - low) / 2) < high:
+        if (_value(coefficients, middle - origin) < 0) == is_rising:
+            low = middle
+        else:
+            high = middle
+    return min(low, high, key=lambda end: abs(_value(coefficients, end - origin)))
+
+
+def _value(coefficients: Sequence[float], distance: float) -> float:
+    total = 0.0
+    for coefficient in reversed(coefficients):
+        total = total * distance + coefficient
+    return total
