@@ -80,7 +80,7 @@ def test_centres_that_depend_on_the_state_survive_a_shift():
 def test_a_variance_at_a_time_far_from_the_origin():
     # Free Brownian motion has the variance 2 t, and the fourth moment 3 (2 t)^2.
     model = "queue Q { capacity 2e6; inflow 1; outflow 1; variance 2; start level 1e6 }"
-    for query, truth in (("variance(2e6 - level at 3)", 6), ("mean((level - 1e6)^4 at 3)", 108)):
+    for query, truth in (("variance(2e6 - level, time = 3)", 6), ("mean((level - 1e6)^4, time = 3)", 108)):
         found = row(model, query)
         assert covers(found, truth) and found.value == close(truth, 1e-7)
 

@@ -170,8 +170,8 @@ class Integrand:
         )
         nothing = np.zeros(self.coefficients.shape[1:])
         with np.errstate(all="ignore"):
-            powers = np.array([c + nothing for c in (*shape.coefficients, 0, 0)])
-            doubts = np.array([d + nothing for d in (*shape.doubts, 0, 0)])
+            powers = np.array([c + nothing for c in (*shape.coefficients, nothing, nothing)])
+            doubts = np.array([d + nothing for d in (*shape.doubts, nothing, nothing)])
             powers[0] -= value
             # An end is itself rounded, and a cut beside it is merged with it.
             moved = np.abs(powers[1:]) * np.arange(1, len(powers))[:, None, None] * ROUNDING * origin
