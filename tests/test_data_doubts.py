@@ -68,6 +68,8 @@ def test_r_row_names(read, delimiter, quote, columns, names, table):
             for first in ["O.5", "l.5", "-l.5", "lO.5", "I2", "'0.5", "~5", "<NA>", "missing", "."]
         ],
         ("rate\n1 0.5\n2 1.5\n3 2\n", [[1, 0.5], [2, 1.5], [3, 2]], "is read as data"),
+        ("My rates\n1 2 3\n", [1, 2, 3], "is read as data"),
+        ("My rates\n1 2 3\n2 4 6\n", [[1, 2, 3], [2, 4, 6]], "is read as data"),
         ("a b\n1 5 6\n2 7 8\n3 9 1\n4 1 1\n", [[5, 6], [7, 8], [9, 1], [1, 1]], "is read as a row name"),
         ("2 2 2\n1 2 0.5\n2 1 3\n", [[2, 2, 2], [1, 2, 0.5], [2, 1, 3]], "sparse"),
         ("1 1 -1\n1 2 1\n2 1 3\n2 2 -3\n", [[1, 1, -1], [1, 2, 1], [2, 1, 3], [2, 2, -3]], "sparse"),
@@ -133,6 +135,8 @@ def test_matrix_market_patterns_and_fortran_exponents(read):
         (SPARSE.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n", "one triangle"),
         ("x\n1,5\n2,7\n3,9\n", "one number or two"),
         ('"a","b"\n"1",1,NA\n"2",3,4\n', "`NA`"),
+        ("a,b\n", "holds no numbers"),
+        ("rate\n2.5 kW\n1\n", "`kW`"),
         ("1..5\n2\n3\n", "`1..5`"),
         ("1\nNA\n3\n", "`NA`"),
     ],

@@ -18,7 +18,11 @@ def without_labels(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
             row.pop()
     while rows and not any(row[0].text for row in rows):
         rows = [row[1:] for row in rows]
-    if not rows:
+    if not any(
+        is_numeric(cell) or cell.resembles_a_value or re.search(r"\d", cell.text)
+        for row in rows
+        for cell in row
+    ):
         raise DataFault("it holds no numbers")
     if named := _rows_named_by_r(rows, doubts):
         return [row[1:] for row in named]
@@ -56,6 +60,10 @@ def without_labels(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
     body = [row[1:] for row in body] if has_corner or has_names else body
     for row, full in zip(body, rows[first:], strict=True):
         if len(row) != len(body[0]) or not row:
+            if stray := [cell for cell in (*body[0], *(row or full)) if cell.text and not is_numeric(cell)]:
+                raise DataFault(
+                    f"{stray[0]} is not a number", "write plain numbers, or start the line with `#`"
+                )
             line, other = full[0].line, rows[first][0].line
             raise DataFault(f"line {line} has {len(row)} numbers, but line {other} has {len(body[0])}")
     if not has_corner:
@@ -89,20 +97,29 @@ def _rows_named_by_r(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
     are_whole = all(text.isdigit() for text in texts)
     if are_quoted or (are_whole and all(_R_COLUMN.fullmatch(cell.text) for cell in header)):
         return body
-    if not are_whole or (len(body) == width and not are_counted):
+    is_set_apart = header[0].line + 1 < names[0].line
+    is_prose = not is_header_quoted and any(re.search(r"\s|[,:]$", cell.text) for cell in header)
+    if not are_whole or is_set_apart or is_prose or (len(body) == width and not are_counted):
         return []
-    # Only the shape is left to tell a header from a title with as many words.
-    is_named = are_counted and width > 2 and (len(body) != width or is_header_quoted)
-    is_named |= width > 2 and is_header_quoted and not names[0].is_quoted
-    if not (is_named and (is_header_quoted or len(body) == width - 1)):
+    return body if _is_header_by_shape(header, body, are_counted, doubts) else []
+
+
+def _is_header_by_shape(header: Row, body: list[Row], are_counted: bool, doubts: list[Doubt]) -> bool:
+    """Tells a header over numbered rows from a title with as many words, and warns unless it is plain."""
+    corner = body[0][0]
+    if len(header) > 1 and header[0].is_quoted and not corner.is_quoted:
+        return True
+    is_sentence = header[0].text.istitle() and header[-1].text.islower()
+    is_header = are_counted and len(header) > 1 and len(body) > 1 and not is_sentence
+    if not is_header or len(body) != len(header):
         doubts.append(
             Doubt(
-                f"{names[0]} is read as {'a row name' if is_named else 'data'}, "
+                f"{corner} is read as {'a row name' if is_header else 'data'}, "
                 f"but line {header[0].line} could be a title or a header over row names",
                 "start a title with `#`, or put an empty cell at the start of a header",
             )
         )
-    return body if is_named else []
+    return is_header
 
 
 def _doubt_titles(titles: list[Row], has_names: bool, doubts: list[Doubt]) -> None:

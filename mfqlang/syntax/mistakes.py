@@ -54,11 +54,7 @@ def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> Mo
     keywords = sorted(name[1:-1] for name in accepted if name[0] == "`" and name[1].isalpha())
     found = {SEP: "the end of the statement", END: "the end of the text"}.get(token.kind, f"`{token.text}`")
     if before.kind == NUMBER and (grouped := _THOUSANDS.match(before.span.file.text, before.span.start)):
-        hint = f"write `{grouped[0].replace(grouped[1], '_')}`"
-        if re.fullmatch(r"\d+,\d+", grouped[0]):
-            hint += f" if it marks thousands, or `{grouped[0].replace(',', '.')}`"
-            return error(token.span, "a decimal comma is not allowed", hint)
-        return error(token.span, "only `_` can separate thousands", f"{hint} if it is one number")
+        return _grouped_digits(token, grouped[0], grouped[1])
     if token.text == "," and before.kind == after.kind == NUMBER and before.span.end + 1 == after.span.start:
         return error(token.span, "a decimal comma is not allowed", f"write `{before.text}.{after.text}`")
     if before.text in ("smallest", "largest") and after.text == "where":
@@ -90,6 +86,14 @@ def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> Mo
         f"expected {_wanted(accepted)}, but found {found}",
         _hint(token, before, accepted, keywords),
     )
+
+
+def _grouped_digits(token: Token, number: str, separator: str) -> ModelError:
+    hint = f"write `{number.replace(separator, '_')}`"
+    if re.fullmatch(r"\d+,\d+", number):
+        hint += f" if it marks thousands, or `{number.replace(',', '.')}`"
+        return error(token.span, "a decimal comma is not allowed", hint)
+    return error(token.span, "only `_` can separate thousands", f"{hint} if it is one number")
 
 
 def _bad_statement(token: Token, after: Token, keywords: list[str]) -> ModelError:
