@@ -119,7 +119,11 @@ def on_cluster(job: Job, tasks: list[Task], address: str) -> Outcomes:
             raise error(
                 job.start, f"the Dask scheduler at {address} was lost, or cancelled the run"
             ) from None
-        except (OSError, RuntimeError, ImportError) as problem:
+        except OSError as problem:
+            raise error(
+                job.start, f"the cluster failed: {problem}", "check its scheduler and workers"
+            ) from None
+        except (RuntimeError, ImportError) as problem:
             raise error(
                 job.start, f"the cluster failed: {problem}", f"each worker needs mfqlang {__version__}"
             ) from None
