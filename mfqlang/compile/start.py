@@ -1,10 +1,9 @@
-"""The sources by themselves: their law at time 0, and how fast they forget it."""
+"""The sources by themselves: their law at time 0."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.compile.events import Events
 from mfqlang.compile.table import Table
 from mfqlang.elaborate.scalars import Array
 from mfqlang.solve.blocks import Edges
@@ -46,18 +45,3 @@ def start_law(table: Table, row: int) -> Array:
     if not law.sum() > 0:
         raise site.error(f"the condition after `given` has probability zero where {table.name_row(row)}")
     return np.asarray(law / law.sum())
-
-
-def environment_poles(table: Table) -> Array:
-    """The eigenvalues of the environment's generator, with the level held, in a few rows."""
-    events, states = Events(table), np.arange(table.environment.size)
-    kinds = sorted(set(events.representatives))
-    poles = []
-    for row in kinds[:: max(1, len(kinds) // 3)]:
-        effects = events.timed(row)
-        edges = Edges.joined([*effects.plain, *(jumps.edges for jumps in effects.jumps)])
-        moves = edges.block(states, states, len(states))[:, :-1]
-        # Where every move can be undone, the poles are real or nearly so, and computed ones are mostly noise.
-        if ((moves > 0) != (moves.T > 0)).any() or len(states) < 40:
-            poles.append(np.linalg.eigvals(moves - np.diag(moves.sum(axis=1))))
-    return np.concatenate([np.zeros(1), *poles])

@@ -12,7 +12,7 @@ import numpy as np
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.flows import Flows
 from mfqlang.compile.long_run import recurrent_support, warn_if_delicate
-from mfqlang.compile.start import environment_poles
+from mfqlang.compile.rhythm import Rhythm, rhythm_of
 from mfqlang.compile.table import Table
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
@@ -50,13 +50,15 @@ class Analysis(ABC):
         found: Kept = self._kept[key]
         return found
 
-    def frequency(self, time: float) -> float:
-        """A bound on the angular frequency of what may still oscillate at this time."""
-        poles = self.kept("poles", lambda: environment_poles(self.table))
-        return max(float(np.abs(poles.imag[poles.real * time > -25]).max(initial=0)), self._cycle_frequency())
+    @cached_property
+    def frequency(self) -> Rhythm:
+        """`frequency(t)` bounds the angular frequency of what may still oscillate at the time t."""
+        return rhythm_of(self.table, self.flows, self._levels)
 
-    def _cycle_frequency(self) -> float:
-        return 0.0
+    @property
+    def _levels(self) -> Array:
+        """The thresholds."""
+        return np.zeros(1)
 
     @property
     @abstractmethod
@@ -160,14 +162,9 @@ class LevelAnalysis(Analysis):
         system = frozen(self.compiled.system, self.compiled.is_start)
         return self._from_start(system, PhaseGraph(system).reachable(self.compiled.start), 1.0)
 
-    def _cycle_frequency(self) -> float:
-        """Handlers can send the level to and fro between thresholds, with little or no randomness."""
-        system = self.compiled.system
-        levels = [threshold.level for threshold in system.thresholds if threshold.arrival]
-        if system.is_discrete or not levels:
-            return 0.0
-        gaps = np.diff(np.unique([*levels, 0.0, system.thresholds[-1].level]))
-        return float(np.pi * np.abs(self.flows.drift).max() / gaps.min(initial=np.inf))
+    @property
+    def _levels(self) -> Array:
+        return self.compiled.levels
 
     def refined(self, level: float) -> tuple[LevelAnalysis, int]:
         """The same model with a threshold at this level, and that threshold's number."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from mfqlang.query.analysis import Analysis
 from mfqlang.query.integrand import Integrand
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population
-from mfqlang.query.transforms import at_horizon, gain
+from mfqlang.query.transforms import at_horizon, at_random_horizon, gain
 
 # A law that misses its total by more than this has lost digits, and its values are taken to miss as much.
 _ROUNDING = 2e-13
+_FEW_CUTS = 8
 
 
 class Timed(Population):
@@ -28,32 +30,48 @@ class Timed(Population):
         self._analysis, self.layout, self._horizon = analysis, layout, horizon
 
     def take(self, functional: Callable[[Weights], Measured]) -> float:
-        analysis, inherited = self._analysis, [0.0]
+        return self._take(functional, 0.0)
+
+    def _at_rates(self, functional: Callable[[Weights], Measured], rates: Array) -> tuple[Array, Array]:
+        """The functional at exponential times, and its errors."""
+        solves, values, errors = self._analysis.at_rates, [], []
+        for count, law in zip(solves.batch_lengths(rates), solves.each(rates), strict=True):
+            weights = self._analysis.weights(law, self.layout)
+            found = functional(weights)
+            missing = weights.missing_mass if weights.missing_mass > _ROUNDING else 0.0
+            values.append(np.broadcast_to(found.value, count))
+            errors.append(
+                np.broadcast_to(found.error + (missing and 4 * missing * np.abs(found.value)), count)
+            )
+        return np.concatenate(values), np.concatenate(errors)
+
+    def _take(self, functional: Callable[[Weights], Measured], spacing: float) -> float:
+        """`spacing` is that of the levels at which the functional repeats itself, or 0."""
+        analysis, horizon, inherited = self._analysis, self._horizon, [0.0]
+        if not isinstance(horizon, float):
+            return estimated(*map(float, at_random_horizon(partial(self._at_rates, functional), horizon)))
 
         def transform(rates: Array) -> Array:
-            values = []
-            for count, law in zip(
-                analysis.at_rates.batch_lengths(rates), analysis.at_rates.each(rates), strict=True
-            ):
-                weights = analysis.weights(law, self.layout)
-                value, error = functional(weights)
-                drifted = (
-                    4 * weights.missing_mass * np.abs(value).max() if weights.missing_mass > _ROUNDING else 0
-                )
-                # The lone rate of a fixed time only sets the scale, and is no term of its sum.
-                if len(rates) > 1 or not isinstance(self._horizon, float):
-                    inherited.append(float(error + drifted))
-                values.append(np.broadcast_to(value, count))
-            return np.concatenate(values)
+            values, errors = self._at_rates(functional, rates)
+            # The lone rate only sets the scale, and is no term of the sum.
+            if len(rates) > 1:
+                inherited.append(float(errors.max()))
+            return values
 
-        value, error = at_horizon(transform, self._horizon, analysis.frequency, analysis.at_rates)
-        return estimated(
-            float(value), float(error) + (max(inherited) and max(inherited) * gain(self._horizon))
-        )
+        rhythm = analysis.frequency.through_stripes(spacing) if spacing else analysis.frequency
+        found = at_horizon(transform, horizon, rhythm, analysis.at_rates)
+        return estimated(float(found.value), float(found.error) + max(inherited) * gain(horizon))
+
+    def _spacing(self, term: Term) -> float:
+        """A term with many pieces, such as `mod(level, 10)`, oscillates while the level passes through them."""
+        if not isinstance(self._horizon, float):
+            return 0.0
+        cuts = np.unique(breakpoints([term], self.layout.variable, self.layout.grid, self.layout.high.max()))
+        return float(np.diff(cuts).min()) if len(cuts) > _FEW_CUTS else 0.0
 
     def expect(self, term: Term, site: Site, centre: float = -math.inf) -> float:
         integrand = Integrand(term, self.layout, site, centre)
-        value = self.take(integrand.expectation)
+        value = self._take(integrand.expectation, self._spacing(term))
         if self.layout.is_whole or not isinstance(self._horizon, float):
             return value
         # A point mass can cross a narrow window too fast to show, but it shows at each edge.

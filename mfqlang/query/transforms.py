@@ -3,23 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mfqlang.cme import concentrated_shape
+from mfqlang.compile.rhythm import Rhythm
 from mfqlang.elaborate.distributions import Concentrated, Distribution
 from mfqlang.elaborate.measures import Horizon
+from mfqlang.elaborate.scalars import PRINTED, Array
 from mfqlang.query.layout import Measured
 from mfqlang.query.solves import Solves
-from mfqlang.solve.horizon import GAIN, Rule, Transform, at_time, phase_type_rule
+from mfqlang.solve.bromwich import GAIN, Effort, Oscillation, Transform, at_time
+from mfqlang.solve.horizon import ErlangMixture, NoisyTransform, Rule, phase_type_rule
+
+# The longest sum has 56 batches of solves, with at most this many in each.
+_LONGEST_BATCH = 1024
 
 
-def horizon_rule(horizon: Distribution | Concentrated) -> Rule:
+def horizon_rule(horizon: Distribution | Concentrated) -> Rule | ErlangMixture:
     if isinstance(horizon, Distribution):
         return phase_type_rule(horizon.alpha, horizon.A)
     shape = concentrated_shape(horizon.order)
     return Rule(shape.rates / horizon.mean, shape.weights)
+
+
+def _effort(solves: Solves[Any]) -> Effort:
+    @cache
+    def utmost() -> int:
+        # The smaller a model, the more of its solves fit in a batch.
+        batch = min(solves.batch_lengths(np.ones(_LONGEST_BATCH)))
+        return max(4 * solves.most_terms, 56 * 2 ** (batch.bit_length() - 1))
+
+    return Effort(solves.most_terms, utmost)
 
 
 def at_horizon(
@@ -27,20 +44,28 @@ def at_horizon(
 ) -> Measured:
     """`frequency(t)` bounds how fast the function can still oscillate at the time t."""
     if isinstance(horizon, float):
-        return Measured(
-            *at_time(transform, horizon, solves.reach(horizon), frequency(horizon), solves.most_terms)
-        )
-    rule = horizon_rule(horizon)
-    values = transform(rule.rates)
-    value = (rule.weights @ values).real
-    # A sum with large weights of both signs can lose a tiny value in its rounding.
-    rounding = 1e-14 * (np.abs(rule.weights) @ np.abs(values))
-    return Measured(value, np.where(rounding > 1e-8 * np.abs(value), rounding, 0.0))
+        onset = frequency.onset if isinstance(frequency, Rhythm) else 0.0
+        oscillation = Oscillation(frequency(horizon), onset)
+        return Measured(*at_time(transform, horizon, solves.reach(horizon), oscillation, _effort(solves)))
+
+    def exact(rates: Array) -> tuple[Array, Array]:
+        values = transform(rates)
+        return values, np.zeros(values.shape)
+
+    value, _, rounding = at_random_horizon(exact, horizon)
+    return Measured(value, np.where(rounding > PRINTED * np.abs(value), rounding, 0.0))
+
+
+def at_random_horizon(
+    transform: NoisyTransform, horizon: Distribution | Concentrated
+) -> tuple[Array, Array, Array]:
+    """The value, the error that it inherits from the transform, and its rounding."""
+    return horizon_rule(horizon).apply(transform)
 
 
 def gain(horizon: Horizon) -> float:
     """How much the sum for this horizon can magnify an error in its terms."""
-    return GAIN if isinstance(horizon, float) else float(np.abs(horizon_rule(horizon).weights).sum())
+    return GAIN if isinstance(horizon, float) else horizon_rule(horizon).gain
 
 
 def describe_horizon(horizon: Horizon) -> tuple[str, str]:
@@ -49,4 +74,4 @@ def describe_horizon(horizon: Horizon) -> tuple[str, str]:
         return ("Laplace inversion", "57 or more") if horizon else ("the start", "1")
     if isinstance(horizon, Concentrated):
         return "ME-fication", str(horizon.order // 2 + 1)
-    return "phase-type horizon", str(len(horizon_rule(horizon).rates))
+    return "phase-type horizon", str(horizon_rule(horizon).solves)

@@ -1,4 +1,4 @@
-"""From exponential horizons to any other.
+"""From exponential horizons to other random ones.
 
 F(s) = ∫ s exp(-st) f(t) dt is the value of f at an exponential time of rate s. The value at another time is
 a weighted sum of F at complex rates. This gives the numbers of Akar, Gursoy, Horváth and Telek, "Transient
@@ -10,21 +10,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError
 
-Transform = Callable[[Array], Array]
+# From rates to F at each of them, and to a bound on the error of each.
+NoisyTransform = Callable[[Array], tuple[Array, Array]]
 
-_DAMPING = 25.0
-GAIN = math.exp(_DAMPING / 2)
-_FEWEST_TERMS = 56
-_WANTED = 1e-8
-_CAUTION = 12  # just over π / log(4/3), so that the error covers a whole jump
+_ROUNDING = 4e-15
+_WANTED = 5e-11
 _MOST_STAGES = 4000
+_NEGLIGIBLE_CHANCE = 1e-18
+# A circle of the depth d has the radius r with r^stages = 10^-d.
+_USUAL_DEPTH = 3.3
+_DEPTHS = 2.0 ** np.arange(-2, 7.6, 0.5)
+_MOST_CIRCLES = 4
 
 
 class Rule(NamedTuple):
@@ -33,8 +35,83 @@ class Rule(NamedTuple):
     rates: Array
     weights: Array
 
+    @property
+    def solves(self) -> int:
+        return len(self.rates)
 
-def phase_type_rule(alpha: Array, generator: Array) -> Rule:
+    @property
+    def gain(self) -> float:
+        return float(np.abs(self.weights).sum())
+
+    def apply(self, transform: NoisyTransform) -> tuple[Array, Array, Array]:
+        """The value, the error that it inherits, and its rounding, which large weights of both signs magnify."""
+        (values, errors), sizes = transform(self.rates), np.abs(self.weights)
+        return (self.weights @ values).real, sizes @ errors, _ROUNDING * (sizes @ np.abs(values))
+
+
+class ErlangMixture(NamedTuple):
+    """`chances[n]` is that of n + 1 stages, whose value is coefficient n of G(z) = F(rate (1 - z)) / (1 - z).
+
+    The trapezoid rule on a circle finds these coefficients. Its M points add r^M times those that come M
+    stages later, which swamps a value that is still tiny. Such a value takes the circle on which the terms
+    are smallest, so that they don't cancel. `left_out` is the chance of still more stages.
+    """
+
+    chances: Array
+    rate: float
+    left_out: float = 0.0
+
+    @property
+    def solves(self) -> int:
+        return 2 * len(self.chances) + 2
+
+    @property
+    def gain(self) -> float:
+        return self._circle(_USUAL_DEPTH, 4).gain
+
+    def _weights(self, points: Array) -> Array:
+        return np.asarray(np.polyval(self.chances[::-1], 1 / points) / (1 - points))
+
+    def _circle(self, depth: float, points_per_stage: int) -> Rule:
+        stages = len(self.chances)
+        points, weights = _half_circle(10 ** (-depth / stages), points_per_stage * stages)
+        return Rule(self.rate * (1 - points), weights * self._weights(points))
+
+    def apply(self, transform: NoisyTransform) -> tuple[Array, Array, Array]:
+        """As for a rule. The aliasing counts as rounding."""
+        stages = len(self.chances)
+        # No coefficient near stage 5 `stages` is larger than this.
+        later = 3 * math.sqrt(stages) * np.abs(transform(np.array([self.rate / (5 * stages)]))[0][0])
+        value, error, rounding = self._circle(_USUAL_DEPTH, 4).apply(transform)
+        rounding = rounding + later * 10 ** (-4 * _USUAL_DEPTH)
+        is_poor = rounding > np.maximum(_WANTED * np.abs(value), error)
+        for rule, aliasing in self._better_circles(transform, is_poor) if is_poor.any() else []:
+            other, other_error, other_rounding = rule.apply(transform)
+            is_better = other_error + other_rounding + aliasing < error + rounding
+            value, error = np.where(is_better, other, value), np.where(is_better, other_error, error)
+            rounding = np.where(is_better, other_rounding + aliasing, rounding)
+        return value, error, rounding + self.left_out * later
+
+    def _better_circles(self, transform: NoisyTransform, is_poor: Array) -> list[tuple[Rule, Array]]:
+        """Each with its aliasing, by Cauchy's bound on the later coefficients from a wider circle."""
+        depths = _DEPTHS[8 * len(self.chances) >= _DEPTHS]
+        radii = 10 ** (-depths / len(self.chances))
+        sizes = (np.abs(transform(self.rate * (1 - radii))[0]).T * self._weights(radii)).T
+        # A transform that underflows says nothing about its circle.
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        circles = []
+        best = np.asarray(1 + sizes[1:].argmin(axis=0))
+        for index in np.unique(best[is_poor])[::-1][:_MOST_CIRCLES].tolist():
+            for points_per_stage in (4, 8, 16, 32, 64):
+                shrinking = 10 ** (points_per_stage * (depths[:index] - depths[index]))
+                aliasing = 2 * (sizes[:index].T * np.maximum(shrinking, 1e-300)).T.min(axis=0)
+                if (aliasing <= 100 * _ROUNDING * sizes[index])[is_poor & (best == index)].all():
+                    break
+            circles.append((self._circle(depths[index], points_per_stage), aliasing))
+        return circles
+
+
+def phase_type_rule(alpha: Array, generator: Array) -> Rule | ErlangMixture:
     rates, vectors = np.linalg.eig(-generator)
     if np.linalg.cond(vectors) < 1e3:
         return Rule(rates, (alpha @ vectors) * np.linalg.solve(vectors, np.ones(len(alpha))))
@@ -42,14 +119,23 @@ def phase_type_rule(alpha: Array, generator: Array) -> Rule:
     rate = -generator.diagonal().min()
     step, ending = np.eye(len(alpha)) + generator / rate, -generator.sum(axis=1) / rate
     chances = []
-    while alpha.sum() > 1e-15:
+    while alpha.sum() > _NEGLIGIBLE_CHANCE:
         chances.append(alpha @ ending)
         alpha = alpha @ step
         if len(chances) > _MOST_STAGES:
+            if alpha.sum() < _ROUNDING:
+                break
             raise SolveError(
                 "the horizon has repeated rates and also very different ones; make its rates distinct"
             )
-    return erlang_mixture_rule(np.array(chances), rate)
+    return ErlangMixture(np.array(chances), rate, float(alpha.sum()))
+
+
+def _half_circle(radius: float, count: int) -> tuple[Array, Array]:
+    """The upper half of `count` points, and their weights in a mean over the circle of a real function."""
+    turns = np.arange(count // 2 + 1)
+    weights = np.where((turns == 0) | (turns == count // 2), 1, 2) / count
+    return radius * np.exp(2j * np.pi * turns / count), weights
 
 
 def lattice_points(count: int) -> tuple[Array, Array]:
@@ -57,64 +143,4 @@ def lattice_points(count: int) -> tuple[Array, Array]:
 
     Coefficient n is the real part of Σ weights g(z) / zⁿ, with about 1e-12 of aliasing.
     """
-    turns = np.arange(2 * count + 1)
-    weights = np.where((turns == 0) | (turns == 2 * count), 1, 2) / (4 * count)
-    return 10 ** (-3 / count) * np.exp(0.5j * np.pi * turns / count), weights
-
-
-def erlang_mixture_rule(chances: Array, rate: float) -> Rule:
-    """`chances[n]` is that of n + 1 stages, whose value is coefficient n of F(rate (1 - z)) / (1 - z)."""
-    points, weights = lattice_points(len(chances))
-    return Rule(rate * (1 - points), weights * np.polyval(chances[::-1], 1 / points) / (1 - points))
-
-
-def _series(transform: Transform, time: float, reach: float, first: int, count: int) -> Array:
-    """Some terms of the trapezoid rule on the Bromwich line, whose Fourier series has the period 2 `reach`."""
-    turns, share = np.arange(first, count), time / reach
-    rates = (_DAMPING + 2j * np.pi * turns) / (2 * reach)
-    phases = np.exp(_DAMPING * share / 2 + 1j * np.pi * (turns * share % 2))
-    return np.asarray((np.where(turns == 0, 0.5, 1) * phases / (rates * reach) * transform(rates).T).T)
-
-
-@cache
-def _cut_off(count: int) -> Array:
-    steepness = math.sqrt(min(132.0, math.pi * count))
-    return np.array([math.erfc(steepness * (k / count - 0.5)) / 2 for k in range(count)])
-
-
-def _filtered(terms: Array, count: int) -> Array:
-    """The sum of the first terms under a smooth cut-off, which converges fast away from jumps in time."""
-    return np.asarray(_cut_off(count) @ terms[:count])
-
-
-def at_time(
-    transform: Transform, time: float, reach: float, frequency: float, most_terms: int
-) -> tuple[Array, Array]:
-    """f(time), and an estimate of its error. f may oscillate at up to this angular `frequency`.
-
-    The rates depend only on `reach`, which is from `time` to twice that.
-    The estimate compares two cut-offs as complex numbers. Their imaginary parts differ by J log(4/3) / π
-    at a jump of size J, even where the real parts agree on its midpoint.
-    """
-    fewest, most = (terms * (1 if time == reach else 2) for terms in (_FEWEST_TERMS, most_terms))
-    needed = fewest + 4 * frequency * reach / math.pi
-    later = np.abs(transform(np.array([1 / (3 * reach)]))[0])
-    terms = _series(transform, time, reach, 0, _FEWEST_TERMS)
-    while True:
-        if (count := len(terms)) >= min(needed - fewest / 2, most) and count >= fewest:
-            value = _filtered(terms, count)
-            doubt = _CAUTION * np.abs(value - _filtered(terms, 3 * count // 4))
-            scale = np.maximum(later, np.abs(value.real))
-            if count >= most or (doubt <= _WANTED * scale.max()).all():
-                break
-        terms = np.concatenate([terms, _series(transform, time, reach, count, 2 * count)])
-    rounding = 4e-15 * np.abs(terms).sum(axis=0)
-    if needed > 2 * count:
-        # Oscillations only die out, so what this cut-off misses at an earlier time bounds what it misses now.
-        earlier = reach * count / needed
-        terms = _series(transform, earlier, earlier, 0, count)
-        doubt = doubt + _CAUTION * np.abs(
-            _filtered(terms, count) - _filtered(terms, max(_FEWEST_TERMS, int(count**2 / needed)))
-        )
-    aliasing = 4 * math.exp(-_DAMPING) * scale
-    return value.real, doubt + aliasing + rounding
+    return _half_circle(10 ** (-3 / count), 4 * count)
