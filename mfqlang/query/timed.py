@@ -11,7 +11,7 @@ import numpy as np
 from mfqlang.elaborate import terms
 from mfqlang.elaborate.measures import Horizon
 from mfqlang.elaborate.pieces import breakpoints
-from mfqlang.elaborate.scalars import Array, error_of, estimated
+from mfqlang.elaborate.scalars import PRINTED, Array, error_of, estimated
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.analysis import Analysis
@@ -49,7 +49,9 @@ class Timed(Population):
         """`spacing` is that of the levels at which the functional repeats itself, or 0."""
         analysis, horizon, inherited = self._analysis, self._horizon, [0.0]
         if not isinstance(horizon, float):
-            return estimated(*map(float, at_random_horizon(partial(self._at_rates, functional), horizon)))
+            value, error, rounding = at_random_horizon(partial(self._at_rates, functional), horizon)
+            is_shown = rounding > PRINTED * abs(value)
+            return estimated(float(value), float(error + rounding * is_shown), float(rounding * ~is_shown))
 
         def transform(rates: Array) -> Array:
             values, errors = self._at_rates(functional, rates)

@@ -88,8 +88,8 @@ class _Series:
 
     def sharpness(self, count: int) -> Array:
         """What an octave of terms near this one would add, judged from a short run of them."""
-        run = self._between(count - _FEWEST_TERMS, count)
-        bell = -np.diff(_cut_off(_FEWEST_TERMS), append=0)
+        run = self._between(count - 2 * _FEWEST_TERMS, count)
+        bell = -np.diff(_cut_off(len(run)), append=0)
         return np.asarray(count * np.abs(bell @ run))
 
     def is_pulse(self, count: int, scale: Array) -> Array:

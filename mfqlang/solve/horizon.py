@@ -22,7 +22,7 @@ NoisyTransform = Callable[[Array], tuple[Array, Array]]
 _ROUNDING = 4e-15
 _WANTED = 5e-11
 _MOST_STAGES = 4000
-_NEGLIGIBLE_CHANCE = 1e-18
+_NEGLIGIBLE_CHANCE, _TINIEST_CHANCE = 1e-18, 1e-120
 # A circle of the depth d has the radius r with r^stages = 10^-d.
 _USUAL_DEPTH = 3.3
 _DEPTHS = 2.0 ** np.arange(-2, 7.6, 0.5)
@@ -54,12 +54,14 @@ class ErlangMixture(NamedTuple):
 
     The trapezoid rule on a circle finds these coefficients. Its M points add r^M times those that come M
     stages later, which swamps a value that is still tiny. Such a value takes the circle on which the terms
-    are smallest, so that they don't cancel. `left_out` is the chance of still more stages.
+    are smallest, so that they don't cancel. `left_out` is the chance of still more stages, and
+    `longer()` is the same law with less left out.
     """
 
     chances: Array
     rate: float
     left_out: float = 0.0
+    longer: Callable[[], ErlangMixture] | None = None
 
     @property
     def solves(self) -> int:
@@ -90,6 +92,11 @@ class ErlangMixture(NamedTuple):
             is_better = other_error + other_rounding + aliasing < error + rounding
             value, error = np.where(is_better, other, value), np.where(is_better, other_error, error)
             rounding = np.where(is_better, other_rounding + aliasing, rounding)
+        if (
+            self.longer
+            and (self.left_out * later > np.maximum(_WANTED * np.abs(value), error + rounding)).any()
+        ):
+            return self.longer().apply(transform)
         return value, error, rounding + self.left_out * later
 
     def _better_circles(self, transform: NoisyTransform, is_poor: Array) -> list[tuple[Rule, Array]]:
@@ -115,19 +122,22 @@ def phase_type_rule(alpha: Array, generator: Array) -> Rule | ErlangMixture:
     rates, vectors = np.linalg.eig(-generator)
     if np.linalg.cond(vectors) < 1e3:
         return Rule(rates, (alpha @ vectors) * np.linalg.solve(vectors, np.ones(len(alpha))))
-    # Uniformization makes it a mixture of Erlang laws with one rate.
+    mixture = _uniformized(alpha, generator, _NEGLIGIBLE_CHANCE)
+    if mixture.left_out > _ROUNDING:
+        raise SolveError(
+            "the horizon has repeated rates and also very different ones; make its rates distinct"
+        )
+    return mixture._replace(longer=lambda: _uniformized(alpha, generator, _TINIEST_CHANCE))
+
+
+def _uniformized(alpha: Array, generator: Array, negligible: float) -> ErlangMixture:
+    """A phase-type law as a mixture of Erlang laws with one rate."""
     rate = -generator.diagonal().min()
     step, ending = np.eye(len(alpha)) + generator / rate, -generator.sum(axis=1) / rate
-    chances = []
-    while alpha.sum() > _NEGLIGIBLE_CHANCE:
+    chances: list[float] = []
+    while alpha.sum() > negligible and len(chances) < _MOST_STAGES:
         chances.append(alpha @ ending)
         alpha = alpha @ step
-        if len(chances) > _MOST_STAGES:
-            if alpha.sum() < _ROUNDING:
-                break
-            raise SolveError(
-                "the horizon has repeated rates and also very different ones; make its rates distinct"
-            )
     return ErlangMixture(np.array(chances), rate, float(alpha.sum()))
 
 
