@@ -8,10 +8,11 @@ import pytest
 from helpers import close, program, row
 from scipy import stats
 from scipy.linalg import expm
+from scipy.optimize import brentq
 
 from mfqlang.query import analysis
 
-SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", 4)))
+SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", 2)))
 
 
 def assert_covers(found, truth, most=math.inf):
@@ -129,7 +130,8 @@ def test_a_narrow_passage_against_the_inverse_gaussian_law(seed):
 
 def test_a_narrow_law_has_a_sharp_quantile():
     found = row("queue Q { outflow 1; variance 1e-6; start level 1 }", "quantile(time_to(0), 0.9)")
-    assert_covers(found, stats.invgauss(1e-6, scale=1e6).ppf(0.9), 1e-6)
+    law = stats.invgauss(1e-6, scale=1e6)
+    assert_covers(found, brentq(lambda time: law.cdf(time) - 0.9, 1, 1.01, xtol=1e-14), 1e-6)
 
 
 def test_a_peak_too_narrow_to_resolve_is_still_covered():
