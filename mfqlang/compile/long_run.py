@@ -14,7 +14,7 @@ from mfqlang.solve.graph import Support, drift_sign, top_classes
 from mfqlang.solve.threads import numerics
 
 # Closer to full load than this, rounding of the model's own numbers costs the answers their 11th digit.
-_DELICATE_GAP = 1e-6
+DELICATE_GAP = 1e-6
 
 
 class Unstable(ModelError):
@@ -27,6 +27,11 @@ class Load(NamedTuple):
     inflow: float
     outflow: float
     sign: int
+
+    @property
+    def gap(self) -> float:
+        """How far the flows are from balance, as a share of the larger."""
+        return abs(self.outflow - self.inflow) / (max(abs(self.outflow), abs(self.inflow)) or 1.0)
 
 
 def top_loads(compiled: Uncolored) -> list[Load]:
@@ -60,7 +65,7 @@ def unstable(model: Model, load: Load, where: str) -> Unstable:
 
 
 def warn_if_delicate(model: Model, gap: float, cause: str, warn: Callable[[Diagnostic], None]) -> None:
-    if gap < _DELICATE_GAP:
+    if gap < DELICATE_GAP:
         digits = max(0, int(15 + np.log10(gap or 1e-15)))
         message = f"`{model.name}` {cause}, so only about {digits} digits are reliable"
         warn(
@@ -92,8 +97,7 @@ def recurrent_support(compiled: Uncolored, warn: Callable[[Diagnostic], None]) -
             raise unstable(
                 model, load, f" above level {compiled.levels[-1]:.8g}" * (len(compiled.levels) > 1)
             )
-        gap = (load.outflow - load.inflow) / max(abs(load.outflow), abs(load.inflow))
-        warn_if_delicate(model, gap, f"is within {gap:.1g} of full load", warn)
+        warn_if_delicate(model, load.gap, f"is within {load.gap:.1g} of full load", warn)
     classes = compiled.graph.closed_classes(compiled.reachable)
     classes = [members for members in classes if members.nodes[..., ~compiled.is_start].any()]
     places = [table.describe(*np.argwhere(compiled.occupied(members))[0]) for members in classes[:2]]

@@ -11,7 +11,7 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.cells import positive_layout
 from mfqlang.query.colors import ColorAnalysis
-from mfqlang.query.durations import Duration, duration_statistic
+from mfqlang.query.durations import Chances, Duration, FiniteTimes, duration_statistic
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.period_laws import WindowWeights
 from mfqlang.query.periods import no_periods
@@ -55,19 +55,27 @@ def colored_busy_answer(analysis: ColorAnalysis, measure: Measure) -> tuple[str,
 
 
 def _duration(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Duration:
-    transforms = Solves(period.transform, analysis.table.environment.size)
-    return Duration(transforms, np.ones(1), period.moments, lambda: np.zeros(1), frequency=analysis.frequency)
+    solves = Solves(period.race, analysis.table.environment.size)
+    times = FiniteTimes(
+        np.zeros(1), Measured(np.ones(1)), Chances(solves, slice(1)), Chances(solves, slice(1, 2))
+    )
+    return Duration(lambda: times, period.moments, analysis.frequency)
 
 
 def _peak(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Weights:
+    def sides(level: float) -> tuple[Array, Array]:
+        if level in (0, np.inf):
+            return np.array([level > 0, level == 0], float), np.zeros(2)
+        return period.peak_sides(level)
+
     def window(low: float, high: float) -> Measured:
         if low == high:
             return Measured(np.zeros(1))
-        ends = [
-            (1.0, 0.0) if end == 0 else (0.0, 0.0) if end == np.inf else period.peak_tail(end)
-            for end in (low, high)
-        ]
-        return Measured(np.array([max(0.0, ends[0][0] - ends[1][0])]), ends[0][1] + ends[1][1])
+        (lower, lower_error), (upper, upper_error) = sides(low), sides(high)
+        # The difference of the heads, and that of the tails.
+        masses, errors = np.maximum((upper - lower) * [1, -1], 0), lower_error + upper_error
+        surest = int(errors[1] <= errors[0])
+        return Measured(masses[surest, None], float(errors[surest]))
 
     mass, first = analysis.stationary.level_moments(0.0, 1)
     return WindowWeights(window, False, first / mass if first else 1.0)

@@ -13,7 +13,8 @@ from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import LEVEL, Term
 from mfqlang.query.analysis import Analysis, LevelAnalysis
-from mfqlang.query.durations import Duration, duration_statistic, races_in
+from mfqlang.query.durations import Chances, Duration, FiniteTimes, duration_statistic, races_in
+from mfqlang.query.layout import Measured
 from mfqlang.query.population import Single, statistic
 from mfqlang.query.solves import Solves
 from mfqlang.query.state_measures import refuse_negative_flows
@@ -139,24 +140,26 @@ class _Server:
 
     def delay(self) -> Duration:
         flows = self._analysis.stationary.masses() * self.admitted
-        at_once = np.array([flows[0].sum() / flows.sum()])
+        at_once, waiting = (np.array([part.sum() / flows.sum()]) for part in (flows[0], flows[1:]))
 
         def moments(degree: int) -> Array:
             stages, same = np.eye(degree + 1), np.eye(len(self.rates))
 
             def reached(rate: float) -> Array:
                 moves = np.kron(self._moves, stages) + np.kron(same, rate * np.eye(degree + 1, k=1))
-                return self._averaged(
-                    moves, self.rates.repeat(degree + 1), 0.0, np.tile(stages[-1], len(same))
-                )[::-1, None]
+                ending = np.append(np.tile(stages[-1], len(same)), 0.0)
+                return self._averaged(moves, self.rates.repeat(degree + 1), 0.0, ending)[::-1, None]
 
             return raw_moments(reached, degree, self._moves.max() or 1.0)
 
-        ending = np.ones(len(self.rates))
-        transforms = Solves(
-            lambda s: at_once + self._averaged(self._moves, self.rates, s, ending), len(self.classes)
-        )
-        return Duration(transforms, np.ones(1), moments, lambda: at_once, frequency=self._analysis.frequency)
+        def chances(ending: Array) -> Chances:
+            return Chances(
+                Solves(lambda s: self._averaged(self._moves, self.rates, s, ending), len(self.classes))
+            )
+
+        served = np.append(np.ones(len(self.rates)), 0.0)
+        times = FiniteTimes(at_once, Measured(waiting), chances(served), chances(1 - served))
+        return Duration(lambda: times, moments, self._analysis.frequency)
 
 
 def _rounded(values: Array) -> Array:

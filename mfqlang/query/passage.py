@@ -5,26 +5,91 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from mfqlang.compile.long_run import DELICATE_GAP, top_loads, warn_if_delicate
 from mfqlang.elaborate.grid import Grid
 from mfqlang.elaborate.measures import Measure
-from mfqlang.elaborate.scalars import is_close, show
+from mfqlang.elaborate.scalars import Array, is_close, show
 from mfqlang.query.analysis import Analysis, LevelAnalysis
-from mfqlang.query.durations import Duration, duration_statistic, races_in
+from mfqlang.query.differences import difference
+from mfqlang.query.durations import Chances, Duration, FiniteTimes, duration_statistic, races_in
 from mfqlang.query.solves import Solves
 from mfqlang.solve.blocks import Exit, Start, Threshold
 from mfqlang.solve.edit import nearest_threshold, with_threshold_replaced, with_thresholds
 from mfqlang.solve.episode import Episode
 
-
-def episode_duration(episode: Episode, frequency: Callable[[float], float]) -> Duration:
-    transforms = Solves(episode.transform, episode.system.size)
-    return Duration(transforms, episode.total, episode.moments, episode.instant, episode.never, frequency)
+# The share by which the delicate parts of a law are moved, to see whether a measure rests on them.
+_NUDGE = 1e-3
 
 
-def _passage(analysis: LevelAnalysis, level: float) -> Duration:
+def episode_duration(
+    episode: Episode, frequency: Callable[[float], float], race: Callable[[Array], Array] | None = None
+) -> Duration:
+    """`race` stands in for the episode's own."""
+    total, never = episode.total, episode.never
+
+    @cache
+    def finite() -> FiniteTimes:
+        solves = Solves(race or episode.race, episode.system.size)
+        at_zero, not_at_zero = episode.instant()
+        sooner = Chances(solves, slice(-1), at_zero)
+        # What has not stopped is known with no subtraction, but not by its outcome.
+        if len(total) > 1 or never > total[0]:
+            return FiniteTimes(
+                at_zero, difference(total, at_zero), sooner, Chances(solves, slice(-1), total, -1)
+            )
+        positive = difference(total, at_zero)
+        if never < at_zero[0]:
+            positive = difference(not_at_zero[None], np.array([never]))
+        return FiniteTimes(at_zero, positive, sooner, Chances(solves, slice(-1, None), never))
+
+    return Duration(finite, cache(episode.moments), frequency, never, len(total))
+
+
+class _Passage:
+    """The time to one level, which warns of the measures that a drift near zero makes delicate."""
+
+    def __init__(self, analysis: LevelAnalysis, level: float) -> None:
+        self._analysis, self._episode = analysis, _passage(analysis, level)
+        self._duration = episode_duration(self._episode, analysis.frequency, self._race)
+        self._slowest_rate = math.inf
+        gaps, self._endless_gap = list(self._episode.drift_gaps), 1.0
+        if not analysis.compiled.system.is_bounded:
+            endless = gaps.pop()
+            if self._episode.top_drifts - {0}:
+                loads = [load.gap for load in top_loads(analysis.compiled) if load.sign or endless < 1]
+                self._endless_gap = min([endless, *filter(None, loads)])
+        self._wide_gap = min(gaps, default=1.0)
+
+    def _race(self, rates: Array) -> Array:
+        self._slowest_rate = min(self._slowest_rate, np.abs(rates).min())
+        return self._episode.race(rates)
+
+    def statistic(self, measure: Measure) -> float:
+        value = duration_statistic(self._duration, measure.quantities[0].key, Grid({}), measure)
+        gap, cause = self._wide_gap, "crosses a very wide range of levels with a mean drift very near zero"
+        if self._endless_gap < min(gap, DELICATE_GAP) and (felt := self._felt_gap(measure, value)) < gap:
+            gap, cause = felt, f"is within {self._endless_gap:.1g} of zero mean drift"
+        warn_if_delicate(self._analysis.table.model, gap, cause, self._analysis.warn)
+        return value
+
+    def _felt_gap(self, measure: Measure, value: float) -> float:
+        """A drift near zero tells only on very long paths: in the moments, the chance of never, and remote times."""
+        law, kept = self._duration, 1 - _NUDGE
+        nudged = replace(
+            law, never=law.never * kept, raw_moments=lambda degree: law.raw_moments(degree) * kept
+        )
+        moved = duration_statistic(nudged, measure.quantities[0].key, Grid({}), measure)
+        share = 0.0 if moved == value else abs(moved - value) / max(abs(moved), abs(value)) / _NUDGE
+        felt = self._endless_gap / share if share > 0 else 1.0
+        # Over a time t, the level spreads as √t, and that hides a smaller drift.
+        return max(self._endless_gap, min(felt, math.sqrt(self._slowest_rate / self._episode.fastest_rate)))
+
+
+def _passage(analysis: LevelAnalysis, level: float) -> Episode:
     compiled = analysis.compiled
     system = with_thresholds(compiled.system, [level])
     index = nearest_threshold(system, level)
@@ -39,7 +104,7 @@ def _passage(analysis: LevelAnalysis, level: float) -> Duration:
     start = Start(
         nearest_threshold(system, compiled.levels[compiled.start.threshold]), compiled.start.weights
     )
-    return episode_duration(Episode(system, start, (~compiled.is_start)[:, None] * 1.0), analysis.frequency)
+    return Episode(system, start, (~compiled.is_start)[:, None] * 1.0)
 
 
 def passage_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callable[[], float]]:
@@ -65,8 +130,7 @@ def passage_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Call
         )
 
     def answer() -> float:
-        duration = analysis.kept(("time_to", level), lambda: _passage(analysis, level))
-        return duration_statistic(duration, quantity.key, Grid({}), measure)
+        return analysis.kept(("time_to", level), lambda: _Passage(analysis, level)).statistic(measure)
 
     is_moment = measure.kind in ("mean", "variance") and not races_in(measure)
     return (

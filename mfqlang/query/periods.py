@@ -150,16 +150,16 @@ class Periods:
         def by_count(mark: Array) -> Array:
             return self.episode(monitors.peak_counter(mark)).total.reshape(len(mark), -1)
 
-        def binomial(degree: int) -> Array:
-            shift = monitors.counting_to(degree)
+        def binomial(first: int, degree: int) -> Array:
             return stage_moments(
-                lambda chance: by_count((1 - chance) * np.eye(degree + 1) + chance * shift), degree, 1.0
+                lambda chance: by_count(monitors.counting_past(first, degree, chance))[first:], degree, 1.0
             )
 
         generating = Solves(
             lambda points: np.vstack([by_count(np.array([[z]])) for z in points]), 2 * self._system.size
         )
-        most_capped = max(1, 200 // self._system.size // 4 ** len(self._followed))
+        cost = self._system.size * 4 ** len(self._followed)
+        cheap, affordable = (max(1, phases // cost) for phases in (200, 600))
         return CountWeights(
-            lambda most: by_count(monitors.counting_to(most)), most_capped, generating, binomial
+            lambda most: by_count(monitors.counting_to(most)), cheap, affordable, generating, binomial
         )

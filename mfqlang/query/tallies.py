@@ -14,6 +14,7 @@ import numpy as np
 
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.cells import Cells, kind_of
+from mfqlang.query.differences import SOLVE_ROUNDING
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.solves import Solves
 from mfqlang.query.transforms import at_horizon
@@ -30,33 +31,35 @@ class Split:
     def __init__(self, tally: Tally, cells: Cells | None = None, gain: Array | None = None) -> None:
         self._tally, self.cells = tally, cells
         if gain is not None:
-            self._without, self._damped = (
-                tally.avoiding(gain > 0),
-                Solves(partial(tally.damped, gain), len(gain)),
-            )
+            self._without = tally.avoiding(gain > 0)
+            self._with, old_states = tally.meeting(gain > 0)
+            self._damped = Solves(partial(self._with.damped, gain[old_states]), len(old_states))
+            self._copies = len(old_states) - len(gain)
 
     def take(self, ask: Ask, start: Array) -> Measured:
         """By row, cell and end."""
-        total = ask(self._tally, start)
         if self.cells is None:
-            return Measured(total[:, None], np.zeros(total[:, None].shape))
-        none = ask(self._without, start)
+            total = ask(self._tally, start)[:, None]
+            return Measured(total, np.zeros(total.shape))
+        none, start = ask(self._without, start), np.pad(start, (0, self._copies))
+        some, nothing = ask(self._with, start), np.zeros(none.shape)
 
         def transform(rates: Array) -> Array:
             damped = np.concatenate([ask(tally, start) for tally in self._damped.each(rates)])
-            return np.reshape(damped - none, (len(rates), -1))
+            return np.reshape(damped, (len(rates), -1))
 
-        up_to = [Measured(0 * none), Measured(none)]
+        # The mass above 0, up to each cell's end. A mass at a cut shows in the errors of its neighbours.
+        up_to = [Measured(nothing, nothing)]
         for cut in self.cells.low[2::2].tolist():
             value, error = (
-                np.reshape(part, total.shape)
+                np.reshape(part, none.shape)
                 for part in at_horizon(transform, cut, lambda _: 0.0, self._damped)
             )
-            up_to += [Measured(none + value, error)] * 2
-        steps = list(pairwise([*up_to, Measured(total)]))
+            up_to += [Measured(value, error + SOLVE_ROUNDING * np.abs(value))] * 2
+        steps = list(pairwise([*up_to, Measured(some, nothing)]))
         values = [np.maximum(high.value - low.value, 0) for low, high in steps]
-        errors = [(low.error + high.error + 0 * total) * (low.value is not high.value) for low, high in steps]
-        return Measured(np.stack(values, axis=1), np.stack(errors, axis=1))
+        errors = [(low.error + high.error) * (low is not high) for low, high in steps]
+        return Measured(np.stack([none, *values], axis=1), np.stack([nothing, *errors], axis=1))
 
 
 def split(spells: Spells, tally: Tally, second: Cells | None) -> Split:

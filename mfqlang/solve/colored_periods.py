@@ -20,6 +20,7 @@ from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.tags import raw_moments
 
 _MOST_PEAK_WORK = 5e5
+_COARSE, _FINE = 1e-9, 1e-11
 
 
 def _staged(shape: Shape, count: int, rate: float) -> Shape:
@@ -59,15 +60,19 @@ class ColoredBusyPeriod:
         visits = times((leaving @ excursions)[..., busy], stay)
         return times(visits, onward), leak @ leaving + (visits * leak[..., busy]).sum(axis=-1)
 
-    def ends(self, shapes: Mapping[int, Shape] | None = None, s: Rates = 0.0, stages: int = 1) -> Array:
-        shapes = shapes or self._shapes
+    def _solve(self, shapes: Mapping[int, Shape], s: Rates, stages: int) -> tuple[Array, Array]:
         leaving = np.kron(self._leaving, np.eye(stages)[0])
         return self._ended(
             shapes[0], returns_of(shapes[0], 0, fold_colors(shapes, s)), leaving, self._is_idle.repeat(stages)
-        )[0]
+        )
 
-    def transform(self, s: Rates) -> Array:
-        return np.asarray(self.ends(s=s).sum(axis=-1, keepdims=True))
+    def ends(self, shapes: Mapping[int, Shape] | None = None, stages: int = 1) -> Array:
+        return self._solve(shapes or self._shapes, 0.0, stages)[0]
+
+    def race(self, s: Rates) -> Array:
+        """The chances that the period ends before an exponential time, and after it."""
+        ended, leaked = self._solve(self._shapes, s, 1)
+        return np.stack([ended.sum(axis=-1), leaked], axis=-1)
 
     def moments(self, degree: int) -> Array:
         def reached(rate: float) -> Array:
@@ -79,10 +84,14 @@ class ColoredBusyPeriod:
 
         return raw_moments(reached, degree, self.rate)
 
-    def peak_tail(self, level: float) -> tuple[float, float]:
-        """P(peak > level), and its error: the difference between two tolerances."""
-        coarse, fine = (self._escape(level, tolerance) for tolerance in (1e-9, 1e-11))
-        return fine, abs(fine - coarse) + 1e-11 * fine
+    def peak_sides(self, level: float) -> tuple[Array, Array]:
+        """P(peak <= level) and P(peak > level), and their errors: the difference between two tolerances."""
+        coarse, fine = (self._state(level, tolerance) for tolerance in (_COARSE, _FINE))
+        sides = self._sides(fine)
+        # The entries of Ψ share one tolerance, while each chance of escape has a relative one.
+        returning = max(np.abs(fine[places[:, :-1]]).max(initial=0) for places in self._places.values())
+        sizes = np.maximum(sides, [returning, 0])
+        return sides, np.abs(sides - self._sides(coarse)) + _FINE * sizes
 
     @cached_property
     def _places(self) -> dict[int, Array]:
@@ -123,7 +132,7 @@ class ColoredBusyPeriod:
             slope[own] = onward[..., :up, :] + growth @ block + block[..., :-1] @ onward[..., up:, :]
         return slope
 
-    def _escape(self, level: float, tolerance: float) -> float:
+    def _state(self, level: float, tolerance: float) -> Array:
         from scipy.integrate import DOP853
 
         if tolerance not in self._paths:
@@ -133,18 +142,22 @@ class ColoredBusyPeriod:
             self._paths[tolerance] = [DOP853(self._slope, 0.0, start, np.inf, rtol=tolerance, atol=absolute)]
         stepper, *steps = path = self._paths[tolerance]
         while not steps or stepper.t < level:
-            if self._leaked(stepper.y) < 1e-280:
-                return 0.0
+            if self._sides(stepper.y)[1] < 1e-280:
+                state: Array = stepper.y.copy()
+                for places in self._places.values():
+                    state[places[:, -1]] = 0
+                return state
             if stepper.nfev * (len(self._batches) + stepper.n / 1000) > _MOST_PEAK_WORK or stepper.step():
                 raise SolveError("the peak takes too many steps with this many colors, or such unequal rates")
             steps.append(stepper.dense_output())
             path.append(steps[-1])
-        return self._leaked(steps[int(np.searchsorted([step.t_max for step in steps], level))](level))
+        return np.asarray(steps[int(np.searchsorted([step.t_max for step in steps], level))](level))
 
-    def _leaked(self, state: Array) -> float:
+    def _sides(self, state: Array) -> Array:
         empty = self._shapes[0]
         returns = [_returns(state[self._places[lift.by]]) for lift in empty.lifts]
-        return max(0.0, float(self._ended(empty, returns, self._leaving, self._is_idle)[1]))
+        ended, escaped = self._ended(empty, returns, self._leaving, self._is_idle)
+        return np.maximum([ended.sum(), escaped], 0)
 
 
 def _returns(block: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ Multi-regime Markov Fluid Queues via ME-fication".
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,22 @@ from mfqlang.solve.chain import Block, Chain
 from mfqlang.solve.graph import PhaseGraph, Support, drift_sign, top_classes
 from mfqlang.solve.junction import Junction, chain_blocks
 from mfqlang.solve.law import WORST_IMBALANCE, build_junctions
+from mfqlang.solve.stretch import Stretch
 from mfqlang.solve.tags import raw_moments, tagged
 from mfqlang.solve.threads import numerics
+
+
+class _Solved(NamedTuple):
+    stopped: Array
+    rest: Array
+    drift_gaps: list[float]
+
+
+def _drift_gap(stretch: Stretch) -> float:
+    if stretch.ladder is None or not stretch.layer.size:
+        return 1.0
+    # Paths that leak on the way also keep a layer from being crossed.
+    return max(stretch.ladder.drift_gap(stretch.height), float(np.abs(stretch.layer[:, -1]).max()))
 
 
 class Episode:
@@ -37,28 +52,30 @@ class Episode:
         by_outcome = self.outcomes[np.concatenate([junction.stopping for junction in junctions])]
         return Chain(blocks, meeting), junctions, at_once, by_outcome
 
-    def _solve(self, s: Rates, support: Support) -> tuple[Array, Array]:
+    def _solve(self, s: Rates, support: Support) -> _Solved:
         with numerics(self.system.size):
-            chain, _, at_once, by_outcome = self._chain(s, support, self.start.threshold)
+            chain, junctions, at_once, by_outcome = self._chain(s, support, self.start.threshold)
             ended = at_once + chain.occupancy()[1]
         if not np.abs(ended.sum(axis=-1) / self.start.weights.sum() - 1).max() < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
-        return ended[..., :-1] @ by_outcome, ended[..., -1]
+        gaps = [] if np.any(s) else [_drift_gap(junction.above) for junction in junctions if junction.above]
+        return _Solved(ended[..., :-1] @ by_outcome, ended[..., -1], gaps)
 
-    def transform(self, s: Rates) -> Array:
-        """E[exp(-sτ); τ is finite], by outcome."""
-        return self._solve(s, self.support)[0]
+    def race(self, s: Rates) -> Array:
+        """E[exp(-sτ); τ is finite], by outcome, and last the rest: the chance that an exponential time comes first."""
+        stopped, rest, _ = self._solve(s, self.support)
+        return np.concatenate([stopped, rest[..., None]], axis=-1)
 
     @cached_property
-    def _at_zero_rate(self) -> tuple[Array, Array]:
+    def _at_zero_rate(self) -> _Solved:
         return self._solve(0.0, self.support)
 
     @property
     def total(self) -> Array:
-        return self._at_zero_rate[0]
+        return self._at_zero_rate.stopped
 
     @cached_property
-    def _top_drifts(self) -> set[int]:
+    def top_drifts(self) -> set[int]:
         """The signs of the mean drifts with which the level can wander off in an infinite buffer."""
         if self.system.is_bounded:
             return set()
@@ -69,24 +86,29 @@ class Episode:
     @property
     def never(self) -> float:
         """The chance of not stopping: exactly 0 where the structure says so."""
-        is_sure = 1 not in self._top_drifts and (self.support.nodes == self._reachable.nodes).all()
-        lost = float(self._at_zero_rate[1].real)
+        is_sure = 1 not in self.top_drifts and (self.support.nodes == self._reachable.nodes).all()
+        lost = float(self._at_zero_rate.rest.real)
         if is_sure and not lost < WORST_IMBALANCE * self.start.weights.sum():
             raise SolveError("the solution fails its own check of total mass")
         return 0.0 if is_sure else lost
 
-    def instant(self) -> Array:
-        """The chance of stopping with no time spent."""
+    @property
+    def drift_gaps(self) -> list[float]:
+        """For each stretch: small if it is wide, and its mean drift is near zero, but not zero."""
+        return self._at_zero_rate.drift_gaps
+
+    def instant(self) -> tuple[Array, Array]:
+        """The chance of stopping with no time spent, by outcome, and the chance of not doing so."""
         takes_time = self.system.thresholds[0].zone.clock > 0
         nodes = self.support.nodes.copy()
         without = Support(nodes)
         without.inside[:, takes_time] = False
         without.at[takes_time & np.array([t.exits == Exit.STAY for t in self.system.thresholds])] = False
-        return self._solve(0.0, without)[0]
+        return self._solve(0.0, without)[:2]
 
     def moments(self, degree: int) -> Array:
         """E[τᵏ; τ is finite] for k = 0..degree."""
-        if 0 in self._top_drifts:
+        if 0 in self.top_drifts:
             return np.vstack([self.total, *[np.where(self.total > 0, np.inf, 0)] * degree])
         stages = np.eye(degree + 1)
         start = self.start._replace(weights=np.kron(self.start.weights, stages[0]))
@@ -95,9 +117,12 @@ class Episode:
             system = tagged(self.system, lambda row, way: stages, rate * np.eye(degree + 1, k=1))
             return Episode(system, start, np.kron(self.outcomes, stages)).total.reshape(-1, degree + 1).T
 
-        zones = [*self.system.stretches, self.system.thresholds[0].zone]
-        fastest = max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in dict.fromkeys(zones))
-        return raw_moments(reached, degree, fastest or 1.0)
+        return raw_moments(reached, degree, self.fastest_rate)
+
+    @property
+    def fastest_rate(self) -> float:
+        zones = dict.fromkeys([*self.system.stretches, self.system.thresholds[0].zone])
+        return float(max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in zones)) or 1.0
 
     def watched_at(self, threshold: int) -> tuple[Junction, Block, Array]:
         """The chain on one threshold's states, with `out` by outcome, and the mass that stops without meeting it."""

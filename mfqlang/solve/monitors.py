@@ -72,6 +72,13 @@ def counting_to(most: int) -> Array:
     return _moving(np.minimum(np.arange(most + 1) + 1, most))
 
 
+def counting_past(first: int, degree: int, chance: float) -> Array:
+    """Counts to `first`, and from there to `degree` more, each only with this chance."""
+    mark = counting_to(first + degree)
+    mark[first:] = chance * mark[first:] + (1 - chance) * np.eye(len(mark))[first:]
+    return mark
+
+
 def combined(monitors: list[Monitor]) -> Monitor:
     """Results are numbered with the first monitor's slowest."""
     results = np.zeros(1, int)

@@ -8,19 +8,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Rates, for_each
+from mfqlang.solve.blocks import Array, Rates
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.medium import first_order
-from mfqlang.solve.weights import Weight
+from mfqlang.solve.weights import ChainPowers, Weight
 
 
 def service_weight(moves: Array, rates: Array, s: Rates, ending: Array) -> tuple[Array, Weight]:
-    """A matrix and a weight w, with matrix @ w(x) = E[exp(-sD) ending[last phase] | x], by first phase."""
+    """A matrix and a weight w, with matrix @ w(x) = E[ending[last phase] | x], by first phase.
+
+    `ending` has an entry for one more phase, which the server enters for good at the rate s.
+    """
     leak = np.multiply.outer(s, np.ones(len(rates)))
     medium = first_order(moves, leak, rates, np.zeros(len(rates)))
-    idle, waking = medium.resting, moves[np.ix_(medium.resting, medium.ports)]
-    entering = for_each(np.shape(s), np.eye(len(rates))[:, medium.ports], medium.generator.dtype)
-    entering[..., idle, :] = (
-        leaky_inverse(moves[np.ix_(idle, idle)], leak[..., idle] + waking.sum(axis=1)) @ waking
-    )
-    return entering, Weight(medium.generator, ending[medium.ports])
+    ports, idle, kind = medium.ports, medium.resting, medium.generator.dtype
+    waking = moves[np.ix_(idle, ports)]
+    waiting = leaky_inverse(moves[np.ix_(idle, idle)], leak[..., idle] + waking.sum(axis=1))
+    entering = np.zeros((*np.shape(s), len(rates), len(ports) + 1), kind)
+    entering[..., ports, np.arange(len(ports))] = 1
+    entering[..., idle, :-1], entering[..., idle, -1:] = waiting @ waking, waiting @ leak[..., idle, None]
+    generator = np.zeros((*np.shape(s), len(ports) + 1, len(ports) + 1), kind)
+    generator[..., :-1, :-1], generator[..., :-1, -1] = medium.generator, medium.leak
+    return entering, ChainPowers(generator, ending[np.append(ports, -1)])

@@ -24,6 +24,11 @@ def spill_with_tags(spill: Array | Edges, tags: int) -> Array | Edges:
     return kron_edges(spill, np.eye(tags)) if isinstance(spill, Edges) else spill.repeat(tags)
 
 
+def _without(rates: Edges, spill: Edges) -> Edges:
+    """The steps that are cut off come last among the rates at the capacity."""
+    return rates.only(np.arange(len(rates.origin) - len(spill.origin)))
+
+
 def marked_at_capacity(
     system: System, spill: Array | Edges, counted: Array | Edges, most: int
 ) -> tuple[System, Array | Edges]:
@@ -38,7 +43,7 @@ def marked_at_capacity(
     if isinstance(counted, Edges):
         assert isinstance(spill, Edges)
         spill = spill._replace(target=spill.target + (spill.target % (most + 1) < most))
-        kept = top.zone.rates.only(np.arange(len(top.zone.rates.origin) - len(spill.origin)))
+        kept = _without(top.zone.rates, spill)
         top = replace(top, zone=replace(top.zone, rates=Edges.joined([kept, spill])))
     else:
         assert top.settle is not None and most == 1
@@ -85,22 +90,28 @@ class Spells:
         self.gains = {"full_time": np.pad(junction.threshold.zone.clock[staying], (0, extra))}
         if isinstance(spill, Edges):
             self.gains["lost"] = np.pad(spill.block(staying, staying, system.size)[:, :-1], (0, extra))
+            # Taken from the edges, since a subtraction would lose a slow move beside a fast step that is cut off.
+            top, phases = junction.threshold, np.arange(system.size)
+            moves = _without(top.zone.rates, spill).block(staying, phases, system.size)[:, :-1]
+            landing = (top.settle or Edges.identity(phases)).block(phases, staying, system.size)[:, :-1]
+            self._losing_nothing = self._within.copy()
+            self._losing_nothing[: len(staying), : len(staying)] = moves @ landing
         else:
             self.gains["lost"] = np.pad(spill[staying], (0, extra))
 
-    def _tally(self, name: str, moves: Array, out: Array) -> Tally:
+    def _tally(self, name: str, again: Array | float, out: Array) -> Tally:
         gain = self.gains[name]
-        return Tally(np.maximum(moves - gain, 0) if gain.ndim == 2 else moves, out, gain)
+        return Tally((self._losing_nothing if gain.ndim == 2 else self._within) + again, out, gain)
 
     def total(self, name: str) -> Tally:
         """`lost`, `full_time` or `overflows` over the whole period. The count leaves out the first spell."""
         if name == "overflows":
             return Tally(self._within, self._out, self._again)
-        return self._tally(name, self._within + self._again, self._out)
+        return self._tally(name, self._again, self._out)
 
     def single(self, name: str) -> Tally:
         """`lost` or `full_time` in one spell. It ends in a state of the next spell, or else by an outcome."""
-        return self._tally(name, self._within, np.hstack([self._again, self._out]))
+        return self._tally(name, 0.0, np.hstack([self._again, self._out]))
 
     @cached_property
     def passing(self) -> Array:

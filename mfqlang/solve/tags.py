@@ -12,6 +12,7 @@ from mfqlang.solve.blocks import Array, Edges, Exit, SolveError, System, Thresho
 # The tags' transition matrix on being in a row (2k at threshold k, 2k + 1 above it) and moving up (1),
 # down (-1) or not at all (0). A second step of the same kind must change nothing.
 Step = Callable[[int, int], Array]
+_SMALLEST, _LARGEST_EXACT_MARK = 1e-280, 1e-20
 
 
 def kron_edges(edges: Edges, matrix: Array) -> Edges:
@@ -109,6 +110,12 @@ def stage_moments(reached: Callable[[float], Array], degree: int, typical_rate: 
         chances = reached(rate)
         totals = np.abs(chances).sum(axis=1)
         ratio = (totals[1:] / np.maximum(totals[:-1], 1e-300)).max()
+        rarest = np.abs(chances[0])[np.abs(chances[0]) > _SMALLEST].min(initial=1.0)
+        # The marks must not make a rare outcome underflow.
+        needed = min(float(_SMALLEST / rarest) ** (1 / degree), _LARGEST_EXACT_MARK)
+        if needed > wanted:
+            rate, wanted = rate * needed / wanted, needed
+            continue
         if ratio < wanted**0.7:
             return np.array(
                 [chance / rate ** (order / 2) / rate ** (order / 2) for order, chance in enumerate(chances)]

@@ -24,6 +24,7 @@ class Tally:
 
     def __init__(self, moves: Array, out: Array, gain: Array, vanishing: Array | float = 0.0) -> None:
         self._moves, self._out, self._gain, self.is_count = moves, out, gain, gain.ndim == 2
+        self._vanishing = vanishing
         leak, size = out.sum(axis=1) + vanishing, len(moves)
         self._at_zero = for_each(leak.shape[:-1], np.zeros(out.shape), leak.dtype)
         self._ladder: Ladder
@@ -47,12 +48,25 @@ class Tally:
 
     def damped(self, other_gain: Array, s: Rates) -> Tally:
         """Each path counts exp(-sY), for another tally Y of the same chain."""
-        return Tally(self._moves, self._out, self._gain, np.multiply.outer(s, other_gain))
+        return Tally(self._moves, self._out, self._gain, self._vanishing + np.multiply.outer(s, other_gain))
 
     def avoiding(self, states: Array) -> Tally:
         """Only the paths count that never enter these states."""
         moves, out, gain = ((part.T * ~states).T for part in (self._moves, self._out, self._gain))
         return Tally(moves, out, gain, states * 1.0)
+
+    def meeting(self, states: Array) -> tuple[Tally, Array]:
+        """Only the paths count that enter these states. Also gives, for each state of the new chain, the old one.
+
+        The other states have copies, which come last, for the paths that have done so.
+        """
+        size, others = len(states), np.flatnonzero(~states)
+        old = np.concatenate([np.arange(size), others])
+        has_met = np.concatenate([states, np.ones(len(others), bool)])
+        is_move = has_met[None, :] == (has_met[:, None] | states[old][None, :])
+        moves, out = self._moves[np.ix_(old, old)] * is_move, self._out[old]
+        gain = self._gain[np.ix_(old, old)] * is_move if self.is_count else self._gain[old]
+        return Tally(moves, out * has_met[:, None], gain, out.sum(axis=1) * ~has_met), old
 
     def moments(
         self, start: Array, low: float, high: float, degree: int = 0, from_top: bool = False

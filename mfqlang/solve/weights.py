@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache, lru_cache
-from math import comb
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
+from math import ceil, comb, log2
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array
-from mfqlang.solve.layer import TAYLOR_TERMS
+from mfqlang.solve.layer import TAYLOR_TERMS, thin_exponential
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Weight:
     generator: Array
     initial: Array
 
-    @property
+    @cached_property
     def stiffness(self) -> float:
         return float(np.abs(self.generator).sum(axis=-1).max())
 
@@ -26,21 +26,23 @@ class Weight:
         return np.asarray(self.shift(distance) @ self.initial[:, None])
 
     def shift(self, distance: float) -> Array:
-        from scipy.linalg import expm
-
-        return np.asarray(expm(self.generator * distance))
+        """exp(M distance)."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Powers(Weight):
     """1, y, y², ..."""
 
-    binomials: Array
-    exponents: Array
+    @cached_property
+    def binomials(self) -> Array:
+        orders = range(len(self.initial))
+        return np.array([[comb(k, j) for j in orders] for k in orders], float)
 
-    @property
-    def stiffness(self) -> float:
-        return 0.0
+    @cached_property
+    def exponents(self) -> Array:
+        orders = np.arange(len(self.initial))
+        return np.maximum(orders[:, None] - orders, 0).astype(float)
 
     def shift(self, distance: float) -> Array:
         return _shifted(self, distance)
@@ -52,6 +54,51 @@ class Powers(Weight):
             terms.append(terms[-1] @ slope)
         shares = _taylor_shares(self) * (self.shift(length) * length)[:, None, :]
         return np.asarray(shares.reshape(len(shares), -1) @ np.concatenate(terms, axis=-2))
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPowers(Powers):
+    """The powers Pʸ w(0) of a chain's matrix P = exp(M). The rows of M sum to 0, and its rates may be far apart."""
+
+    _shifts: dict[float, Array] = field(default_factory=dict)
+
+    def _halvings(self, distance: float) -> int:
+        """How often to halve a distance before a Taylor sum spans it."""
+        return ceil(log2(distance) + log2(self.stiffness)) + 2 if distance * self.stiffness > 0.25 else 0
+
+    def shift(self, distance: float) -> Array:
+        """By squaring. Restoring the row sums keeps the slow rates, which a diagonal near 1 rounds away."""
+        if distance not in self._shifts:
+            halvings = self._halvings(distance)
+            step = distance * 0.5**halvings
+            if step not in self._shifts:
+                self._shifts[step] = thin_exponential(self.generator * step)
+            for _ in range(halvings):
+                if 2 * step not in self._shifts:
+                    squared = self._shifts[step] @ self._shifts[step]
+                    self._shifts[2 * step] = squared / squared.sum(axis=-1, keepdims=True)
+                step *= 2
+        return self._shifts[distance]
+
+    def along(self, rows: Array, slope: Array, length: float) -> Array:
+        """Over a short length first, which is then doubled. exp(slope) is held less I, which would round it away."""
+        halvings = self._halvings(length)
+        slope, length = slope * 0.5**halvings, length * 0.5**halvings
+        growth = self.generator * length
+        total = term = rows * length
+        for order in range(2, TAYLOR_TERMS + 2):
+            term = (growth @ term + term @ slope) / order
+            total = total + term
+        if not halvings:
+            return np.asarray(total)
+        change = term = slope
+        for order in range(2, TAYLOR_TERMS):
+            term = term @ slope / order
+            change = change + term
+        for _ in range(halvings):
+            total = total + self.shift(length) @ (total + total @ change)
+            change, length = 2 * change + change @ change, 2 * length
+        return np.asarray(total)
 
 
 @lru_cache(maxsize=1024)
@@ -70,12 +117,7 @@ def _taylor_shares(weight: Powers) -> Array:
 @cache
 def powers(degree: int) -> Powers:
     orders = np.arange(degree + 1)
-    return Powers(
-        generator=np.diag(orders[1:].astype(float), -1),
-        initial=(orders == 0).astype(float),
-        binomials=np.array([[comb(k, j) for j in orders] for k in orders], float),
-        exponents=np.maximum(orders[:, None] - orders, 0).astype(float),
-    )
+    return Powers(np.diag(orders[1:].astype(float), -1), (orders == 0).astype(float))
 
 
 def from_the_top(moments: Array, width: float) -> Array:
