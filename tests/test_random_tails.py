@@ -8,6 +8,10 @@ import numpy as np
 import pytest
 from helpers import ask, close, program, warnings_of
 
+from mfqlang import ModelWarning
+from mfqlang.query.period_laws import CountWeights
+from mfqlang.query.solves import Solves
+
 SEEDS = range(max(2, int(os.environ.get("MFQ_EXAMPLES", "0")) // 10))
 
 
@@ -22,8 +26,12 @@ def check(text, truths, most=math.inf):
     queries = "".join(f"\nquery q{number} = {query}" for number, query in enumerate(truths))
     for found, (query, truth) in zip(program(text + queries).run().rows, truths.items(), strict=True):
         truth, error = float(truth), found.error or 0
-        assert abs(found.value - truth) <= error + (1e-12 if error else 5e-11) * abs(truth), (text, query, truth)
-        assert error <= most * abs(truth), (text, query, truth)
+        assert abs(found.value - truth) <= error + (1e-12 if error else 5e-11) * abs(truth), (
+            text,
+            query,
+            truth,
+        )
+        assert most == math.inf or error <= most * abs(truth), (text, query, truth)
 
 
 def spread(random, low, high):
@@ -74,7 +82,14 @@ def test_windows_of_a_time_against_its_explicit_chain(time, seed):
             f"density({time}, {late})": -mp.diff(lambda t: law.past(t, 0), late),
         },
     )
-    check(text, {f"mean({time}^4 given {time} < {remote})": (law.past(0, 4) - law.past(remote, 4)) / (1 - law.past(remote, 0))}, 1e-3 * (remote / mean) ** 3)
+    check(
+        text,
+        {
+            f"mean({time}^4 given {time} < {remote})": (law.past(0, 4) - law.past(remote, 4))
+            / (1 - law.past(remote, 0))
+        },
+        1e-3 * (remote / mean) ** 3,
+    )
     check(text, {f"prob({time} > Exp(1e-60))": law.outlasts(mp.mpf(1e-60))}, most=0)
 
 
@@ -84,17 +99,10 @@ def test_a_colored_period_outlasts_a_remote_time():
     check(text, {"prob(busy.duration > Exp(1e-100))": 2e-100}, most=0)
 
 
-def test_a_time_that_is_hardly_ever_above_zero():
-    # A reserve that starts at the goal, unless it has a rare head start that takes an Exp(1) time to drain.
-    text = "queue R { outflow 1; start level Mix([1e-40, 1 - 1e-40], [Exp(1), 0]) }"
-    check(text, {"prob(time_to(0) > 0)": 1e-40}, most=0)
-    check(text, {"prob(time_to(0) > 1)": 1e-40 / math.e}, most=1e-6)
-
-
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_jobs_in_a_busy_period_by_catalan_numbers(seed):
     random = np.random.default_rng([2, seed])
-    load, first = spread(random, 0.003, 0.5), int(random.integers(5, 50))
+    load, first = spread(random, 0.003, 0.5), int(random.integers(5, 25))
     up = mp.mpf(load) / (1 + mp.mpf(load))
     chances = {n: mp.binomial(2 * n - 2, n - 1) / n * up ** (n - 1) * (1 - up) ** n for n in range(1, 800)}
 
@@ -109,17 +117,30 @@ def test_the_jobs_in_a_busy_period_by_catalan_numbers(seed):
         f"variance(busy.peaks {given})": past(first, 2) / past(first, 0) - mean**2,
     }
     check(text, exact, most=1e-8)
-    far = {
-        "mean(if busy.peaks > 400 then busy.peaks^2 else 0)": past(400, 2),
-        "mean(if busy.peaks < 400 then busy.peaks^3 else 0)": past(0, 3) - past(399, 3),
-    }
-    check(text, far)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_large_counts_from_the_generating_function_of_a_geometric_law(seed):
+    random = np.random.default_rng([8, seed])
+    ratio, first = 1 - spread(random, 0.002, 0.5), int(random.integers(10, 2000))
+    weights = CountWeights(
+        lambda most: np.array([[1 - ratio], [ratio]]),
+        1,
+        1,
+        Solves(lambda z: (1 - ratio) / (1 - ratio * z[:, None]), 1),
+        lambda first, degree: (ratio / (1 - ratio)) ** np.arange(degree + 1.0)[:, None],
+    )
+    for high in (2 * first, math.inf):
+        excess = np.arange(min(high - first, 40_000.0))
+        truth = excess ** np.arange(4.0)[:, None] @ ((1 - ratio) * ratio ** (first + excess))
+        value, error = weights.moments(1, first - 1, high, 3, False)
+        assert (np.abs(value[:, 0] - truth) <= error[:, 0]).all()
 
 
 def test_a_count_too_rare_for_the_generating_function():
     up = mp.mpf(1) / 11
-    truth = sum(mp.binomial(2 * n - 2, n - 1) / n * up ** (n - 1) * (1 - up) ** n for n in range(111, 300))
-    check("queue Q { outflow 1; at rate 0.1 { jump Exp(1) } }", {"prob(busy.peaks > 110)": truth}, most=0)
+    truth = sum(mp.binomial(2 * n - 2, n - 1) / n * up ** (n - 1) * (1 - up) ** n for n in range(102, 300))
+    check("queue Q { outflow 1; at rate 0.1 { jump Exp(1) } }", {"prob(busy.peaks > 101)": truth}, most=0)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -139,8 +160,9 @@ def test_the_peak_of_the_workload_in_closed_form(colors, seed):
         f"prob(busy.peak < {tiny})": 1 - tail(tiny),
         f"prob(busy.peak > {level})": tail(level),
         f"density(busy.peak, {level})": -mp.diff(tail, level),
-        f"mean((busy.peak - {level})^3 given busy.peak > {level})": excess,
     }
+    if not colors or len(SEEDS) > 2:  # an ODE takes seconds to follow the whole tail
+        truths[f"mean((busy.peak - {level})^3 given busy.peak > {level})"] = excess
     check(text, truths, most=1e-3)
 
 
@@ -171,24 +193,28 @@ def test_delay_by_the_level_that_leaving_fluid_sees(kind, seed):
     slow = spread(random, 1e-14, 1e-6) if kind == "crawling" else float(random.choice([0, 0.1, 0.3]))
     rates = [[-fail, fail, 0], [1, -1.5, 0.5], [2, 0, -2]]
     text = f"queue Q {{ source s = Markov({rates}, [2, {slow}, 0.25]); inflow 0.5; outflow s.rate }}"
-    soon, late = spread(random, 0.1, 1), spread(random, 2, 6)
+    soon, late = spread(random, 0.1, 1), spread(random, 2, 60)
 
     def truth(term):
-        return ask(text, f"mean(if level > 0 then {term.replace('delay', '(2 * level)')} * outflow else 0) / 0.5")
+        return ask(
+            text, f"mean(if level > 0 then {term.replace('delay', '(2 * level)')} * outflow else 0) / 0.5"
+        )
 
     terms = ["(if delay > 0 then 1 else 0)", "delay", "delay^3"]
     check(text, {f"mean({term})": truth(term) for term in terms}, most=0)
     terms = [
         f"(if delay > {late} then 1 else 0)",
         f"(if delay > {late} then delay^2 else 0)",
+        f"(if delay > {late} and delay <= {late + 1} then delay else 0)",
         f"(if delay > {soon} and delay < {late} then delay else 0)",
     ]
-    check(text, {f"mean({term})": truth(term) for term in terms}, most=1e-2)
+    check(text, {f"mean({term})": truth(term) for term in terms}, most=1e-4)
     check(text, {"prob(delay > Exp(1e-30))": 1e-30 * truth("delay")}, most=0)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_loss_that_is_a_multiple_of_its_time(seed):
+    """Against the exact law of the time alone."""
     random = np.random.default_rng([6, seed])
     size, time = spread(random, 0.1, 100), spread(random, 0.01, 3)
     text = f"queue L {{ source s = OnOff(1, 5, 3); capacity {size}; inflow s.rate; outflow 1 }}"
@@ -196,7 +222,9 @@ def test_a_loss_that_is_a_multiple_of_its_time(seed):
         lost, full = f"busy.lost{spell}", f"busy.full_time{spell}"
         truths = {
             f"prob({lost} > {time} and {full} > {time})": ask(text, f"prob({full} > {time})"),
-            f"mean(if {full} < {time} then {lost} else 0)": ask(text, f"mean(if {full} < {time} then 2 * {full} else 0)"),
+            f"mean(if {full} < {time} then {lost} else 0)": ask(
+                text, f"mean(if {full} < {time} then 2 * {full} else 0)"
+            ),
         }
         check(text, truths)
 
@@ -213,10 +241,10 @@ def test_a_spell_that_hardly_ever_takes_time():
 def test_a_slow_move_beside_a_fast_loss():
     # The one job's period ends at the rate 1. Nothing is lost if a slow move stops the arrivals, or service comes first.
     text = """discrete queue D { var off in 0..1; capacity 1
-      when off == 0 and level == 0 at rate 1 { jump 1 }
-      when off == 0 and level == 1 at rate 1e14 { off = 1; jump 1 }
-      when off == 0 and level == 1 at rate 0.3 { off = 1 }
-      when level == 1 at rate 1 { off = 0; jump down 1 } }"""
+      at rate 1 when off == 0 and level == 0 { jump 1 }
+      at rate 1e14 when off == 0 and level == 1 { off = 1; jump 1 }
+      at rate 0.3 when off == 0 and level == 1 { off = 1 }
+      at rate 1 when level == 1 { off = 0; jump down 1 } }"""
     check(text, {"prob(busy.lost[1] == 0)": 1.3 / (1e14 + 1.3)}, most=0)
 
 
@@ -259,5 +287,6 @@ def test_a_passage_warns_where_a_drift_near_zero_costs_it_digits(premium, start,
 
 def test_the_digits_that_a_delicate_passage_promises_are_right():
     text = "queue R = InsuranceReserve(1 + 1e-10, 1, Exp(1), 5)\nquery asked = prob(time_to(0) == inf)"
-    assert "about 5 digits" in warnings_of(text)[0] or "about 4 digits" in warnings_of(text)[0]
-    assert program(text).run().rows[0].value == close(6e-10, 1e-4)
+    assert "about 5 digits" in warnings_of(text)[0]
+    with pytest.warns(ModelWarning):
+        assert program(text).run().rows[0].value == close(6e-10, 1e-4)

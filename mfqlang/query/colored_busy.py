@@ -11,13 +11,14 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.cells import positive_layout
 from mfqlang.query.colors import ColorAnalysis
-from mfqlang.query.durations import Chances, Duration, FiniteTimes, duration_statistic
+from mfqlang.query.durations import duration_statistic
 from mfqlang.query.layout import Measured, Weights
 from mfqlang.query.period_laws import WindowWeights
 from mfqlang.query.periods import no_periods
 from mfqlang.query.population import Single, statistic
 from mfqlang.query.solves import Solves
 from mfqlang.query.tallies import Split, TallyWeights
+from mfqlang.query.time_law import Chances, Duration, FiniteTimes
 from mfqlang.solve.colored_periods import ColoredBusyPeriod
 from mfqlang.solve.tally import Tally
 

@@ -13,11 +13,12 @@ from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import LEVEL, Term
 from mfqlang.query.analysis import Analysis, LevelAnalysis
-from mfqlang.query.durations import Chances, Duration, FiniteTimes, duration_statistic, races_in
+from mfqlang.query.durations import duration_statistic, races_in
 from mfqlang.query.layout import Measured
 from mfqlang.query.population import Single, statistic
 from mfqlang.query.solves import Solves
 from mfqlang.query.state_measures import refuse_negative_flows
+from mfqlang.query.time_law import Chances, Duration, FiniteTimes
 from mfqlang.solve.blocks import Edges, Rates, accumulate
 from mfqlang.solve.service import service_weight
 from mfqlang.solve.tags import raw_moments
@@ -158,7 +159,7 @@ class _Server:
             )
 
         served = np.append(np.ones(len(self.rates)), 0.0)
-        times = FiniteTimes(at_once, Measured(waiting), chances(served), chances(1 - served))
+        times = FiniteTimes(at_once, Measured(waiting), chances(served), chances(1 - served), can_tilt=True)
         return Duration(lambda: times, moments, self._analysis.frequency)
 
 

@@ -15,8 +15,9 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.scalars import Array, is_close, show
 from mfqlang.query.analysis import Analysis, LevelAnalysis
 from mfqlang.query.differences import difference
-from mfqlang.query.durations import Chances, Duration, FiniteTimes, duration_statistic, races_in
+from mfqlang.query.durations import duration_statistic, races_in
 from mfqlang.query.solves import Solves
+from mfqlang.query.time_law import Chances, Duration, FiniteTimes
 from mfqlang.solve.blocks import Exit, Start, Threshold
 from mfqlang.solve.edit import nearest_threshold, with_threshold_replaced, with_thresholds
 from mfqlang.solve.episode import Episode

@@ -88,7 +88,11 @@ class WindowWeights(Weights):
         reach = math.ceil(self._scale) if self._is_whole else self._scale
         # A tail that is tiny but nearly flat can still hold most of a moment.
         while ((left := tail(reach)) > _NEGLIGIBLE_TAIL * mass).any() or (
-            left.any() and (tail(2 * reach) > left / 2 ** (degree + 1)).any()
+            left.any()
+            and (
+                tail(reach + (math.ceil(reach / 8) if self._is_whole else reach / 8))
+                > left / 2 ** (degree + 1)
+            ).any()
         ):
             reach *= 2
         return reach, 2 * left * (2.0 * reach) ** np.arange(1, degree + 1)[:, None]

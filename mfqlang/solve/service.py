@@ -24,6 +24,9 @@ def service_weight(moves: Array, rates: Array, s: Rates, ending: Array) -> tuple
     ports, idle, kind = medium.ports, medium.resting, medium.generator.dtype
     waking = moves[np.ix_(idle, ports)]
     waiting = leaky_inverse(moves[np.ix_(idle, idle)], leak[..., idle] + waking.sum(axis=1))
+    if kind.kind != "c" and (waiting < 0).any():
+        # At a negative s, the wait for an idle server has no finite transform.
+        waiting = waiting * np.nan
     entering = np.zeros((*np.shape(s), len(rates), len(ports) + 1), kind)
     entering[..., ports, np.arange(len(ports))] = 1
     entering[..., idle, :-1], entering[..., idle, -1:] = waiting @ waking, waiting @ leak[..., idle, None]

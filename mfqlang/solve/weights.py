@@ -64,7 +64,8 @@ class ChainPowers(Powers):
 
     def _halvings(self, distance: float) -> int:
         """How often to halve a distance before a Taylor sum spans it."""
-        return ceil(log2(distance) + log2(self.stiffness)) + 2 if distance * self.stiffness > 0.25 else 0
+        is_long = distance * self.stiffness > 0.25 and self.stiffness < np.inf
+        return ceil(log2(distance) + log2(self.stiffness)) + 2 if is_long else 0
 
     def shift(self, distance: float) -> Array:
         """By squaring. Restoring the row sums keeps the slow rates, which a diagonal near 1 rounds away."""
@@ -76,7 +77,9 @@ class ChainPowers(Powers):
             for _ in range(halvings):
                 if 2 * step not in self._shifts:
                     squared = self._shifts[step] @ self._shifts[step]
-                    self._shifts[2 * step] = squared / squared.sum(axis=-1, keepdims=True)
+                    # A row that has grown, by a negative leak, sums to 1 only by cancelling.
+                    is_small = np.abs(squared).sum(axis=-1) < 4
+                    self._shifts[2 * step] = squared / np.where(is_small, squared.sum(axis=-1), 1)[..., None]
                 step *= 2
         return self._shifts[distance]
 
