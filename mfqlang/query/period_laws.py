@@ -247,4 +247,4 @@ def _from_binomials(binomials: Array) -> Array:
     """xᵏ is a sum of binomials C(x, j), whose weights are its forward differences at 0. None is negative."""
     orders = np.arange(len(binomials))
     powers_at = orders.astype(float) ** orders[:, None]
-    return np.asarray(np.array([np.diff(powers_at, order)[:, 0] for order in orders]).T @ binomials)
+    return np.asarray(np.array([np.diff(powers_at, k)[:, 0] for k in range(len(orders))]).T @ binomials)

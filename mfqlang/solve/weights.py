@@ -42,7 +42,7 @@ class Powers(Weight):
     @cached_property
     def exponents(self) -> Array:
         orders = np.arange(len(self.initial))
-        return np.maximum(orders[:, None] - orders, 0).astype(float)
+        return np.asarray(np.maximum(orders[:, None] - orders, 0), float)
 
     def shift(self, distance: float) -> Array:
         return _shifted(self, distance)
