@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError
-from mfqlang.solve.layer import TAYLOR_TERMS, thin_exponential
+from mfqlang.solve.layer import TAYLOR_TERMS, fewest_parts, thin_exponential
 from mfqlang.solve.weights import powers
 
 _LARGEST_DENSE = 3000
@@ -62,7 +62,8 @@ def window(start: Array, growth: Any, integrate: Any, low: float, high: float, d
 
 
 def _by_squaring(start: Array, matrix: Array, length: float, degree: int) -> tuple[Array, Array]:
-    halvings = max(0, math.ceil(math.log2(2 * np.abs(matrix).sum(axis=1).max()) + math.log2(length)))
+    thin = math.log2(2 * np.abs(matrix).sum(axis=1).max()) + math.log2(length)
+    halvings = math.ceil(max(thin, math.log2(fewest_parts(matrix))))
     step = length * 0.5**halvings
     shift = np.abs(matrix.diagonal().real).max() * step
     onward = thin_exponential(matrix * step + shift * np.eye(len(matrix))) * math.exp(-shift)

@@ -10,9 +10,11 @@ from mfqlang.solve.birth_death import as_birth_death
 from mfqlang.solve.blocks import Array, Edges, Exit, SolveError, Start, System, Zone
 from mfqlang.solve.digraph import Graph
 from mfqlang.solve.gth import stationary
+from mfqlang.solve.strip import Strip, Strips
 
 ZERO_DRIFT = 1e-14
-_ARRIVING, _LANDING, _AT, _INSIDE = range(4)
+# A discrete stretch has the last three kinds of node in place of `_INSIDE`, which is then worked out from them.
+_ARRIVING, _LANDING, _AT, _INSIDE, _FIRST_LEVEL, _LAST_LEVEL, _TRAPPED = range(7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,22 +37,23 @@ class Support:
 
 
 class PhaseGraph:
-    """The moves of a system between (threshold or stretch, phase) pairs.
-
-    It is exact for a fluid. It takes the levels of a discrete stretch for one, so there it may hold more.
-    """
+    """The moves of a system between (threshold or stretch, phase) pairs. Its reachability is exact."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._shape = (len(system.thresholds), 4, system.size)
+        self._shape = (len(system.thresholds), 1 + (_TRAPPED if system.is_discrete else _INSIDE), system.size)
+        self._by_zone: dict[Zone, Strips] = {}
+        self._strips: dict[int, Strip] = {}
         self._origins: list[Array] = []
         self._targets: list[Array] = []
         self._all = Edges.identity(np.arange(system.size))
         for index in range(len(system.thresholds)):
             self._add_threshold(index)
         for index, zone in enumerate(system.stretches):
-            if system.width(index):
+            if not system.is_discrete:
                 self._add_stretch(index, zone)
+            elif system.width(index):
+                self._add_strip(index, zone)
         origin, target = np.concatenate(self._origins), np.concatenate(self._targets)
         self._graph = Graph(origin, target, int(np.prod(self._shape)))
 
@@ -58,28 +61,43 @@ class PhaseGraph:
         index = start.threshold
         place = self._above(index) if start.is_leaving else (index, self._landing(index))
         seeds = self._first(*place) + np.flatnonzero(start.weights)
-        return Support(self._graph.reachable(seeds).reshape(self._shape))
+        return self._support(self._graph.reachable(seeds))
 
     def leading_to_stop(self, support: Support) -> Support:
+        """Inside a discrete stretch, it may keep a phase that leads there only from levels that it is never at."""
         stops = np.zeros(self._shape, bool)
         stops[:, _AT] = [threshold.exits == Exit.STOP for threshold in self.system.thresholds]
-        return Support(
-            support.nodes & self._graph.reachable(np.flatnonzero(stops), True).reshape(self._shape)
-        )
+        leading = self._support(support.nodes.ravel() & self._graph.reachable(np.flatnonzero(stops), True))
+        for index in self._strips:
+            zone, ends = self.system.stretches[index], leading.nodes[index, _FIRST_LEVEL:_TRAPPED]
+            origin, target, _ = Edges.joined([zone.rates, zone.up, zone.down])
+            moves = Graph(origin, target, self.system.size)
+            leading.inside[index] &= moves.reachable(np.flatnonzero(ends.any(axis=0)), backward=True)
+        return leading
 
     def closed_classes(self, support: Support) -> list[Support]:
-        return [
-            Support(mask.reshape(self._shape)) for mask in self._graph.closed_classes(support.nodes.ravel())
-        ]
+        nodes = support.nodes.copy()
+        nodes[list(self._strips), _INSIDE] = False
+        return list(map(self._support, self._graph.closed_classes(nodes.ravel())))
+
+    def _support(self, mask: Array) -> Support:
+        nodes = mask.reshape(self._shape)
+        for index, strip in self._strips.items():
+            strips = self._by_zone[self.system.stretches[index]]
+            at_ends = nodes[index, _FIRST_LEVEL:_TRAPPED][:, strips.leader].ravel()
+            nodes[index, _INSIDE] = strip.visits[at_ends].any(axis=0)[strips.group] | nodes[index, _TRAPPED]
+        return Support(nodes)
 
     def _first(self, index: int, kind: int) -> int:
-        return (4 * index + kind) * self.system.size
+        return (self._shape[1] * index + kind) * self.system.size
 
     def _landing(self, index: int) -> int:
         return _AT if self.system.thresholds[index].settle is None else _LANDING
 
     def _above(self, index: int) -> tuple[int, int]:
-        return (index, _INSIDE) if self.system.width(index) else (index + 1, _ARRIVING)
+        if not self.system.width(index):
+            return index + 1, _ARRIVING
+        return index, _FIRST_LEVEL if self.system.is_discrete else _INSIDE
 
     def _link(self, origin: Array, at: tuple[int, int], target: Array, to: tuple[int, int]) -> None:
         self._origins.append(origin + self._first(*at))
@@ -98,7 +116,7 @@ class PhaseGraph:
                 moves.append((threshold.zone.up, self._above(index)))
             if index > 0:
                 moves.append(
-                    (threshold.zone.down, (index - 1, _INSIDE if system.width(index - 1) else _ARRIVING))
+                    (threshold.zone.down, (index - 1, _LAST_LEVEL if system.width(index - 1) else _ARRIVING))
                 )
         for edges, to in moves:
             kept = exits[edges.origin] == Exit.STAY.value
@@ -110,14 +128,31 @@ class PhaseGraph:
     def _add_stretch(self, index: int, zone: Zone) -> None:
         here = (index, _INSIDE)
         self._link(zone.rates.origin, here, zone.rates.target, here)
-        for steps, sign, end in ((zone.up, 1, index + 1), (zone.down, -1, index)):
-            if self.system.is_discrete:
-                origin, target = steps.origin, steps.target
-                self._link(origin, here, target, here)
-            else:
-                origin = target = np.flatnonzero((sign * zone.drift > 0) | (zone.variance > 0))
+        for sign, end in ((1, index + 1), (-1, index)):
             if end < len(self.system.thresholds):
-                self._link(origin, here, target, (end, _ARRIVING))
+                moving = np.flatnonzero((sign * zone.drift > 0) | (zone.variance > 0))
+                self._link(moving, here, moving, (end, _ARRIVING))
+
+    def _add_strip(self, index: int, zone: Zone) -> None:
+        if zone not in self._by_zone:
+            self._by_zone[zone] = Strips(zone)
+        strips = self._by_zone[zone]
+        strip = self._strips[index] = strips.of_width(self.system.width(index))
+        first, last, trapped = ((index, kind) for kind in (_FIRST_LEVEL, _LAST_LEVEL, _TRAPPED))
+        # The nodes of the last level come straight after those of the first.
+        ends = np.concatenate([strips.leader, strips.leader + self.system.size])
+        for matrix, columns, to in ((strip.ends, ends, first), (strip.traps, strips.leader, trapped)):
+            origin, target = np.nonzero(matrix)
+            self._link(ends[origin], first, columns[target], to)
+        for edges, place in (
+            (zone.rates, first),
+            (zone.rates, last),
+            (Edges.joined([zone.rates, zone.up, zone.down]), trapped),
+        ):
+            self._link(edges.origin, place, edges.target, place)
+        self._link(zone.down.origin, first, zone.down.target, (index, _ARRIVING))
+        if index + 1 < len(self.system.thresholds):
+            self._link(zone.up.origin, last, zone.up.target, (index + 1, _ARRIVING))
 
 
 def class_laws(moves: Array) -> list[Array]:
@@ -155,8 +190,13 @@ def top_classes(system: System, support: Support) -> list[tuple[Array, Array, Ar
     if len(phases) == size and (chain := as_birth_death(edges, size)):
         return [(np.exp(chain.log_law()), rise, fall)]
     classes = []
-    for local in class_laws(edges.block(phases, phases, size)[:, :-1]):
+    moves = edges.block(phases, phases, size)
+    # A step out of a discrete stretch may end in a phase that never occurs inside it.
+    leaves = moves[:, -1] > 0
+    for local in class_laws(np.vstack([moves, np.zeros(len(phases) + 1)]) if leaves.any() else moves[:, :-1]):
+        if local[len(phases) :].any():
+            continue
         law = np.zeros(size)
-        law[phases] = local
+        law[phases] = local[: len(phases)]
         classes.append((law, rise, fall))
     return classes

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges, Exit, Rates, Start, System, for_each
@@ -166,3 +168,18 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
             at_once,
         )
     return blocks, at_once
+
+
+def with_rare_crossings(blocks: list[Block], junctions: list[Junction]) -> list[Block]:
+    """The long run's blocks, with an exponent kept apart wherever the chance of crossing a stretch underflows."""
+    blocks = list(map(copy, blocks))
+    for below, above, lower, upper in zip(blocks, blocks[1:], junctions, junctions[1:], strict=False):
+        if lower.above is None or (ladder := lower.above.ladder) is None:
+            continue
+        if found := ladder.rare_crossing(lower.above.height, is_upward=True):
+            below.up, below.up_exponent = np.zeros_like(below.up), found[1]
+            below.up[lower.up] = found[0] @ upper.arrivals(from_above=False)[:, : upper.size]
+        if found := ladder.rare_crossing(lower.above.height, is_upward=False):
+            above.down, above.down_exponent = np.zeros_like(above.down), found[1]
+            above.down[upper.down] = found[0] @ lower.arrivals(from_above=True)[:, : lower.size]
+    return blocks

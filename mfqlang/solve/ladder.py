@@ -6,7 +6,8 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
-from math import ceil, log2
+from math import ceil, frexp, ldexp, log2
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from mfqlang.solve.layer import (
     NEGLIGIBLE,
     TAYLOR_TERMS,
     doubled,
+    doubled_crossing,
+    fewest_parts,
     rebalance,
     slope,
     thin_exponential,
@@ -28,6 +31,11 @@ from mfqlang.solve.weights import Powers, Weight
 
 _FIRST_REBALANCED = 12
 _LARGEST_STACKED, _STACK = 48, 32
+# A chance of crossing that is below 2 to this power is given at that size, with the rest of its exponent apart.
+_RARE_EXPONENT = -660
+# A finer ladder gains this many halvings at a time, so that a search builds few of them.
+_HALVINGS_AT_ONCE = 4
+_Kind = TypeVar("_Kind", bound="Ladder")
 
 
 class Ladder(ABC):
@@ -35,6 +43,8 @@ class Ladder(ABC):
 
     That flux is a row: a matrix with one row, or a batch of them.
     """
+
+    _may_trap = False
 
     def __init__(self, rising: int, step: float) -> None:
         self.rising = rising
@@ -46,7 +56,7 @@ class Ladder(ABC):
         if not self._layers:
             self._layers.append(self._thinnest())
         while len(self._layers) <= height:
-            layer, joint = doubled(self._layers[-1], self.rising)
+            layer, joint = doubled(self._layers[-1], self.rising, self._may_trap)
             if len(self._layers) >= _FIRST_REBALANCED and self._balanced_flux is not None:
                 rebalance(layer, self.rising, self._balanced_flux)
             self._layers.append(layer)
@@ -72,6 +82,31 @@ class Ladder(ABC):
         return float(
             max(np.abs(block).sum(axis=1).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1]))
         )
+
+    def rare_crossing(self, height: int, is_upward: bool) -> tuple[Array, int] | None:
+        """Tu or Td as a matrix and an exponent of 2, if it is near underflow or past it."""
+        rising, falling = slice(self.rising), slice(self.rising, len(self._layers[0]))
+        own, other = (rising, falling) if is_upward else (falling, rising)
+        layers = self._layers[: height + 1]
+        known, rare = height, ldexp(1, _RARE_EXPONENT)
+        while known and not layers[known][own, own].max(initial=0) > rare:
+            known -= 1
+        if known == height or not (crossing := layers[known][own, own]).any():
+            return None
+        exponent = frexp(crossing.max())[1]
+        crossing = np.ldexp(crossing, -exponent)
+        for layer in layers[known:-1]:
+            crossing, gained = doubled_crossing(layer, own, other, crossing)
+            exponent = 2 * exponent + gained
+        if not (np.isfinite(crossing).all() and crossing.any()):
+            return None
+        return crossing * rare, exponent - _RARE_EXPONENT
+
+    def fine_enough(
+        self: _Kind, height: int, levels: Iterable[float], stiffness: float = 0.0
+    ) -> tuple[_Kind, int]:
+        """A ladder for the same layer, and its height, that keeps the digits of tiny fluxes at these levels."""
+        return self, height
 
     def unbounded_height(self, may_escape: bool) -> int:
         """A height that nothing crosses, or, if paths may escape, from above which none returns."""
@@ -153,18 +188,37 @@ class Ladder(ABC):
 
 
 class FluidLadder(Ladder):
-    def __init__(self, medium: Medium, width: float) -> None:
+    def __init__(self, medium: Medium, width: float, halvings: int = 0) -> None:
         norm = float(np.abs(medium.generator).sum(axis=-1).max(initial=0))
         if not np.isfinite(norm):
             raise SolveError("the level can stop for ever between two thresholds")
+        self._parts = fewest_parts(medium.generator)
         if width == np.inf:
             self.height, step = 0, 1 / norm if norm else 1.0
         else:
             self.height = ceil(log2(norm) + log2(width)) if norm * width > 1 else 0
+            self.height = max(self.height, ceil(log2(self._parts)))
             step = width * 0.5**self.height
+        self._width = width
+        self._finer: tuple[FluidLadder, int] | None = None
         self.medium = medium
         self._slope = slope(medium)
-        super().__init__(medium.rising, step)
+        super().__init__(medium.rising, ldexp(step, -halvings))
+
+    def fine_enough(
+        self, height: int, levels: Iterable[float], stiffness: float = 0.0
+    ) -> tuple[FluidLadder, int]:
+        """Flux that has just entered may be many moves from a port, so enough layers must lie before each level."""
+        distances = [way for level in levels for way in (level, self._width - level) if 0 < way < np.inf]
+        step = min(min(distances, default=np.inf) / self._parts, 1 / stiffness if stiffness else np.inf)
+        if self._parts == 1 or not NEGLIGIBLE < step < self.step:
+            return self, height
+        if (finer := self._finer) is None or finer[0].step > step:
+            halvings = _HALVINGS_AT_ONCE * ceil((log2(self.step) - log2(step)) / _HALVINGS_AT_ONCE)
+            finer = self._finer = FluidLadder(self.medium, self._width, halvings), halvings
+        ladder, halvings = finer
+        ladder.layer(height + halvings)
+        return ladder, height + halvings
 
     def _thinnest(self) -> Array:
         return thin_layer(self._slope * self.step, self.medium.leak * self.step, self.rising)
@@ -253,6 +307,9 @@ class DiscreteLadder(Ladder):
     These are the blocks of Telek and Vécsei, "Finite queues at the limit of saturation". The last
     columns of `up` and `down` hold the rates into phases that are left out.
     """
+
+    # Phases that each occur at some level may form a trap together at a level that no path reaches.
+    _may_trap = True
 
     def __init__(self, moves: Array, leak: Array, up: Array, down: Array) -> None:
         steps = np.hstack([up[:, :-1], down[:, :-1], up[:, -1:] + down[:, -1:]])

@@ -14,7 +14,7 @@ import numpy as np
 from mfqlang.solve.blocks import Array, Rates, SolveError, Start, System
 from mfqlang.solve.chain import Chain, imbalance
 from mfqlang.solve.graph import Support
-from mfqlang.solve.junction import Junction, chain_blocks
+from mfqlang.solve.junction import Junction, chain_blocks, with_rare_crossings
 from mfqlang.solve.ladder import FluidLadder
 from mfqlang.solve.stretch import build_stretches
 from mfqlang.solve.threads import numerics
@@ -39,7 +39,10 @@ class LevelLaw:
         with numerics(system.size):
             self._junctions = build_junctions(system, support, s)
             blocks, _ = chain_blocks(self._junctions, s, start)
-            self._times = Chain(blocks).stationary() if start is None else Chain(blocks, 0).occupancy()[0]
+            if start is None:
+                self._times = Chain(with_rare_crossings(blocks, self._junctions)).stationary()
+            else:
+                self._times = Chain(blocks, 0).occupancy()[0]
             self._scale = np.ones((*np.shape(s), 1))
             self._wholes: dict[int, Array] = {}
             self.imbalance = self._integrate_and_check() + imbalance(blocks, self._times)
@@ -120,9 +123,8 @@ class LevelLaw:
             return np.asarray(weight.at(0.0) * self._zeros(index)[..., None, :])
         low, high = low - bottom, high - bottom - self.system.is_discrete
         with numerics(self.system.size):
-            integral = stretch.ladder.integral(
-                self._entering(index), stretch.height, low, high, weight, from_top
-            )
+            ladder, height = stretch.ladder.fine_enough(stretch.height, (low, high), weight.stiffness)
+            integral = ladder.integral(self._entering(index), height, low, high, weight, from_top)
             return np.asarray(
                 self._spread(index, stretch.ladder.occupancy(integral)) * self._scale[..., None]
             )
@@ -131,7 +133,9 @@ class LevelLaw:
         stretch = self._junctions[index].above
         assert stretch is not None and isinstance(stretch.ladder, FluidLadder)
         height_above = min(level - self.system.thresholds[index].level, self.system.width(index))
-        flux = stretch.ladder.flux(self._entering(index), stretch.height, height_above)
+        with numerics(self.system.size):
+            ladder, height = stretch.ladder.fine_enough(stretch.height, (height_above,))
+            flux = ladder.flux(self._entering(index), height, height_above)
         return np.asarray(self._spread(index, stretch.ladder.occupancy(flux))[..., 0, :] * self._scale)
 
     def arrivals(self, threshold: int) -> Array:

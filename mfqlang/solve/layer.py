@@ -12,17 +12,20 @@ analysis and loss probability in fluid queues". The functions here also take a s
 
 from __future__ import annotations
 
-from math import factorial
+from math import factorial, frexp
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array
 from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.medium import Medium
+from mfqlang.solve.strip import transitive
 
 TAYLOR_TERMS = 20
 NEGLIGIBLE = 1e-305
 MOST_DOUBLINGS = 1100
+# The Taylor sum keeps the digits of an entry that takes this few moves, or that is at least this large.
+_FEW_MOVES, _LARGE_ENTRY = 4, 1e-6
 _TAYLOR = np.array([1 / factorial(k) for k in range(TAYLOR_TERMS)]).reshape(-1, 4)
 
 
@@ -31,6 +34,19 @@ def slope(medium: Medium) -> Array:
     matrix = medium.generator.copy()
     matrix[..., medium.rising :] *= -1
     return matrix
+
+
+def fewest_parts(generator: Array) -> int:
+    """Into how many thin layers a width must be cut, however small it is.
+
+    An entry that takes k moves begins at the k-th term of a Taylor sum, and signs cancel in it. Among k layers
+    or more, a path makes about one move in each, and the doubling that joins them never subtracts.
+    """
+    size = generator.shape[-1]
+    if size - 1 <= _FEW_MOVES:
+        return 1
+    rates = np.abs(generator)
+    return 1 if rates.min() > _LARGE_ENTRY * rates.sum(axis=-1).max() else int(size)
 
 
 def thin_exponential(matrix: Array) -> Array:
@@ -68,10 +84,11 @@ def thin_layer(slope: Array, leak: Array, up: int) -> Array:
     return _conserving(layer)
 
 
-def doubled(layer: Array, up: int) -> tuple[Array, Array]:
+def doubled(layer: Array, up: int, may_trap: bool = False) -> tuple[Array, Array]:
     """The layer stacked on itself, and the map from entering flux to the rising flux at the joint.
 
     With V = inv(I - Ru Rd): Tu ← Tu V Tu, Ru ← Ru + Tu V Ru Td, and their mirror images.
+    With `may_trap`, a path that would circle the joint for ever counts as leaked.
     """
     rising, falling = layer[..., :up, :], layer[..., up:, :]
     bounced = layer[..., up:-1] @ falling
@@ -79,6 +96,8 @@ def doubled(layer: Array, up: int) -> tuple[Array, Array]:
     returning = from_joint[..., :up].copy()
     from_joint[..., :up] = rising[..., :up]
     from_joint[..., -1] += rising[..., -1]
+    if may_trap and layer.ndim == 2 and not (leaves := from_joint.any(axis=-1)).all():
+        from_joint[~transitive(returning != 0)[:, leaves].any(axis=1), -1] = 1
     joint = bounced[..., :up] @ leaky_inverse(returning, from_joint.sum(axis=-1))
     stacked = joint @ from_joint
     stacked[..., :up, up:] += rising[..., up:]
@@ -86,6 +105,15 @@ def doubled(layer: Array, up: int) -> tuple[Array, Array]:
     stacked[..., up:, up:] += from_top[..., up:]
     stacked[..., up:, -1] += falling[..., -1]
     return _conserving(stacked), joint
+
+
+def doubled_crossing(layer: Array, own: slice, other: slice, crossing: Array) -> tuple[Array, int]:
+    """T V T as a matrix near 1 and an exponent of 2, for a multiple T of the block from the ports `own` to themselves."""
+    turned = layer[own, other] @ layer[other]
+    leaving = turned[:, other].sum(axis=1) + turned[:, -1] + layer[own, own].sum(axis=1) + layer[own, -1]
+    twice = crossing @ leaky_inverse(turned[:, own], leaving) @ crossing
+    exponent = frexp(twice.max())[1]
+    return np.ldexp(twice, -exponent), exponent
 
 
 def rebalance(layer: Array, up: int, flux: Array) -> None:

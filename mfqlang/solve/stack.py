@@ -11,6 +11,7 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges
 from mfqlang.solve.digraph import Graph
+from mfqlang.solve.strip import transitive
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class StackGraph:
             steps = self._steps(block, 0 if is_empty else 1, higher)
             key = block, steps.tobytes()
             if key not in distinct:
-                distinct[key] = _Closure(block, _transitive(steps), steps)
+                distinct[key] = _Closure(block, transitive(steps), steps)
             return distinct[key]
 
         for color, block in reversed(list(enumerate(stack.blocks))):
@@ -110,12 +111,3 @@ class StackGraph:
         steps = self._closures[0].steps
         origin, target = np.nonzero(steps)
         return Graph(origin, target, len(steps)).closed_classes(support[0])
-
-
-def _transitive(steps: Array) -> Array:
-    leads: Array = steps | np.eye(len(steps), dtype=bool)
-    while True:
-        paths = leads.astype(np.float32)
-        if ((further := paths @ paths > 0) == leads).all():
-            return leads
-        leads = further
