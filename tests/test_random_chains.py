@@ -109,7 +109,7 @@ def test_a_random_walk_against_its_explicit_chain(seed):
 
     members, *others = closed_classes(chain)
     if others:
-        with pytest.raises(mfqlang.ModelError, match=r"no single long run|can't be computed"):
+        with pytest.raises(mfqlang.ModelError, match="no single long run"):
             walk.ask("mean(level)")
         return
     recurrent = Chain(chain.states[np.argmax(members)], walk.moves)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfqlang.elaborate.scalars import Array
+from mfqlang.elaborate.scalars import Array, estimated
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population, Single
 from mfqlang.query.state import StateWeights
@@ -55,5 +55,5 @@ class FastFirst(Population):
         if self._fast.law.exponentials < _MOST_EXPONENTIALS:
             value, doubt = functional(self._fast)
             if doubt <= _LARGEST_DOUBT * abs(value) + 1e-300:
-                return float(value)
+                return estimated(float(value), 0.0, float(doubt))
         return Single(self.layout, self._general()).take(functional)

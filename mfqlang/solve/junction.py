@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
-
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges, Exit, Rates, Start, System, for_each
@@ -141,6 +139,24 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
         out[..., firsts[to] : firsts[to + 1]] += routes[..., size:-1]
         out[..., -1] += routes[..., -1]
 
+    rare_ends: list[tuple[Block, Array, int]] = []
+
+    def cross(routes: Array, origin: int, to: int) -> None:
+        """Where the clock doesn't leak, a chance of crossing that underflows is given with its exponent apart."""
+        is_upward, block, stretch = to > origin, blocks[origin], junctions[min(origin, to)].above
+        rows = np.s_[..., junctions[origin].up if is_upward else junctions[origin].down, :]
+        onward, out = block.up if is_upward else block.down, block.out
+        ladder = stretch.ladder if stretch and is_timeless else None
+        if stretch and ladder and (rare := ladder.rare_crossing(stretch.height, is_upward)):
+            routes, out = rare[0] @ junctions[to].arrivals(from_above=not is_upward), np.zeros_like(out)
+            rare_ends.append((block, out, rare[1]))
+            if is_upward:
+                block.up_exponent = rare[1]
+            else:
+                block.down_exponent = rare[1]
+        send(routes, to, onward[rows], out[rows])
+
+    is_timeless = not batch and not s and kind.kind != "c"
     for index, (junction, block) in enumerate(zip(junctions, blocks, strict=True)):
         staying = np.s_[..., : junction.up.start, :]
         send(departures[index], index, block.within[staying], block.out[staying])
@@ -155,10 +171,12 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
             continue
         upper, upper_rows = blocks[index + 1], np.s_[..., junctions[index + 1].down, :]
         to_upper = layer[..., :up] @ junctions[index + 1].arrivals(from_above=False)
-        send(to_upper[..., :up, :], index + 1, block.up[rows], block.out[rows])
+        cross(to_upper[..., :up, :], index, index + 1)
         send(to_upper[..., up:, :], index + 1, upper.within[upper_rows], upper.out[upper_rows])
-        send(to_lower[..., up:, :], index, upper.down[upper_rows], upper.out[upper_rows])
+        cross(to_lower[..., up:, :], index + 1, index)
         upper.out[upper_rows][..., -1] += layer[..., up:, -1]
+    for block, out, exponent in rare_ends:
+        block.add_out(out, exponent)
     at_once = np.zeros((*batch, outcomes), kind)
     if start is not None:
         send(
@@ -168,18 +186,3 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
             at_once,
         )
     return blocks, at_once
-
-
-def with_rare_crossings(blocks: list[Block], junctions: list[Junction]) -> list[Block]:
-    """The long run's blocks, with an exponent kept apart wherever the chance of crossing a stretch underflows."""
-    blocks = list(map(copy, blocks))
-    for below, above, lower, upper in zip(blocks, blocks[1:], junctions, junctions[1:], strict=False):
-        if lower.above is None or (ladder := lower.above.ladder) is None:
-            continue
-        if found := ladder.rare_crossing(lower.above.height, is_upward=True):
-            below.up, below.up_exponent = np.zeros_like(below.up), found[1]
-            below.up[lower.up] = found[0] @ upper.arrivals(from_above=False)[:, : upper.size]
-        if found := ladder.rare_crossing(lower.above.height, is_upward=False):
-            above.down, above.down_exponent = np.zeros_like(above.down), found[1]
-            above.down[upper.down] = found[0] @ lower.arrivals(from_above=True)[:, : lower.size]
-    return blocks

@@ -17,6 +17,7 @@ from mfqlang.solve.gth import leaky_inverse
 from mfqlang.solve.layer import (
     MOST_DOUBLINGS,
     NEGLIGIBLE,
+    RARE_EXPONENT,
     TAYLOR_TERMS,
     doubled,
     doubled_crossing,
@@ -31,10 +32,10 @@ from mfqlang.solve.weights import Powers, Weight
 
 _FIRST_REBALANCED = 12
 _LARGEST_STACKED, _STACK = 48, 32
-# A chance of crossing that is below 2 to this power is given at that size, with the rest of its exponent apart.
-_RARE_EXPONENT = -660
 # A finer ladder gains this many halvings at a time, so that a search builds few of them.
 _HALVINGS_AT_ONCE = 4
+# Sums of exponents must fit 64 bits.
+_LEAST_EXPONENT = -(2**55)
 _Kind = TypeVar("_Kind", bound="Ladder")
 
 
@@ -88,7 +89,7 @@ class Ladder(ABC):
         rising, falling = slice(self.rising), slice(self.rising, len(self._layers[0]))
         own, other = (rising, falling) if is_upward else (falling, rising)
         layers = self._layers[: height + 1]
-        known, rare = height, ldexp(1, _RARE_EXPONENT)
+        known, rare = height, ldexp(1, RARE_EXPONENT)
         while known and not layers[known][own, own].max(initial=0) > rare:
             known -= 1
         if known == height or not (crossing := layers[known][own, own]).any():
@@ -100,7 +101,7 @@ class Ladder(ABC):
             exponent = 2 * exponent + gained
         if not (np.isfinite(crossing).all() and crossing.any()):
             return None
-        return crossing * rare, exponent - _RARE_EXPONENT
+        return crossing * rare, max(exponent - RARE_EXPONENT, _LEAST_EXPONENT)
 
     def fine_enough(
         self: _Kind, height: int, levels: Iterable[float], stiffness: float = 0.0

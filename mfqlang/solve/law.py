@@ -14,7 +14,7 @@ import numpy as np
 from mfqlang.solve.blocks import Array, Rates, SolveError, Start, System
 from mfqlang.solve.chain import Chain, imbalance
 from mfqlang.solve.graph import Support
-from mfqlang.solve.junction import Junction, chain_blocks, with_rare_crossings
+from mfqlang.solve.junction import Junction, chain_blocks
 from mfqlang.solve.ladder import FluidLadder
 from mfqlang.solve.stretch import build_stretches
 from mfqlang.solve.threads import numerics
@@ -39,10 +39,7 @@ class LevelLaw:
         with numerics(system.size):
             self._junctions = build_junctions(system, support, s)
             blocks, _ = chain_blocks(self._junctions, s, start)
-            if start is None:
-                self._times = Chain(with_rare_crossings(blocks, self._junctions)).stationary()
-            else:
-                self._times = Chain(blocks, 0).occupancy()[0]
+            self._times = Chain(blocks).stationary() if start is None else Chain(blocks, 0).occupancy()[0]
             self._scale = np.ones((*np.shape(s), 1))
             self._wholes: dict[int, Array] = {}
             self.imbalance = self._integrate_and_check() + imbalance(blocks, self._times)

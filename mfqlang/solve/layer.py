@@ -24,6 +24,8 @@ from mfqlang.solve.strip import transitive
 TAYLOR_TERMS = 20
 NEGLIGIBLE = 1e-305
 MOST_DOUBLINGS = 1100
+# A chance below 2 to this power is given at that size, with the rest of its exponent apart.
+RARE_EXPONENT = -660
 # The Taylor sum keeps the digits of an entry that takes this few moves, or that is at least this large.
 _FEW_MOVES, _LARGE_ENTRY = 4, 1e-6
 _TAYLOR = np.array([1 / factorial(k) for k in range(TAYLOR_TERMS)]).reshape(-1, 4)
