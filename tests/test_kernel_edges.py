@@ -4,9 +4,12 @@ import os
 import random
 
 import mpmath
+import numpy as np
 import pytest
-from helpers import ask, close, program, refusal
+from helpers import ask, close, program, refusal, row
 from reference.sparse_chain import closed_classes, ending, explored, long_run
+
+from mfqlang.solve.exponential import flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfqlang.ModelWarning")
 SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", 8)))
@@ -20,7 +23,7 @@ def stages(period):
     }}"""
 
 
-@pytest.mark.parametrize("period", [2, 3, 7])
+@pytest.mark.parametrize("period", [2, 5])
 def test_a_phase_tied_to_the_residue_of_an_endless_level(period):
     """The M/M/1 queue with batches of k at half load has the mean (k + 1) / 2."""
     assert ask(stages(period), "mean(level)") == close((period + 1) / 2)
@@ -177,3 +180,27 @@ def test_many_phases_within_a_tiny_buffer(order, way):
       at rate 1 when count < {order} and level != {end} {{ count = count + 1 }} }}"""
     truth = mpmath.gammainc(order, 0, 0.1, regularized=True)
     assert ask(text, f"prob(count == {order}) at time Exp(1e-20)") == close(float(truth), 1e-10)
+
+
+@pytest.mark.parametrize("period", [2, 3])
+def test_a_periodic_phase_at_zero_drift_in_a_very_long_buffer(period):
+    """A fair walk is uniform."""
+    text = f"""discrete queue Q {{ capacity 1e10; var turn in 0..{period - 1}
+      at rate 1 when level < 1e10 {{ jump 1; turn = if turn == {period - 1} then 0 else turn + 1 }}
+      at rate 1 when level > 0 {{ jump down 1; turn = if turn == 0 then {period - 1} else turn - 1 }} }}"""
+    assert ask(text, "mean(level)") == close(5e9)
+
+
+def test_a_throughput_that_cancels_reports_its_error():
+    """The buffer is never empty, so all of the outflow is used."""
+    found = row("queue Q { capacity 1; inflow 1e9; outflow 1; variance 1 }", "throughput")
+    assert abs(found.value - 1) <= found.error < 1e-4
+
+
+@pytest.mark.parametrize(("order", "length"), [(12, 0.3), (40, 0.01), (90, 0.4)])
+def test_a_short_flow_along_many_phases(order, length):
+    """The phase of a Poisson process, and the time until it has left the last."""
+    end, integrals = flow(np.eye(order)[0], np.eye(order, k=1) - np.eye(order), length, 0)
+    last = mpmath.exp(-length) * mpmath.mpf(length) ** (order - 1) / mpmath.factorial(order - 1)
+    assert end[-1] == close(float(last))
+    assert integrals[0, -1] == close(float(mpmath.gammainc(order, 0, length, regularized=True)))

@@ -13,10 +13,10 @@ from mfqlang.elaborate.grid import Grid
 from mfqlang.elaborate.scalars import Array
 from mfqlang.query.cells import Cells, column_grid
 from mfqlang.query.layout import Layout, Measured
-from mfqlang.query.state import StateWeights, by_state
+from mfqlang.query.state import StateWeights, after_cancelling, by_state
 from mfqlang.solve.amounts import ABSENT, PRESENT, Window
 from mfqlang.solve.colored import ColoredLaw
-from mfqlang.solve.weights import from_the_top
+from mfqlang.solve.weights import from_the_top, powers
 
 
 class ColorLayout(Layout):
@@ -100,7 +100,10 @@ class ColorWeights(StateWeights):
         if low == high:
             return Measured(self._masses[..., zone, None, :])
         moments = self._under(zone, Window(low, high, degree))
-        return Measured(from_the_top(moments, high - low) if from_top else moments)
+        if not from_top:
+            return Measured(moments)
+        size = powers(degree).shift(high - low) @ np.abs(moments)
+        return after_cancelling(from_the_top(moments, high - low), size, axes=2)
 
     def density(self, zone: int, point: float, side: int) -> Measured:
         return Measured(self._under(zone, Window(point, math.inf, -1))[..., 0, :])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 
@@ -16,6 +17,9 @@ from mfqlang.elaborate.terms import LEVEL
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.solve.blocks import Exit
 from mfqlang.solve.law import LevelLaw
+
+# The rounding of one term of a difference, and the share of the difference from which that counts as an error.
+_ROUNDING, _WORTH_TELLING = 1e-14, 1e-11
 
 
 def state_grid(table: Table, flows: Flows) -> Grid:
@@ -34,6 +38,17 @@ def by_state(rates: Array, states: Array, size: int) -> Array:
     sums = np.zeros((*rates.shape[:-1], size), rates.dtype)
     np.add.at(sums.T, states, rates.T)
     return sums
+
+
+def after_cancelling(value: Array, size: Array, axes: int) -> Measured:
+    """A sum of signed terms whose magnitudes add up to `size`. Any axis before the last `axes` is a batch's."""
+    error = np.where(_ROUNDING * size > _WORTH_TELLING * np.abs(value), _ROUNDING * size, 0.0)
+    return Measured(value, error.max(axis=tuple(range(error.ndim - axes))))
+
+
+def _edge_rounding(edge: float, bottom: float) -> float:
+    """How far an edge moves when it is measured from the bottom of its stretch."""
+    return abs(math.fsum([edge, -bottom, bottom - edge])) if edge < math.inf else 0.0
 
 
 class StateWeights(Weights):
@@ -78,7 +93,12 @@ class LevelWeights(StateWeights):
             return Measured(self.masses()[..., zone, None, :])
         if low == high:
             low, high = low - 1, high + 1
-        return Measured(self.law.moments(zone // 2, low, high, degree, from_top)[..., : self._size])
+        moments = self.law.moments(zone // 2, low, high, degree, from_top)[..., : self._size]
+        bottom = self._compiled.levels[zone // 2]
+        share = (degree + 1) * (_edge_rounding(low, bottom) + _edge_rounding(high, bottom)) / (high - low)
+        if share <= _WORTH_TELLING:
+            return Measured(moments)
+        return after_cancelling(moments, np.abs(moments) * share / _ROUNDING, axes=2)
 
     def density(self, zone: int, point: float, side: int) -> Measured:
         return Measured(self.law.density(zone // 2, point)[..., : self._size])
@@ -99,9 +119,11 @@ class LevelWeights(StateWeights):
             if system.is_bounded:
                 rates[-1, : self._size] = np.minimum(compiled.flows.inflow[-1], compiled.flows.outflow[-1])
                 rates[-1, self._size :] = 0
-        return Measured(
-            (self._by_phase * rates)[..., ~compiled.is_start].sum(axis=(-2, -1)) - self._reflected()
+        offered, reflected = (
+            (self._by_phase * rates)[..., ~compiled.is_start].sum(axis=(-2, -1)),
+            self._reflected(),
         )
+        return after_cancelling(offered - reflected, np.abs(offered) + np.abs(reflected), axes=0)
 
     def lost(self) -> Measured:
         spill = np.where(self._compiled.is_start, 0, self._compiled.spill)

@@ -58,26 +58,27 @@ class Ladder(ABC):
             self._layers.append(self._thinnest())
         while len(self._layers) <= height:
             layer, joint = doubled(self._layers[-1], self.rising, self._may_trap)
-            if len(self._layers) >= _FIRST_REBALANCED and self._balanced_flux is not None:
-                rebalance(layer, self.rising, self._balanced_flux)
+            if len(self._layers) >= _FIRST_REBALANCED and (fluxes := self._balanced_fluxes):
+                # Where phases are tied to the level's residue, the classes of ports change with the width.
+                rebalance(layer, self.rising, fluxes if len(fluxes) == 1 else class_laws(layer[:, :-1]))
             self._layers.append(layer)
             self._joints.append(joint)
         return self._layers[height]
 
     @cached_property
-    def _balanced_flux(self) -> Array | None:
-        """The flux that is the same at all levels, if the mean drift is zero."""
+    def _balanced_fluxes(self) -> list[Array]:
+        """For each closed class of ports, the flux that is the same at all levels, if every mean drift is zero."""
         layer, up = self._layers[-1], self.rising
         if layer.ndim > 2 or layer.dtype.kind == "c" or layer[:, -1].any():
-            return None
+            return []
         if min(np.abs(block).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1])) < 1e-9:
-            return None
-        flux, *others = class_laws(layer[:, :-1])
-        return None if others or abs(flux[:up].sum() - flux[up:].sum()) > 1e-15 else flux
+            return []
+        fluxes = class_laws(layer[:, :-1])
+        return fluxes if all(abs(flux[:up].sum() - flux[up:].sum()) <= 1e-15 for flux in fluxes) else []
 
     def drift_gap(self, height: int) -> float:
         """The best chance of crossing a layer. Rounding acts as a drift of one ulp, which that chance divides."""
-        if height <= _FIRST_REBALANCED or self._balanced_flux is not None:
+        if height <= _FIRST_REBALANCED or self._balanced_fluxes:
             return 1.0
         layer, up = self.layer(height), self.rising
         return float(

@@ -118,13 +118,14 @@ def doubled_crossing(layer: Array, own: slice, other: slice, crossing: Array) ->
     return np.ldexp(twice, -exponent), exponent
 
 
-def rebalance(layer: Array, up: int, flux: Array) -> None:
-    """At zero mean drift, as much of this flux passes up as down. Rounding would act as a drift of one ulp."""
-    upward, downward = flux[:up] @ layer[:up, :up].sum(axis=1), flux[up:] @ layer[up:, up:-1].sum(axis=1)
-    if 0 < upward < 0.01 and downward > 0:
-        layer[:up, :up] *= np.sqrt(downward / upward)
-        layer[up:, up:-1] *= np.sqrt(upward / downward)
-        _conserving(layer)
+def rebalance(layer: Array, up: int, fluxes: list[Array]) -> None:
+    """At zero mean drift, as much of each class's flux passes up as down. Rounding would act as a drift of one ulp."""
+    for flux in fluxes:
+        upward, downward = flux[:up] @ layer[:up, :up].sum(axis=1), flux[up:] @ layer[up:, up:-1].sum(axis=1)
+        if 0 < upward < 0.01 and downward > 0:
+            layer[:up, :up][:, flux[:up] > 0] *= np.sqrt(downward / upward)
+            layer[up:, up:-1][:, flux[up:] > 0] *= np.sqrt(upward / downward)
+            _conserving(layer)
 
 
 def _conserving(layer: Array) -> Array:
