@@ -80,7 +80,7 @@ def test_centres_that_depend_on_the_state_survive_a_shift():
 def test_a_variance_at_a_time_far_from_the_origin():
     # Free Brownian motion has the variance 2 t, and the fourth moment 3 (2 t)^2.
     model = "queue Q { capacity 2e6; inflow 1; outflow 1; variance 2; start level 1e6 }"
-    for query, truth in (("variance(2e6 - level, time = 3)", 6), ("mean((level - 1e6)^4, time = 3)", 108)):
+    for query, truth in (("variance(2e6 - level) at time 3", 6), ("mean((level - 1e6)^4) at time 3", 108)):
         found = row(model, query)
         assert covers(found, truth) and found.value == close(truth, 1e-7)
 
@@ -155,6 +155,22 @@ def test_a_huge_count_compares_exactly():
         assert ask(model, f"prob({condition})") == close(0.7, 1e-9)
     assert ask(model, "prob(level == 3e14)") == close(1e-15, 1e-9)
     assert ask(model, "prob(level > 3e14 and level <= 3e14 + 2)") == close(2e-15, 1e-9)
+    assert ask(model, "prob(level / 1e15 > 0.3 and level < 3e14 + 5)") == close(4e-15, 1e-9)
+
+
+def test_a_huge_threshold_in_a_model_in_any_unit():
+    def mean(condition):
+        moves = f"at rate 1 {{ jump 1 }}; at rate (if {condition} then 2 else 0.5) {{ jump down 1 }}"
+        return ask(f"discrete queue Q {{ capacity 1e15; {moves} }}", "mean(level - 3e14)")
+
+    # The law halves with each step away from 3e14, on both sides.
+    assert abs(mean("level > 3e14")) < 1e-12
+    assert abs(mean("level / 1e15 > 0.3")) < 1e-12
+
+
+def test_a_window_that_doubles_barely_resolve_has_a_bound():
+    assert covers(row(nearly_full(1e6), "prob(1e6 - level < 1e-6)"), -math.expm1(-1e-6))
+    assert covers(row(nearly_full(1e6), "quantile(1e6 - level, 1e-6)"), -math.log1p(-1e-6))
 
 
 CURVES = {

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfqlang.elaborate.scalars import CANCELLATION, LARGEST_COUNT, ROUNDING, Array, compare
-from mfqlang.elaborate.terms import Term, walk
+from mfqlang.elaborate.terms import LEVEL, Term, walk
 
 if TYPE_CHECKING:
     from mfqlang.elaborate.grid import Grid
@@ -43,7 +43,16 @@ def holds(comparison: Term, grid: Grid) -> Array:
     # Near a repeated root a wide tolerance would cover a visible stretch of levels.
     is_linear = not any(map(_is_product, walk(computed, lambda node: node.op in _TRACED)))
     is_equal = np.abs(left - right) < slack(size, ROUNDING if is_linear else CANCELLATION)
+    if LEVEL in comparison.reads and (is_huge := _is_huge_count(grid.leaves[LEVEL])).any():
+        # Neighbouring counts stay apart in any unit.
+        step = np.maximum(size, np.abs(right)) / grid.leaves[LEVEL]
+        is_equal = np.where(is_huge, np.abs(left - right) < _WIDEST_SLACK * step * (size > 0), is_equal)
+        truth = np.where(is_huge, compare(relation, 1.0 * (left > right), 1.0 * (left < right)), truth)
     return np.where(is_equal, relation in ("==", "<=", ">="), truth)
+
+
+def _is_huge_count(level: Array) -> Array:
+    return np.asarray((level > _WIDEST_SLACK / ROUNDING) & is_whole(level))
 
 
 def _is_drift(term: Term, grid: Grid) -> bool:

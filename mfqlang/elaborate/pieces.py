@@ -60,6 +60,9 @@ def polynomial(
                 found[node] = Polynomial([origin, _ZERO + way], [_ZERO, _ZERO])
             elif node.op in ("where", "select", "cases"):
                 found[node] = _branch(node, parts, grid)
+            elif node.op in ("+", "-"):
+                second = parts[1] if node.op == "+" else _negated(parts[1])
+                found[node] = _sum(parts[0], second, doubts_inputs)
             else:
                 found[node] = _combined(node, parts, grid)
         return of(term)
@@ -84,8 +87,6 @@ def _combined(node: Term, parts: list[Polynomial], grid: Grid) -> Polynomial:
     first, last = parts[0], parts[-1]
     if node.op == "flow":
         return first
-    if node.op in ("+", "-"):
-        return _sum(first, last if node.op == "+" else _negated(last))
     if node.op == "negate":
         return _negated(first)
     if node.op == "/":
@@ -115,13 +116,17 @@ def _negated(shape: Polynomial) -> Polynomial:
     return shape._replace(coefficients=[-c for c in shape.coefficients])
 
 
-def _sum(first: Polynomial, second: Polynomial) -> Polynomial:
+def _sum(first: Polynomial, second: Polynomial, doubts_inputs: bool) -> Polynomial:
     sums, doubts = [], []
     for a, b, doubt_a, doubt_b in zip_longest(
         first.coefficients, second.coefficients, first.doubts, second.doubts, fillvalue=_ZERO
     ):
-        sums.append(OPERATIONS["+"](a, b))
-        doubts.append(doubt_a + doubt_b + np.abs(a + b - sums[-1]) + _rounding(sums[-1]))
+        total = OPERATIONS["+"](a, b)
+        if not sums and not doubts_inputs:
+            # An origin just beside a centre is no rounding noise.
+            total = np.where(first.varies | second.varies, a + b, total)
+        sums.append(total)
+        doubts.append(doubt_a + doubt_b + np.abs(a + b - total) + _rounding(total))
     return Polynomial(sums, doubts, first.is_curved | second.is_curved)
 
 

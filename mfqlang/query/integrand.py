@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfqlang.elaborate.equality import is_whole
 from mfqlang.elaborate.grid import Grid
 from mfqlang.elaborate.pieces import breakpoints, polynomial
 from mfqlang.elaborate.roots import MARGIN
@@ -20,7 +21,7 @@ from mfqlang.query.windows import Part, Window, part_of, recentred
 
 
 class Total(NamedTuple):
-    """`error` comes from the law. `rounding` is 0 unless the sum cancels."""
+    """`error` comes from the law. `rounding` is 0 unless the sum cancels, or rests on a narrow piece."""
 
     value: Array
     error: float
@@ -72,6 +73,7 @@ class Integrand:
         pieces, degrees = self.pieces, self._degrees
         left = (degrees >= 0) | self.is_curved
         parts: list[Part] = []
+        misplaced = 0.0
         if (masses := weights.masses()) is not None:
             is_whole_zone = (pieces.low == self._layout.low[pieces.zone]) & (
                 pieces.high == self._layout.high[pieces.zone]
@@ -90,12 +92,21 @@ class Integrand:
             else:
                 window = Window(row, pieces.low[row], pieces.high[row], self._from_top[row])
                 parts.append(self._part(weights, window, self._weighted[:, row], self._doubts[:, row]))
+            misplaced += parts[-1].net * self._width_doubt(row)
         if weights.has_exact_windows:
             parts = recentred(parts, lambda window: self._expanded(weights, window), self._layout.is_whole)
         value = sum((part.value for part in parts), np.zeros(()))
-        rounding = sum(part.rounding for part in parts)
+        rounding = misplaced + sum(part.rounding for part in parts)
         cancels = rounding > 2 * Part.ROUNDING * np.abs(value).max()
         return Total(np.asarray(value), sum(part.error for part in parts), rounding if cancels else 0.0)
+
+    def _width_doubt(self, row: int) -> float:
+        """The share of a narrow piece that the rounding of its cuts leaves open."""
+        low, high = self.pieces.low[row], self.pieces.high[row]
+        if not low < high < math.inf:
+            return 0.0
+        moved = sum(math.ulp(end) for end in (low, high) if not is_whole(end) and end in self.cuts)
+        return float(moved / (high - low))
 
     def _part(self, weights: Weights, window: Window, coefficients: Array, doubts: Array) -> Part:
         row, count = window.row, self._degrees[window.row] + 1
@@ -157,6 +168,12 @@ class Integrand:
             if is_found:
                 break
         return Measured(total, error)
+
+    def step_at(self, value: float) -> float:
+        """How far the term moves from a value among its cuts, when the variable moves to the next double."""
+        lows = _finite(self.pieces.low)
+        direction, slope, _ = self._crossings(self.pieces.low, 1, value)
+        return float(_finite(np.abs(direction) * slope * np.spacing(lows)[:, None]).max())
 
     def _crossings(self, ends: Array, side: int, value: float) -> tuple[Array, Array, Array]:
         """At one end of each piece: 1 or -1 where the term leaves the value upward or downward, and else 0.

@@ -119,12 +119,17 @@ class Conditioned:
         shape = Integrand(term, layout, self._site)
         is_flat = ~(shape.coefficients[1:] != 0).any(axis=0) & ~shape.is_curved[:, None]
         atoms = np.unique(shape.coefficients[0][is_flat])
-        return quantile(
+        found = quantile(
             lambda relation, x: self.prob(self._beside(term, relation, x)),
             p,
             atoms[np.isfinite(atoms)].tolist(),
             is_stepped=layout.is_whole,
         )
+        if term.op == "leaf" or layout.is_whole or found in atoms or not math.isfinite(found):
+            return found
+        # `1e6 - level` moves in steps of 1e-10, however small it is.
+        step = Integrand(term, layout, self._site, also=[self._beside(term, ">", found)]).step_at(found)
+        return estimated(found, error_of(found), rounding_of(found) + step)
 
     def density(self, term: Term, value: float) -> float:
         layout = self._population.layout
