@@ -179,8 +179,16 @@ CURVES = {
     "exp(-3 * X)": lambda x: mpmath.exp(-3 * x),
     "1 / (0.01 + X)": lambda x: 1 / (mpmath.mpf("0.01") + x),
     "(X - 1) * exp(-X)": lambda x: (x - 1) * mpmath.exp(-x),
+    "sqrt(abs(X - 1))": lambda x: mpmath.sqrt(abs(x - 1)),
     "X^2.5": lambda x: x**2.5,
 }
+
+
+def test_curves_that_end_at_a_threshold():
+    # For X ~ Exp(1): E log X is minus Euler's constant, and E sqrt(X) is sqrt(pi) / 2.
+    assert covers(row(nearly_full(1e6), "mean(log(1e6 - level))"), -float(mpmath.euler))
+    for term in ("sqrt(max(999999 - level, 0))", "if 999999 - level >= 0 then sqrt(999999 - level) else 0"):
+        assert covers(row(nearly_full(1e6), f"mean({term})"), math.sqrt(math.pi) / 2 / math.e)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -14,6 +14,8 @@ from mfqlang.elaborate.scalars import Array, on_arrays, on_numbers, show
 from mfqlang.elaborate.site import ValueFault
 from mfqlang.elaborate.terms import LEVEL, Term
 
+_CORNERS = {"<=": "min", ">=": "max"}
+
 
 class DistributionTable:
     """Numbers the distributions, so that arrays can hold them."""
@@ -100,6 +102,9 @@ class Grid:
             return np.where(np.isnan(args[0]) | np.isnan(args[1]), np.nan, holds(term, self))
         if op == "not":
             return 1 - args[0]
+        if op == "where" and _is_corner(term):
+            # A tie within the tolerance must not make abs(x) or max(x, 0) negative.
+            return on_arrays(_CORNERS[term.args[0].data], args[1:])
         if op == "where":
             return np.where(args[0] == 1, args[1], np.where(args[0] == 0, args[2], np.nan))
         if op == "select":
@@ -217,6 +222,12 @@ def chosen(index: Array, options: Sequence[Array]) -> Array:
     for number in numbers if len(numbers) < 5 else np.intersect1d(index, numbers):
         values = np.where(index == number, options[int(number)], values)
     return values
+
+
+def _is_corner(where: Term) -> bool:
+    """`min`, `max` and `abs` of the level are written as a choice between the two sides of a comparison."""
+    condition = where.args[0]
+    return condition.op == "compare" and condition.args == where.args[1:] and condition.data in _CORNERS
 
 
 def _gathered(table: Array, indices: list[Array]) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfqlang.elaborate import terms
 from mfqlang.elaborate.grid import Grid
-from mfqlang.elaborate.scalars import Array
+from mfqlang.elaborate.scalars import Array, is_close
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.query.layout import Measured, Weights
@@ -142,7 +142,9 @@ class Curve:
         points = low + width * np.concatenate([nodes, _TRIALS, _SCAN[: None if low == self._low else 0]])
         points = points[(low < points) & (points < high)]
         grid, values = self._values(points)
-        for row in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
+        # A point within rounding of an end counts as the end, which is no part of the piece.
+        is_inside = ~is_close(points, self._low) & ~is_close(points, self._high)
+        for row in np.flatnonzero(np.isnan(values).any(axis=1) & is_inside).tolist():
             self._require_valid(
                 grid, row, np.isnan(values[row]), weights.density(self._zone, points[row], 1).value
             )
