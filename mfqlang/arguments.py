@@ -31,6 +31,11 @@ def count(place: Span, name: str, value: Any) -> int:
     return int(value)
 
 
+def exceeds_one(value: object) -> bool:
+    """True too for what is no number, which `count` then refuses."""
+    return not _number(value) <= 1
+
+
 def duration(place: Span, name: str, value: object) -> float:
     if not 0 < _number(value) < math.inf:
         raise _refusal(place, name, "a finite number above 0", value)

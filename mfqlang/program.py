@@ -70,7 +70,7 @@ class Program:
 
         `sweep` gives lists of values for parameters, and every combination is run.
         """
-        jobs = arguments.count(self._start, "jobs", jobs)
+        jobs = arguments.count(self._start, "jobs", jobs) if arguments.exceeds_one(jobs) else 1
         with self._guarded() as found:
             return _completed(
                 *self._solve(self._job(params, sweep, queries, max_states), found, jobs, cluster)
@@ -98,7 +98,7 @@ class Program:
         from mfqlang.simulation import simulate
 
         arguments.check_seed(self._start, seed)
-        if events is None:
+        if not events:
             budget = Budget(arguments.duration(self._start, "seconds", seconds))
         else:
             budget = Budget(limits.SIMULATION_SECONDS, arguments.count(self._start, "events", events))
@@ -187,7 +187,7 @@ class Program:
         chosen = tuple(query for query in self._queries if query.name.id in wanted)
         if isinstance(max_states, float) and max_states == math.inf:
             max_states = sys.maxsize
-        most = limits.STATES if max_states is None else arguments.count(self._start, "max_states", max_states)
+        most = limits.STATES if not max_states else arguments.count(self._start, "max_states", max_states)
         return Job(self._module, overrides, swept, chosen, most)
 
     def _known(self, name: str, known: Sequence[str], what: str) -> str:

@@ -233,10 +233,10 @@ def test_a_full_disk_is_no_bug(arguments):
     ("method", "name", "values"),
     [
         ("simulate", "seconds", [0, -1, math.nan, math.inf, "1", None]),
-        ("simulate", "events", [0, -1, math.nan, 1.5]),
+        ("simulate", "events", [-1, math.nan, 1.5]),
         ("simulate", "seed", [-1, 1.5, "a"]),
-        ("run", "jobs", [0, -1, 1.5, None]),
-        ("run", "max_states", [0, math.nan, "9"]),
+        ("run", "jobs", [1.5, None]),
+        ("run", "max_states", [math.nan, "9"]),
         ("check", "max_states", [-1]),
     ],
 )
@@ -244,3 +244,14 @@ def test_bad_arguments(method, name, values):
     for value in values:
         with pytest.raises(mfqlang.ModelError, match=f"`{name}` must be"):
             getattr(mfqlang.load("m.mfq"), method)(**{name: value})
+
+
+def test_zero_stands_for_the_default():
+    program = mfqlang.load("m.mfq")
+    assert dict(program.run(jobs=0, max_states=0)) == dict(program.run(jobs=-1)) == dict(program.run())
+
+
+def test_a_thousands_separator_in_a_define_gets_a_warning():
+    Path("m.mfq").write_text("param N = 1\nquery n = N")
+    assert "64_000" in mfqc("m.mfq", "-D", "N=64,000").err
+    assert not mfqc("m.mfq", "-D", "N=64,100,0").err

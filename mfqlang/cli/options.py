@@ -150,6 +150,9 @@ def parameters(
             )
         except ModelError as problem:
             raise click.BadParameter(f"`{define}`: {problem.diagnostic.message}", param_hint="-D") from None
+        if re.fullmatch(r"\d{1,3}(,\d{3})+", text.strip()) and ",0" in text:
+            hint = f"for one number, write `{text.strip().replace(',', '_')}`"
+            click.echo(printable(f"mfqc: warning: `-D {define}` sweeps several values; {hint}"), err=True)
         if written.is_sweep and not allows_sweep:
             raise click.BadParameter(f"`{define}` is a sweep, and one value is needed here", param_hint="-D")
         (swept if written.is_sweep else fixed)[name] = written

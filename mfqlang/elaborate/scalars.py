@@ -185,13 +185,13 @@ def on_numbers(name: str, arguments: Sequence[float], site: Site) -> float:
 
 def _spread(name: str, arguments: Sequence[float], bounds: Sequence[float], result: float) -> float:
     """How far the result moves while each argument ranges over its bound."""
-    ranges = [(x - bound, x + bound) if bound else (x,) for x, bound in zip(arguments, bounds, strict=True)]
+    ranges = [[x - bound, x + bound] if bound else [x] for x, bound in zip(arguments, bounds, strict=True)]
     if math.inf in bounds:
         return math.inf
     if name in ("log", "^", "sqrt") and bounds[0] and ranges[0][0] <= 0 <= ranges[0][1]:
         if name == "log" or (name == "^" and arguments[1] < 0):
             return math.inf
-        ranges[0] = (*ranges[0], 0.0)
+        ranges[0].append(0.0)
     corners = list(product(*ranges))
     if name == "mod" and len({_computed("floor", [_computed("/", corner)]) for corner in corners}) > 1:
         return abs(arguments[1]) + bounds[1]
