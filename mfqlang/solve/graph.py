@@ -85,7 +85,8 @@ class PhaseGraph:
         for index, strip in self._strips.items():
             strips = self._by_zone[self.system.stretches[index]]
             at_ends = nodes[index, _FIRST_LEVEL:_TRAPPED][:, strips.leader].ravel()
-            nodes[index, _INSIDE] = strip.visits[at_ends].any(axis=0)[strips.group] | nodes[index, _TRAPPED]
+            visited = np.asarray(strip.visits[at_ends].any(axis=0))
+            nodes[index, _INSIDE] = visited[strips.group] | nodes[index, _TRAPPED]
         return Support(nodes)
 
     def _first(self, index: int, kind: int) -> int:
