@@ -17,6 +17,7 @@ from mfqlang.elaborate.scalars import Array
 from mfqlang.elaborate.terms import LEVEL, Term, walk
 from mfqlang.query.analysis import Analysis, Warn
 from mfqlang.query.cells import Cells, cells_of
+from mfqlang.query.color_costs import ColorCosts
 from mfqlang.query.color_weights import ColorLayout, ColorWeights
 from mfqlang.query.layout import Layout
 from mfqlang.query.solves import Solves
@@ -35,6 +36,7 @@ class ColorAnalysis(Analysis):
             self.compiled.flows,
             self.compiled.occupied,
         )
+        self.costs = ColorCosts(self.compiled)
 
     def layout(self, measure: Measure, weight: Array | None = None) -> Layout:
         used = measure.terms

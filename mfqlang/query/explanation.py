@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from mfqlang.compile.long_run import Unstable, top_loads
@@ -13,10 +15,19 @@ from mfqlang.elaborate.model import Model
 from mfqlang.elaborate.scalars import show
 from mfqlang.elaborate.site import ValueFault
 from mfqlang.query.analysis import Analysis, LevelAnalysis
+from mfqlang.query.budget import MARGIN, TooLarge, bytes_text
 from mfqlang.query.exact import ExactSolver, Plan
+from mfqlang.query.level_costs import level_costs
 from mfqlang.query.search import searched
 from mfqlang.query.session import Bindings, Session, bindings_key
+from mfqlang.solve.cost import Cost
 from mfqlang.syntax import tree
+
+# `explain` does no solve that takes longer than this, not even to check stability.
+_QUICK_SECONDS = 0.5
+# A search is planned at its two ends, and takes about this many steps.
+_SEARCH_STEPS = 12
+_is_explaining: ContextVar[bool] = ContextVar("is_explaining", default=False)
 
 
 @dataclass(frozen=True)
@@ -27,9 +38,12 @@ class QueueFacts:
 
 @dataclass(frozen=True)
 class QueryPlan:
+    """`cost` names the solves. `estimate` has the peak of memory and the time for all its values, if it were run alone."""
+
     name: str
     method: str
     cost: str
+    estimate: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -49,9 +63,31 @@ class Planner:
         return self.solver.footprint
 
     def __call__(self, model: Model, measure: Measure) -> float:
-        plan = self.solver.plan(model, measure)
+        plan = self._described(model, measure) if _is_explaining.get() else self.solver.plan(model, measure)
         self._plans.append((plan, self.solver.analysis(model).table.environment.size))
         return 0.25 + 0.5 / (1 + len(self._plans))
+
+    def _described(self, model: Model, measure: Measure) -> Plan:
+        found = self.solver.estimate(model, measure)
+        try:
+            self.solver.admit(model, measure)
+        except TooLarge as refusal:
+            plan = Plan(
+                f"refused: {refusal.diagnostic.message.rpartition(', but ')[2]}",
+                found.cost.cause,
+                lambda: math.nan,
+            )
+        else:
+            if found.checks < _QUICK_SECONDS:
+                plan = self.solver.plan(model, measure)
+            else:
+                method = {"state": "long-run law", "delay": "delay"}.get(measure.family, "busy period")
+                plan = Plan(
+                    f"{method}, if stable",
+                    "1 shared" + " + more" * (measure.family != "state"),
+                    lambda: math.nan,
+                )
+        return plan._replace(cost=found.cost._replace(bytes=MARGIN * found.cost.bytes))
 
 
 def _dry_run(
@@ -81,34 +117,45 @@ def plan_queries(
     plans: list[tuple[Plan, int]],
     allows_unstable: bool,
 ) -> list[QueryPlan]:
-    found = []
-    for query in queries:
-        first, models, is_unstable = len(plans), set(), False
-        for changes in sweep:
-            for point in session.points(query, changes):
-                models.add(
-                    bindings_key({n: v for n, v in (changes | point).items() if n in session.parameters})
-                )
-                try:
-                    _dry_run(session, query, changes, point, plans)
-                except Unstable:
-                    if not allows_unstable:
-                        raise
-                    is_unstable = True
-        if not (own := plans[first:]):
-            found.append(
-                QueryPlan(query.name.id, "refused: unstable" if is_unstable else "arithmetic", "no solve")
-            )
-            continue
-        solves, methods = (
-            dict.fromkeys(names)
-            for names in zip(*((plan.solves, plan.method) for plan, _ in own), strict=True)
-        )
-        cost = f"solves on {max(size for _, size in own):,} states: {' + '.join(solves)}"
-        cost += f", for each of {len(models)} models" * (len(models) > 1)
-        cost += ", at each step of a search" * isinstance(query.value, tree.Search)
-        found.append(QueryPlan(query.name.id, "; ".join(methods), cost))
-    return found
+    """`allows_unstable` is for `explain`, which describes what `check` refuses."""
+    token = _is_explaining.set(allows_unstable)
+    try:
+        return [_plan_query(session, query, sweep, plans) for query in queries]
+    finally:
+        _is_explaining.reset(token)
+
+
+def _plan_query(
+    session: Session, query: tree.Query, sweep: list[Bindings], plans: list[tuple[Plan, int]]
+) -> QueryPlan:
+    first, is_unstable = len(plans), False
+    # By model. Its measures with the same cost share their solves.
+    costs: dict[Hashable, set[Cost]] = {}
+    for changes in sweep:
+        for point in session.points(query, changes):
+            before = len(plans)
+            try:
+                _dry_run(session, query, changes, point, plans)
+            except Unstable:
+                if not _is_explaining.get():
+                    raise
+                is_unstable = True
+            key = bindings_key({n: v for n, v in (changes | point).items() if n in session.parameters})
+            costs.setdefault(key, set()).update(plan.cost for plan, _ in plans[before:])
+    if not (own := plans[first:]):
+        return QueryPlan(query.name.id, "refused: unstable" if is_unstable else "arithmetic", "no solve")
+    solves, methods = (
+        dict.fromkeys(names) for names in zip(*((plan.solves, plan.method) for plan, _ in own), strict=True)
+    )
+    is_search = isinstance(query.value, tree.Search)
+    text = f"solves on {max(size for _, size in own):,} states: {' + '.join(solves)}"
+    if all(method.startswith("refused") for method in methods):
+        text = " + ".join(solves)
+    text += f", for each of {len(costs)} models" * (len(costs) > 1)
+    text += ", at each step of a search" * is_search
+    every = [cost for shared in costs.values() for cost in shared]
+    seconds = sum(cost.seconds for cost in every) * (_SEARCH_STEPS / 2 if is_search else 1)
+    return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
 
 
 def queue_facts(analysis: Analysis) -> QueueFacts:
@@ -131,20 +178,41 @@ def queue_facts(analysis: Analysis) -> QueueFacts:
     facts.append(("colors", colors))
     facts += _load(analysis)
     try:
-        analysis.require_long_run()
-        facts.append(
-            ("long run", "stable" if model.capacity == float("inf") else "stable: the buffer is finite")
-        )
+        if _checks_seconds(analysis) < _QUICK_SECONDS:
+            analysis.require_long_run()
+            facts.append(
+                ("long run", "stable" if model.capacity == math.inf else "stable: the buffer is finite")
+            )
+        else:
+            facts.append(("long run", "not checked, since that takes a large solve; `mfqc check` does it"))
         facts.append(("solver", _solver(analysis)))
     except ModelError as problem:
         facts.append(("long run", problem.diagnostic.message))
     return QueueFacts(model.name, tuple(facts))
 
 
+def _checks_seconds(analysis: Analysis) -> float:
+    if isinstance(analysis, LevelAnalysis):
+        return level_costs(analysis).long_run.checks
+    from mfqlang.query.colors import ColorAnalysis
+
+    assert isinstance(analysis, ColorAnalysis)
+    return analysis.costs.long_run.checks
+
+
 def _solver(analysis: Analysis) -> str:
-    if analysis.fast:
-        return f"{analysis.fast.law.method}, which passed its check; the layer kernel for any value that it can't vouch for"
-    return "the layer kernel" if isinstance(analysis, LevelAnalysis) else "the recursion over colors"
+    if not isinstance(analysis, LevelAnalysis):
+        return "the recursion over colors"
+    costs = level_costs(analysis)
+    if not costs.fast:
+        return "the layer kernel"
+    method, work = costs.fast
+    if work.seconds < _QUICK_SECONDS:
+        if not analysis.fast:
+            return "the layer kernel"
+        method = f"{analysis.fast.law.method}, which passed its check"
+    kernel = bytes_text(MARGIN * costs.long_run.cost.bytes)
+    return f"{method}; the layer kernel ({kernel}) for any value that it can't vouch for"
 
 
 def _level_facts(analysis: LevelAnalysis) -> list[tuple[str, str]]:
@@ -165,6 +233,8 @@ def _level_facts(analysis: LevelAnalysis) -> list[tuple[str, str]]:
 def _load(analysis: Analysis) -> list[tuple[str, str]]:
     if not isinstance(analysis, LevelAnalysis):
         return []
+    if level_costs(analysis).load.seconds >= _QUICK_SECONDS:
+        return [("load", "not worked out, since that takes a large solve")]
     where = " in the top regime" * (len(analysis.compiled.system.stretches) > 1)
     facts = []
     for load in top_loads(analysis.compiled):

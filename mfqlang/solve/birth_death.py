@@ -20,7 +20,7 @@ from mfqlang.solve.blocks import Array, Edges, accumulate
 
 # States rarer than exp(this) are left out, which moves no probability by as much as a double can hold.
 _NEGLIGIBLE_LOG = -760.0
-_CHUNK = 500
+CHUNK = 500
 _ROUNDING = 2e-13
 
 
@@ -35,6 +35,15 @@ class Chain(NamedTuple):
         mode = int(np.argmax(np.concatenate([[0], np.cumsum(steps)])))
         logs = np.concatenate([-np.cumsum(steps[:mode][::-1])[::-1], [0], np.cumsum(steps[mode:])])
         return np.asarray(logs - math.log(np.exp(logs).sum()))
+
+    def likely_states(self) -> slice:
+        first, last = np.flatnonzero(self.log_law() > _NEGLIGIBLE_LOG)[[0, -1]].tolist()
+        return slice(first, last + 1)
+
+    def rises_at_one_end(self, drift: Array) -> bool:
+        """Whether the likely states run from falling to rising, in the order in which `Spectrum` takes them."""
+        signs = np.sign(drift[self.likely_states()])[:: 1 if drift[-1] > 0 else -1]
+        return bool(signs[0] < 0 and (np.diff(signs) >= 0).all())
 
 
 def as_birth_death(rates: Edges, size: int) -> Chain | None:
@@ -107,21 +116,20 @@ class Spectrum:
 
     def __init__(self, chain: Chain, drift: Array) -> None:
         self._size = len(drift)
+        applies = chain.rises_at_one_end(drift)
         self._way = 1 if drift[-1] > 0 else -1
         if self._way < 0:
             chain, drift = Chain(chain.deaths[::-1], chain.births[::-1]), drift[::-1]
         logs = chain.log_law()
-        first, last = np.flatnonzero(logs > _NEGLIGIBLE_LOG)[[0, -1]]
-        self._kept = slice(first, last + 1)
+        self._kept = chain.likely_states()
+        first, last = self._kept.start, self._kept.stop - 1
         chain, drift, logs = (
             Chain(chain.births[first:last], chain.deaths[first:last]),
             drift[self._kept],
             logs[self._kept],
         )
         self._law, self._is_rising = np.exp(logs), drift > 0
-        self.is_sound = bool(drift[0] < 0 and (np.diff(np.sign(drift)) >= 0).all()) and self._expand(
-            chain, drift, logs
-        )
+        self.is_sound = applies and self._expand(chain, drift, logs)
 
     def _expand(self, chain: Chain, drift: Array, logs: Array) -> bool:
         if drift[-1] <= 0:
@@ -130,12 +138,12 @@ class Spectrum:
         values = _rough_eigenvalues(chain, drift)
         if not np.isfinite(values).all() or (values < 0).sum() != self._is_rising.sum():
             return False
-        for first in range(0, len(values), _CHUNK):
-            values[first : first + _CHUNK] += _modes(chain, drift, values[first : first + _CHUNK])[0]
+        for first in range(0, len(values), CHUNK):
+            values[first : first + CHUNK] += _modes(chain, drift, values[first : first + CHUNK])[0]
         self._values, growing = values[values < 0], values[values > 0]
         terms, mean_drift = [], self._law @ drift
-        for first in range(0, len(self._values), _CHUNK):
-            own = self._values[first : first + _CHUNK]
+        for first in range(0, len(self._values), CHUNK):
+            own = self._values[first : first + CHUNK]
             step, vectors, log_first = _modes(chain, drift, own)
             if not (np.abs(step) < 1e-12 * np.abs(own)).all():
                 return False

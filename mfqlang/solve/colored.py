@@ -18,6 +18,7 @@ import numpy as np
 
 from mfqlang.solve.amounts import Amounts, Window
 from mfqlang.solve.blocks import Array, Rates, SolveError, times
+from mfqlang.solve.digraph import sparse_cells
 from mfqlang.solve.exponential import flow
 from mfqlang.solve.folding import Shape, fold_colors, returns_of
 from mfqlang.solve.gth import leaky_inverse, stationary
@@ -118,7 +119,8 @@ class ColoredLaw:
                 rows.append(row + self._places[color].start)
                 columns.append(column + self._places[above].start)
                 entries.append(block[..., row, column])
-        cells, values = (np.concatenate(rows), np.concatenate(columns)), np.concatenate(entries, axis=-1)
+        cells = sparse_cells(np.concatenate(rows), np.concatenate(columns))
+        values = np.concatenate(entries, axis=-1)
         return [
             Amounts(start[member], csr_array((values[member], cells), (size, size)), self._places)
             for member in np.ndindex(batch)

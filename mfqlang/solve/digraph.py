@@ -13,6 +13,11 @@ from mfqlang.solve.blocks import Array
 _MOST_VISITS = 1_000_000
 
 
+def sparse_cells(rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Indices for a sparse array. It keeps their type, and before SciPy 1.15 `dijkstra` takes only 32 bits."""
+    return rows.astype(np.int32), columns.astype(np.int32)
+
+
 class Graph:
     """Its nodes are 0..size-1. The usual small graph with one closed class is settled by NumPy alone.
 
@@ -28,7 +33,8 @@ class Graph:
         from scipy.sparse import csr_array
 
         return csr_array(
-            (np.ones(len(self._origin)), (self._origin, self._target)), shape=(self.size, self.size)
+            (np.ones(len(self._origin)), sparse_cells(self._origin, self._target)),
+            shape=(self.size, self.size),
         )
 
     def reachable(self, seeds: Array, backward: bool = False) -> Array:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.birth_death import Spectrum, as_birth_death
+from mfqlang.solve.birth_death import CHUNK, Spectrum, as_birth_death
 from mfqlang.solve.blocks import Array, Exit, System
+from mfqlang.solve.cost import DOUBLE, Work, dense_work
 from mfqlang.solve.exponential import window
 from mfqlang.solve.graph import Support
 from mfqlang.solve.gth import stationary
@@ -14,6 +15,8 @@ from mfqlang.solve.riccati import by_iteration, first_return
 
 # Below this, the general kernel takes no time to speak of.
 _FEWEST_STATES = 150
+# For each state and each mode.
+_SPECTRUM_SECONDS = 1.2e-7
 
 
 class MatrixExponential:
@@ -60,21 +63,38 @@ class MatrixExponential:
         return found, found * (self._rounding + 2e-16 * self._rates.max() * (high if high < np.inf else low))
 
 
-def shortcut(system: System, support: Support) -> Spectrum | MatrixExponential | None:
+def has_shortcut(system: System, support: Support) -> bool:
     bottom = system.thresholds[0]
     if system.size < _FEWEST_STATES or system.is_discrete or system.is_bounded or len(system.thresholds) > 1:
-        return None
+        return False
     zone = system.stretches[0]
     is_plain = (
         bottom.arrival is None and zone.clock.all() and not zone.variance.any() and support.inside.all()
     )
-    if not (
-        is_plain and bottom.zone.rates is zone.rates and ((bottom.exits == Exit.UP) == (zone.drift > 0)).all()
-    ):
+    rises_from_zero = ((bottom.exits == Exit.UP) == (zone.drift > 0)).all() and (zone.drift > 0).any()
+    return bool(is_plain and bottom.zone.rates is zone.rates and rises_from_zero)
+
+
+def shortcut_work(system: System, support: Support) -> tuple[str, Work] | None:
+    """The name of the fast path that `shortcut` will try, and what it will take."""
+    if not has_shortcut(system, support):
         return None
+    zone = system.stretches[0]
+    if not (chain := as_birth_death(zone.rates, system.size)):
+        return "iteration or doubling for Ψ", dense_work(system.size, 2, 6, 20)
+    if not chain.rises_at_one_end(zone.drift):
+        return None
+    kept = chain.likely_states()
+    size, modes = kept.stop - kept.start, int(np.count_nonzero(zone.drift[kept] > 0))
+    scratch = DOUBLE * size * (modes + 11 * min(size, CHUNK))
+    return Spectrum.method, Work(DOUBLE * size * modes, scratch, _SPECTRUM_SECONDS * size**2, phases=size)
+
+
+def shortcut(system: System, support: Support) -> Spectrum | MatrixExponential | None:
+    if not has_shortcut(system, support):
+        return None
+    zone = system.stretches[0]
     found: Spectrum | MatrixExponential
-    if not (zone.drift > 0).any():
-        return None
     if chain := as_birth_death(zone.rates, system.size):
         found = Spectrum(chain, zone.drift)
     else:
