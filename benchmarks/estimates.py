@@ -57,7 +57,7 @@ def compare(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for module in ("scipy.sparse.csgraph", "scipy.special"):
+    for module in ("networkx", "scipy.sparse.csgraph", "scipy.special"):
         importlib.import_module(module)  # so that no import is measured
 
     for name in sys.argv[1:] or CASES:

@@ -6,6 +6,7 @@ import sys
 import threading
 import tracemalloc
 
+import networkx  # noqa: F401  (so that no import is measured)
 import numpy as np
 import pytest
 import scipy.sparse.csgraph
@@ -108,9 +109,9 @@ def test_run_and_check_refuse_before_any_solve(model, query, cause, tmp_path, mo
 
 
 @pytest.mark.parametrize(
-    "model", [two_classes(69), two_classes(69, "capacity 5"), on_off(4000), colored(300, 150)]
+    "model", [two_classes(69), two_classes(69, "capacity 5"), on_off(4900), colored(300, 150)]
 )
-@pytest.mark.parametrize("allowed", ["inf", "200M"])
+@pytest.mark.parametrize("allowed", ["inf", "100M"])
 def test_explain_does_no_large_solve(model, allowed, tmp_path, monkeypatch, no_solves):
     monkeypatch.setenv("MFQ_MEMORY", allowed)
     (path := tmp_path / "m.mfq").write_text(f"import std.sources\n{model}\nquery q = mean(level)")
