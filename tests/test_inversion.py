@@ -82,6 +82,13 @@ def test_a_cycle_that_starts_late():
     assert_covers(row(text, "mean(level) at time 500.9"), 0.9, 0.1)
 
 
+def test_a_count_modulo_a_period_against_a_poisson_count():
+    found = row(
+        "discrete queue Q { capacity 1750; at rate 1 { jump 1 } }", "mean(mod(level, 50)) at time 1310"
+    )
+    assert_covers(found, poisson_mean(lambda n: n % 50, 1310), 1e-5)
+
+
 def test_stripes_in_the_query():
     stripes = " or ".join(f"{2 * k} < level < {2 * k + 1}" for k in range(70, 130))
     assert_covers(row("queue Q { inflow 1 }", f"prob({stripes}) at time 200.5"), 1)

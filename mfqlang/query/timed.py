@@ -68,6 +68,10 @@ class Timed(Population):
         """A term with many pieces, such as `mod(level, 10)`, oscillates while the level passes through them."""
         if not isinstance(self._horizon, float):
             return 0.0
+        for node in terms.walk([term]):
+            if node.op in ("mod", "floor", "ceil", "round") and self.layout.variable in node.reads:
+                has_period = node.op == "mod" and node.args[1].op == "constant"
+                return abs(float(node.args[1].data)) if has_period else 1.0
         cuts = np.unique(breakpoints([term], self.layout.variable, self.layout.grid, self.layout.high.max()))
         return float(np.diff(cuts).min()) if len(cuts) > _FEW_CUTS else 0.0
 

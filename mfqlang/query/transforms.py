@@ -34,7 +34,7 @@ def _effort(solves: Solves[Any]) -> Effort:
     def utmost() -> int:
         # The smaller a model, the more of its solves fit in a batch.
         batch = min(solves.batch_lengths(np.ones(_LONGEST_BATCH)))
-        return max(4 * solves.most_terms, 56 * 2 ** (batch.bit_length() - 1))
+        return max(4 * solves.most_terms, 56 << (batch.bit_length() - 1))
 
     return Effort(solves.most_terms, utmost)
 
