@@ -92,7 +92,7 @@ def moment_order(measure: Measure, variable: str) -> int:
 def rate_count(horizon: Horizon) -> int:
     if isinstance(horizon, float):
         return RATES if horizon else 1
-    return len(horizon_rule(horizon).rates)
+    return horizon_rule(horizon).solves
 
 
 def duration_rates(measure: Measure, variable: str) -> int:

@@ -75,7 +75,7 @@ class LevelCosts:
         key = support.nodes.tobytes(), tags, cuts, stops, rate
         if key not in self._works:
             work = kernel_work(self._system, support, tags, cuts, stops, rate)
-            occurs = support.nodes.any(axis=(0, 1))
+            occurs = np.asarray(support.nodes.any(axis=(0, 1)))
             cause = phases_text(int(occurs[: self._size].sum()), int(occurs[self._size :].sum()), tags)
             if (count := int(support.nodes[: len(self._system.stretches)].any(axis=(1, 2)).sum())) > 1:
                 cause += f" in each of {counted(count, 'slice' if self._model.slices > 1 else 'regime')}"
