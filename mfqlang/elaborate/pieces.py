@@ -117,7 +117,8 @@ def _negated(shape: Polynomial) -> Polynomial:
 
 
 def _sum(first: Polynomial, second: Polynomial, doubts_inputs: bool) -> Polynomial:
-    sums, doubts = [], []
+    sums: list[Array] = []
+    doubts: list[Array] = []
     for a, b, doubt_a, doubt_b in zip_longest(
         first.coefficients, second.coefficients, first.doubts, second.doubts, fillvalue=_ZERO
     ):
