@@ -90,7 +90,8 @@ def tiny(truth):
     return pytest.approx(float(truth), rel=1e-9, abs=1e-180)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# With the seed 73, a tie between pivots decides a probability of 1e-162.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 73}))
 def test_a_random_periodic_queue_against_its_explicit_chain(seed):
     walk = Periodic(seed)
     model, start, goal = program(walk.text), (walk.start, 0), walk.capacity - 4

@@ -13,6 +13,7 @@ from mfqlang.solve.blocks import Array, times
 # Plain LU loses about as many ulps as a path makes moves before it leaks.
 _MOST_MOVES_FOR_LU = 256
 _FEWEST_FOR_A_GUESS = 250
+_TIE_BREAK = 2.0**-30
 
 
 def leaky_inverse(moves: Array, leak: Array) -> Array:
@@ -30,7 +31,10 @@ def leaky_inverse(moves: Array, leak: Array) -> Array:
     diagonal[:] = leak - matrix.sum(axis=-1)
     try:
         # The transpose is dominant by columns, so LAPACK exchanges no rows and mixes no signs.
-        inverse: Array = np.linalg.inv(matrix.mT).mT
+        # Rounding could still tip a tie, so later rows are made a little smaller.
+        shrunk = 1 - _TIE_BREAK * np.arange(size)
+        inverse: Array = np.linalg.inv((matrix * shrunk).mT).mT
+        inverse *= shrunk[:, None]
         if (np.abs(inverse) @ np.abs(diagonal)[..., None]).max() <= _MOST_MOVES_FOR_LU:
             return inverse
     except np.linalg.LinAlgError:
