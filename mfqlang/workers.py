@@ -16,6 +16,7 @@ from typing import Any
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.progress import hide_progress, without_progress_thread
 from mfqlang.query.study import Outcome, Task
+from mfqlang.solve.memory import share_among
 
 Perform = Callable[[list[Task]], Iterator[Outcome]]
 _PR_SET_PDEATHSIG = 1
@@ -55,13 +56,14 @@ def _end_with_the_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _serve(pipe: Connection, perform: Perform) -> None:
+def _serve(pipe: Connection, perform: Perform, workers: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if sys.platform != "win32":
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
     hide_progress()
+    share_among(workers)
     _end_with_the_parent()
     with suppress(EOFError, OSError):
         while True:
@@ -74,7 +76,7 @@ def _serve(pipe: Connection, perform: Perform) -> None:
 
 
 class _Worker:
-    def __init__(self, perform: Perform) -> None:
+    def __init__(self, perform: Perform, workers: int) -> None:
         self.owed: deque[Task] = deque()
         self._sent = 0  # of the first task that it owes
         with without_progress_thread(), _signals_blocked():
@@ -82,7 +84,7 @@ class _Worker:
             can_fork = sys.platform == "linux" and threading.active_count() == 1
             context: Any = multiprocessing.get_context("fork" if can_fork else "spawn")
             self.pipe, far_end = context.Pipe()
-            self._process = context.Process(target=_serve, args=(far_end, perform), daemon=True)
+            self._process = context.Process(target=_serve, args=(far_end, perform, workers), daemon=True)
             self._process.start()
             far_end.close()
 
@@ -122,7 +124,7 @@ def share_out(perform: Perform, batches: list[list[Task]], count: int, loss: Dia
     try:
         while True:
             while len(workers) < count and waiting and deaths < _MOST_DEATHS_IN_A_ROW:
-                workers.append(_Worker(perform))
+                workers.append(_Worker(perform, min(count, len(batches))))
                 workers[-1].give(waiting.popleft())
             for worker in workers:
                 if waiting and not worker.owed:

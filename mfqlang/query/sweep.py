@@ -14,7 +14,7 @@ from mfqlang import limits
 from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.values import Value, items, make_list
 from mfqlang.elaborate.world import World
-from mfqlang.reals import MAX_DEPTH, Place, fault, plain_array, real_array
+from mfqlang.solve.reals import MAX_DEPTH, Place, fault, plain_array, real_array
 from mfqlang.syntax import tree
 
 

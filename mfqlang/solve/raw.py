@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfqlang.reals import real_array
 from mfqlang.solve.blocks import Array, Edges, SolveError
 from mfqlang.solve.colored import ColoredLaw
 from mfqlang.solve.folding import build_shapes
+from mfqlang.solve.reals import real_array
 from mfqlang.solve.stack import ColorBlock, Stack, StackGraph
 
 
