@@ -79,7 +79,7 @@ def _flow_lifts(table: Table, flows: Flows) -> tuple[Array, Array, Array]:
     raises_again = (
         (lift > 0) & ~is_held & (color > top)[top + lift, states] & ~flows.is_invalid[top + lift, states]
     )
-    for row in (np.flatnonzero(is_held[1:].any(axis=1)) + 1).tolist():
+    for row in np.flatnonzero(is_held.any(axis=1)).tolist():
         held = np.flatnonzero(is_held[row])
         mix_flows(flows, row, held, row, row + lift[row, held])
     return np.where(is_held | raises_again, 0, lift), is_bad, raises_again

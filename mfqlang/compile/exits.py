@@ -58,17 +58,25 @@ def touches_noise(flows: Flows, exits: Array) -> Array:
 
 
 def mix_where_held(flows: Flows, exits: Array) -> None:
+    """A state that stays against its own drift gets the mix of a rising and a falling row that has no drift.
+
+    These are the two sides. Where one is missing or doesn't push back, the threshold's own row stands in.
+    """
     below, at, above = sides(flows.drift)
     is_noisy_below, _, is_noisy_above = sides(flows.variance > 0)
-    below, above = np.where(is_noisy_below, 1, below), np.where(is_noisy_above, -1, above)
-    held = (exits == STAY) & (at != 0) & (below >= 0) & (above <= 0)
-    held[0] = False
-    held[-1] &= len(flows.drift) % 2 == 0
+    rows = 2 * np.arange(len(at))[:, None]
+    has_below, has_above = rows > 0, rows + 1 < len(flows.drift)
+    # Noise holds a state only at an inner threshold; at an end it is `boundary` that does.
+    is_noisy_below, is_noisy_above = is_noisy_below & has_above, is_noisy_above & has_below
+    pushes_up = has_below & (is_noisy_below | (below >= 0))
+    pushes_down = has_above & (is_noisy_above | (above <= 0))
+    held = (exits == STAY) & (((at > 0) & pushes_down) | ((at < 0) & pushes_up))
+    # Beside Brownian motion, the other side has no drift, and is the mix by itself.
+    rising = np.where(is_noisy_below, rows + 1, rows - pushes_up)
+    falling = np.where(is_noisy_above, rows - 1, rows + pushes_down)
     for index in np.flatnonzero(held.any(axis=1)).tolist():
-        states, row = np.flatnonzero(held[index]), 2 * index
-        # Beside Brownian motion, the other side has no drift, and is the mix by itself.
-        rising = np.where(is_noisy_below[index, states], row + 1, row - 1)
-        mix_flows(flows, row, states, rising, np.where(is_noisy_above[index, states], row - 1, row + 1))
+        states = np.flatnonzero(held[index])
+        mix_flows(flows, 2 * index, states, rising[index, states], falling[index, states])
 
 
 def needed_sides(flows: Flows, at_threshold: Array) -> Array:

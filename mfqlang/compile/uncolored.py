@@ -11,8 +11,9 @@ from mfqlang.compile import exits as exit_rules
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.events import Effects, Events, Jumps
 from mfqlang.compile.flights import Flights
-from mfqlang.compile.flows import Flows, evaluate_flows, raise_if_invalid
-from mfqlang.compile.levels import find_thresholds, level_table, refuse_smooth_dependence
+from mfqlang.compile.flows import Flows, raise_if_invalid
+from mfqlang.compile.layers import with_layers
+from mfqlang.compile.levels import find_thresholds, refuse_smooth_dependence
 from mfqlang.compile.start import start_law
 from mfqlang.compile.table import Table, raise_if_reached
 from mfqlang.compile.zones import arrival_routing, build_zones, cut_off_above, settled, timed_moves
@@ -33,6 +34,7 @@ class Uncolored:
     its jump, `is_start` whether it only draws the start level, and `spill` its loss at the capacity.
     `cut_off` are the discrete steps that make that loss, and come last in the rates at the capacity.
     `returns_at_once` marks, by threshold, the states that leave it into Brownian motion.
+    `measured_levels` are `levels`, with the edge of each layer (see `layers.py`) at its threshold.
     """
 
     table: Table
@@ -48,6 +50,7 @@ class Uncolored:
     spill: Array
     cut_off: Edges
     returns_at_once: Array
+    measured_levels: Array
 
     def threshold_at(self, level: float) -> int | None:
         place = int(np.argmin(np.abs(self.levels - level)))
@@ -65,9 +68,10 @@ def compile_uncolored(
     environment: Environment, extra_levels: Collection[float], warn: Callable[[Diagnostic], None]
 ) -> Uncolored:
     model = environment.model
-    levels = find_thresholds(environment, extra_levels)
-    table = level_table(environment, levels)
-    flows, events = evaluate_flows(table), Events(table)
+    levels, measured_levels, table, flows = with_layers(
+        environment, find_thresholds(environment, extra_levels)
+    )
+    events = Events(table)
     flights = Flights(environment, 2 * environment.max_states)
     moves = {
         row: timed_moves(events.timed(row), flights, model.is_discrete) for row in set(events.representatives)
@@ -108,6 +112,7 @@ def compile_uncolored(
         spill,
         cut_off,
         returns_at_once,
+        measured_levels,
     )
     _check(compiled, events, handled, restless, warn)
     exit_rules.mix_where_held(flows, by_state)

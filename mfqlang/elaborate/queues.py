@@ -19,6 +19,7 @@ from mfqlang.elaborate.functions import define_let, distinct
 from mfqlang.elaborate.handlers import build_handler
 from mfqlang.elaborate.handles import SourceHandle
 from mfqlang.elaborate.model import Check, Label, Model, Part, Source, Variable
+from mfqlang.elaborate.reads import own_names_read
 from mfqlang.elaborate.scalars import is_close, show
 from mfqlang.elaborate.scope import Lazy, Scope, twice
 from mfqlang.elaborate.site import Site
@@ -34,10 +35,11 @@ _FLUID_ONLY = (*_FLOWS, "slices", "colors", "calculus", "boundary lower", "bound
 
 @dataclass(frozen=True, eq=False)
 class Queue(Described):
-    """A model, and the names that its queries may use."""
+    """A model, and the names that its queries may use. For `own_names_read`, see that function."""
 
     model: Model
     names: dict[str, Value]
+    own_names_read: dict[str, str]
     description = "a queue"
 
 
@@ -142,7 +144,7 @@ class _QueueBuilder:
                 *(check.condition for check in model.checks),
             )
             refuse_top([*model.terms(), *filter(None, others)])
-        return Queue(sliced(model), self._scope.names)
+        return Queue(sliced(model), self._scope.names, own_names_read(self._node))
 
     def _all(self, kind: type[_Statement]) -> list[tuple[_Statement, Scope]]:
         return [(node, scope) for node, scope in self._statements if isinstance(node, kind)]

@@ -24,7 +24,8 @@ class Term:
     attribute  `data` is (part, weight of each state): the sum over that part's copies
     compare    `data` is the relation
     race       the same, between a time and a distribution
-    not, where the usual; `and` and `or` are written with `where`
+    not, where the usual; `and` and `or` are written with `where`, and so are `min`, `max` and `abs`
+               of something continuous, whose `data` is then "corner"
     cases      args are default, condition, value, condition, ...: the last that holds wins
     select     args are an index from 1, then the options
     gather     `data` is an array, and the args index it from 1
@@ -129,7 +130,11 @@ def with_level_replaced(term: Term, replacement: Term) -> Term:
     rebuilt: dict[Term, Term] = {}
     for node in walk([term], lambda node: LEVEL in node.smooth):
         args = tuple(rebuilt.get(arg, arg) for arg in node.args)
-        rebuilt[node] = (
-            replacement if node.op == "leaf" else Term(node.op, args, node.site, node.data, node.kind)
-        )
+        if node.op == "leaf":
+            rebuilt[node] = replacement
+        elif node.op == "where" and node.data == "corner":
+            # The user wrote no comparison here, so the choice of a branch is replaced too.
+            rebuilt[node] = Term("min" if args[0].data == "<=" else "max", args[1:], node.site)
+        else:
+            rebuilt[node] = Term(node.op, args, node.site, node.data, node.kind)
     return rebuilt.get(term, term)

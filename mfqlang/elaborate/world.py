@@ -140,6 +140,6 @@ class World:
                 f"`{node.name.id}` must be made from a queue template, not from {describe(queue)}",
                 "write `queue Name = Template(arguments)`",
             )
-        return Queue(
-            replace(queue.model, name=node.name.id, site=self.evaluator.site(node.name)), queue.names
+        return replace(
+            queue, model=replace(queue.model, name=node.name.id, site=self.evaluator.site(node.name))
         )

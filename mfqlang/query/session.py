@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
+from itertools import islice
 
 from mfqlang import limits
 from mfqlang.diagnostics import Diagnostic, did_you_mean
@@ -18,6 +19,7 @@ from mfqlang.elaborate.site import Site
 from mfqlang.elaborate.terms import Term
 from mfqlang.elaborate.values import Value, as_text, describe, is_list, items, make_list
 from mfqlang.elaborate.world import World
+from mfqlang.query.naming import NameChecks
 from mfqlang.query.search import search
 from mfqlang.results import Row
 from mfqlang.syntax import tree
@@ -38,6 +40,39 @@ class Setting:
     values: dict[tree.Query, Value] = field(default_factory=dict)
 
 
+class _Context(Mapping[str, Value]):
+    """A query's built-in names, and each query above it as `query NAME`, which is made only if it is read."""
+
+    def __init__(
+        self,
+        own: dict[str, Value],
+        queries: Mapping[str, tree.Query],
+        places: Mapping[str, int],
+        query: tree.Query,
+        value_of: Callable[[tree.Query], Lazy],
+    ) -> None:
+        self.own, self._queries, self._places, self._value_of = own, queries, places, value_of
+        # A query from outside the file comes after all of the file's.
+        self._place = places[query.name.id] if queries.get(query.name.id) is query else len(queries)
+
+    def is_later(self, name: str) -> bool:
+        return self._places.get(name, -1) >= self._place
+
+    def __getitem__(self, key: str) -> Value:
+        if not key.startswith("query "):
+            return self.own[key]
+        if self.is_later(name := key.removeprefix("query ")):
+            raise KeyError(key)
+        return self._value_of(self._queries[name])
+
+    def __iter__(self) -> Iterator[str]:
+        yield from self.own
+        yield from (f"query {name}" for name in islice(self._queries, self._place))
+
+    def __len__(self) -> int:
+        return len(self.own) + self._place
+
+
 class Session:
     def __init__(
         self,
@@ -55,7 +90,10 @@ class Session:
                 raise twice(
                     f"query `{node.name.id}` is defined", node.name.span, self.queries[node.name.id].name.span
                 )
+        self._places = {name: place for place, name in enumerate(self.queries)}
         self._settings: dict[Hashable, Setting] = {}
+        self._checks = NameChecks(module.file, overrides, warn)
+        self._checked: set[tree.Query] = set()
 
     def setting(self, changes: Bindings) -> Setting:
         key = bindings_key(changes)
@@ -78,6 +116,7 @@ class Session:
     def points(self, query: tree.Query, changes: Bindings) -> list[Bindings]:
         """The values of a query's `for` names, with the first varying slowest."""
         self._check_loops(query)
+        self._checks.unread_parameters(query, changes)
         points: list[Bindings] = [{}]
         for loop in query.loops:
             grown: list[Bindings] = []
@@ -101,8 +140,10 @@ class Session:
         value = self.value(query, changes, point)
         if not is_list(value):
             return [Row(query.name.id, at, float(value), reported_error(value))]
+        # No name can spell the second label.
+        label = "list item" if "item" in at else "item"
         return [
-            Row(query.name.id, at | {"item": float(place)}, float(item), reported_error(item))
+            Row(query.name.id, at | {label: float(place)}, float(item), reported_error(item))
             for place, item in enumerate(items(value), 1)
         ]
 
@@ -143,6 +184,9 @@ class Session:
             setting.values[query] = make_list(flat, Site(query.span)) if query.loops else values[0]
         return setting.values[query]
 
+    def _lazily(self, setting: Setting, query: tree.Query) -> Lazy:
+        return Lazy(query.name.id, partial(self._earlier, query, setting))
+
     def _scope(self, query: tree.Query, changes: Bindings, point: Bindings) -> tuple[Setting, Scope]:
         setting = self.setting(
             changes | {name: value for name, value in point.items() if name in self.parameters}
@@ -150,17 +194,18 @@ class Session:
         world = setting.world
         name = self._queue_name(query, world)
         reader = MeasureReader(world.evaluator, query, partial(_model, world, name), setting.answer)
-        context = reader.names()
-        for earlier in self.queries.values():
-            if earlier is query:
-                break
-            context[f"query {earlier.name.id}"] = Lazy(
-                earlier.name.id, partial(self._earlier, earlier, setting)
-            )
+        context = _Context(reader.names(), self.queries, self._places, query, partial(self._lazily, setting))
         if name is None and world.queue_names:
-            context[FALLBACK_HINT] = f"for a queue's own names, say which queue: `of {world.queue_names[0]}`"
-        elif any(_uses(query, later) for later in self.queries if f"query {later}" not in context):
-            context[FALLBACK_HINT] = "a query can use only the queries above it"
+            context.own[FALLBACK_HINT] = (
+                f"for a queue's own names, say which queue: `of {world.queue_names[0]}`"
+            )
+        elif any(context.is_later(used) for used in _names(query)):
+            context.own[FALLBACK_HINT] = "a query can use only the queries above it"
+        if name and query not in self._checked:
+            queue = world.queue(name)
+            self._checked.add(query)
+            self._checks.loops_that_hide(query, queue, world.scope)
+            self._checks.hidden_measures(query, queue, Scope(world.scope, queue.names))
         queue_scope = Scope(world.scope, world.queue(name).names if name else {}, context)
         reader.scope = Scope(queue_scope, dict(point))
         return setting, reader.scope

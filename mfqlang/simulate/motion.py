@@ -35,6 +35,7 @@ class Motion:
     """A lane moves at `speed`, with the noise of `flow`, between `low` and `high`. Rates are read at `probe`.
 
     The `scattering` lanes are on a threshold and leave it into Brownian motion, with the flows `below` and `above`.
+    `has_slid` if some lanes were moved just off a threshold, so that this motion is out of date.
     """
 
     flow: Flow
@@ -45,6 +46,7 @@ class Motion:
     scattering: Array
     below: Flow | None = None
     above: Flow | None = None
+    has_slid: bool = False
 
 
 def check_color(view: View, term: terms.Term, needed: Array, top: Array, colors: int) -> Array:
@@ -135,6 +137,8 @@ class Mover:
                 is_on[deciding],
                 np.where(is_lifting, color, lanes.top)[deciding],
             )
+            if motion.has_slid:
+                return self.motion(lanes)
             view = lanes.view(ALL, motion.probe.copy()) if self._terms or model.colors else view
         if model.colors:
             motion.low = np.maximum(motion.low, lanes.floor)
@@ -184,7 +188,7 @@ class Mover:
         if self._sides_differ:
             flow.take(chosen[rises], above, rises)
             flow.take(chosen[falls], below, falls)
-            self._mix(flow, chosen, stays & has_above & (level > 0) & (here != 0), is_on, below, above)
+            self._mix(flow, chosen, stays, has_below, has_above, below, above)
         flow.variance[chosen] = 0
         motion.speed[chosen] = np.where(rises | falls, flow.drift[chosen], 0)
 
@@ -219,6 +223,11 @@ class Mover:
         falls = ~scatters & np.where(
             noisy_below | noisy_above, noisy_above & ~is_bottom & (below.drift < 0), falls
         )
+        if model.is_ito:
+            # A small variance without a drift would keep the level just inside the quiet side.
+            slides = (noisy_below != noisy_above) & ~(rises | falls | scatters | is_bottom | is_top)
+            lanes.level[chosen[slides]] = np.nextafter(level, np.where(noisy_below, np.inf, 0))[slides]
+            motion.has_slid = bool(slides.any())
         motion.scattering = chosen[scatters]
         motion.below, motion.above = (
             Flow(
@@ -232,23 +241,26 @@ class Mover:
         return rises, falls, ~(rises | falls | scatters)
 
     @staticmethod
-    def _mix(flow: Flow, chosen: Array, is_held: Array, is_on: Array, below: Flow, above: Flow) -> None:
-        if not is_held.any():
+    def _mix(
+        flow: Flow, chosen: Array, stays: Array, has_below: Array, has_above: Array, below: Flow, above: Flow
+    ) -> None:
+        """A lane's own flow stands in for a side that is missing, or that does not push back."""
+        here, own = flow.drift[chosen], flow.inflow[chosen]
+        is_inner = has_below & has_above
+        noisy_below, noisy_above = is_inner & (below.variance > 0), is_inner & (above.variance > 0)
+        pushes_up = has_below & (noisy_below | (below.drift >= 0))
+        pushes_down = has_above & (noisy_above | (above.drift <= 0))
+        held = stays & (((here > 0) & pushes_down) | ((here < 0) & pushes_up))
+        if not held.any():
             return
-        pushing = np.where(is_on, below.drift, flow.drift[chosen])
-        pushed_in = np.where(is_on, below.inflow, flow.inflow[chosen])
-        weight_below, weight_above = (
-            -above.drift * (above.variance == 0) + (above.variance > 0),
-            pushing * (below.variance == 0) + (below.variance > 0),
+        rise = np.where(noisy_below, 1, np.where(pushes_up, below.drift, here))[held]
+        fall = np.where(noisy_above, 1, -np.where(pushes_down, above.drift, here))[held]
+        share = np.divide(fall, rise + fall, out=np.ones(len(rise)), where=rise + fall > 0)
+        flow.inflow[chosen[held]] = flow.outflow[chosen[held]] = (
+            share * np.where(pushes_up, below.inflow, own)[held]
+            + (1 - share) * np.where(pushes_down, above.inflow, own)[held]
         )
-        held = np.flatnonzero(is_held & (weight_below >= 0) & (weight_above >= 0))
-        if len(held):
-            total = (weight_below + weight_above)[held]
-            share = np.divide(weight_below[held], total, out=np.ones(len(held)), where=total > 0)
-            flow.inflow[chosen[held]] = flow.outflow[chosen[held]] = (
-                share * pushed_in[held] + (1 - share) * above.inflow[held]
-            )
-            flow.drift[chosen[held]] = 0
+        flow.drift[chosen[held]] = 0
 
     def beside(self, level: Array, is_above: Array) -> tuple[Array, Array]:
         """For levels on thresholds: a probe in the stretch on one side, and that stretch's width."""

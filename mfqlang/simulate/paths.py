@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -38,6 +39,14 @@ class Step:
     rings: list[Ring] = field(default_factory=list)
 
 
+class _Rest(NamedTuple):
+    """Lanes that stick to a threshold, for how long, and whether its quiet side is above."""
+
+    lanes: Array
+    time: Array
+    is_above: Array
+
+
 class Paths:
     """The level also stops at each `watched` level. `peaks`, if set, holds levels that Brownian steps must resolve."""
 
@@ -58,6 +67,7 @@ class Paths:
         )
         self._actions = Actions(self.lanes, self.mover.stops, watcher, random)
         self.peaks: Array | None = None
+        self._has_rested = np.zeros(count, bool)
         self._listeners = [
             [signal]
             if isinstance(signal, Handler)
@@ -90,10 +100,12 @@ class Paths:
         """Moves the levels, for no longer than `limit`."""
         lanes, random = self.lanes, self._random
         motion, view = self._settled_motion()
-        before, leaving = lanes.level, None
+        before, leaving, rest = lanes.level, None, None
         rates = self.clocks.rates(lanes, view)
         if len(motion.scattering):
             leaving = self._choose_exits(motion, sum(rates, np.zeros(lanes.count)))
+            if self.model.is_ito:
+                leaving, rest = self._start_rests(motion, leaving)
             view = lanes.view(slice(None), motion.probe)
             rates = self.clocks.rates(lanes, view)
         self._check(view)
@@ -106,6 +118,8 @@ class Paths:
         travel[noisy] = np.inf
         if leaving:
             travel[motion.scattering] = leaving.time
+        if rest is not None:
+            travel[rest.lanes] = rest.time
         time = np.minimum(wait, travel)
         # A lane in which nothing will ever happen still has to let time pass.
         time = np.where(time == np.inf, 1.0, time) if limit is None else np.minimum(time, limit)
@@ -125,6 +139,9 @@ class Paths:
             self._diffuse(step, noisy, ringing, wait)
         if leaving:
             self._scatter(step, leaving)
+        self._has_rested[:] = False
+        if rest is not None:
+            self._end_rests(step, rest)
         rang = step.time == wait
         if len(noisy):
             rang &= random.random(lanes.count) * ringing < total
@@ -173,6 +190,32 @@ class Paths:
         motion.flow.take(chosen[~leaving.is_above], motion.below, ~leaving.is_above)
         motion.flow.variance[chosen] = 0
         return leaving
+
+    def _start_rests(self, motion: Motion, leaving: brownian.Exit) -> tuple[brownian.Exit, _Rest]:
+        """Under Itô's rule a quiet side does not reflect at once: its drift has to supply the push.
+
+        That takes an exponential time, under the quiet side's rates, before each way off the threshold.
+        """
+        below, above, chosen = motion.below, motion.above, motion.scattering
+        assert below and above
+        level, is_above = self.lanes.level[chosen], above.variance == 0
+        is_inner = (level > 0) & (level < self.model.capacity)
+        rests = is_inner & (is_above | (below.variance == 0)) & ~self._has_rested[chosen]
+        resting = chosen[rests]
+        motion.flow.take(chosen[rests & is_above], above, rests & is_above)
+        motion.flow.take(chosen[rests & ~is_above], below, rests & ~is_above)
+        motion.probe[resting] = self.mover.beside(level, is_above)[0][rests]
+        motion.low[resting] = motion.high[resting] = level[rests]
+        motion.scattering = chosen[~rests]
+        time = self._random.exponential(leaving.push[rests] / np.abs(motion.flow.drift[resting]))
+        return brownian.Exit(*(part[~rests] for part in leaving)), _Rest(resting, time, is_above[rests])
+
+    def _end_rests(self, step: Step, rest: _Rest) -> None:
+        """A rest that is cut short ends just inside the quiet side."""
+        is_over = step.time[rest.lanes] == rest.time
+        self._has_rested[rest.lanes] = is_over
+        inside = np.nextafter(step.before[rest.lanes], np.where(rest.is_above, np.inf, 0))
+        step.after[rest.lanes[~is_over]] = inside[~is_over]
 
     def _scatter(self, step: Step, leaving: brownian.Exit) -> None:
         chosen = step.motion.scattering
