@@ -162,6 +162,8 @@ class LongRun(Watcher):
                 columns = state_columns(
                     self._paths.lanes, chosen, np.full(len(chosen), level), None, self._needs.amounts
                 )
+                if flow := self._paths.mover.flow_on(self._paths.lanes, chosen):
+                    columns |= {"inflow": flow.inflow, "outflow": flow.outflow, "drift": flow.drift}
                 self._emit(
                     LevelEvent(watched),
                     columns | {WEIGHT: np.full(len(chosen), np.inf if is_endless else 1.0)},

@@ -262,6 +262,23 @@ class Mover:
         )
         flow.drift[chosen[held]] = 0
 
+    def flow_on(self, lanes: Lanes, chosen: Array) -> Flow | None:
+        """The flows of lanes that have come to a threshold, mixed where it holds them; None if it can't."""
+        if not self._sides_differ or self._model.is_discrete or not len(chosen):
+            return None
+        level, top, unneeded = lanes.level[chosen], lanes.top[chosen], np.zeros(len(chosen), bool)
+        view = lanes.view(chosen, level)
+        flow, color = self._flow(view, unneeded), np.maximum(view(self._model.flow_color, unneeded), top)
+        below, above = (
+            self._flow(lanes.view(chosen, self.beside(level, unneeded | is_above)[0], on_top), unneeded)
+            for is_above, on_top in ((False, top), (True, color))
+        )
+        is_quiet = (below.variance == 0) & (above.variance == 0)
+        self._mix(
+            flow, np.arange(len(chosen)), is_quiet, level > 0, level < self._model.capacity, below, above
+        )
+        return flow
+
     def beside(self, level: Array, is_above: Array) -> tuple[Array, Array]:
         """For levels on thresholds: a probe in the stretch on one side, and that stretch's width."""
         place = np.maximum(self._levels.searchsorted(level) - 1 + is_above, 0)
