@@ -8,7 +8,7 @@ from mfqlang.diagnostics import did_you_mean
 from mfqlang.elaborate.scope import Scope
 from mfqlang.resources import STDLIB
 
-# A context may hold a hint under this key, which no name can spell.
+# A context may hold a hint under this key, which no name can spell, and one for a single name after it.
 FALLBACK_HINT = "fallback hint"
 _MEASURES = {"prob", "mean", "variance", "quantile", "density", "frequency", "loss_ratio", "throughput"}
 _QUANTITIES = {"amount", "delay", "time_to", "busy", "idle"}
@@ -26,9 +26,11 @@ def unknown_name_hint(name: str, scope: Scope) -> str | None:
         return "it exists only in a queue and its queries; pass it to a source or a function as an argument"
     if name in _MEASURES | _QUANTITIES:
         return "it can be used only in a query"
+    if hint := scope.context.get(f"{FALLBACK_HINT} {name}"):
+        return str(hint)
     for library in sorted(STDLIB.glob("*.mfq")):
         definition = rf"^(source|(discrete )?queue) {re.escape(name)}\b"
         if re.search(definition, library.read_text(encoding="utf-8"), re.MULTILINE):
             return f"add `import std.{library.stem}` at the top of the file"
-    known = [visible.removeprefix("query ") for visible in scope.visible() if visible != FALLBACK_HINT]
+    known = [visible.removeprefix("query ") for visible in scope.visible() if FALLBACK_HINT not in visible]
     return _GUESSES.get(name) or did_you_mean(name, known) or scope.context.get(FALLBACK_HINT)

@@ -199,8 +199,8 @@ class Session:
             context.own[FALLBACK_HINT] = (
                 f"for a queue's own names, say which queue: `of {world.queue_names[0]}`"
             )
-        elif any(context.is_later(used) for used in _names(query)):
-            context.own[FALLBACK_HINT] = "a query can use only the queries above it"
+        for later in filter(context.is_later, _names(query)):
+            context.own[f"{FALLBACK_HINT} {later}"] = "a query can use only the queries above it"
         if name and query not in self._checked:
             queue = world.queue(name)
             self._checked.add(query)
