@@ -72,6 +72,8 @@ class _Passage:
     def statistic(self, measure: Measure) -> float:
         value = duration_statistic(self._duration, measure.quantities[0].key, Grid({}), measure)
         gap, cause = self._wide_gap, "crosses a very wide range of levels with a mean drift very near zero"
+        if measure.kind in ("mean", "variance") and not races_in(measure):
+            gap = min(gap, self._episode.moment_gap)
         if self._endless_gap < min(gap, DELICATE_GAP) and (felt := self._felt_gap(measure, value)) < gap:
             gap, cause = felt, f"is within {self._endless_gap:.1g} of zero mean drift"
         warn_if_delicate(self._analysis.table.model, gap, cause, self._analysis.warn)

@@ -9,6 +9,7 @@ from itertools import islice
 
 from mfqlang import limits
 from mfqlang.diagnostics import Diagnostic, did_you_mean
+from mfqlang.elaborate.doubts import covering
 from mfqlang.elaborate.hints import FALLBACK_HINT
 from mfqlang.elaborate.imports import Module
 from mfqlang.elaborate.measures import Answerer, MeasureReader
@@ -150,7 +151,7 @@ class Session:
     def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
         if isinstance(query.value, tree.Search):
             return search(self, query.value, query, changes, point)
-        value = self.evaluate(query.value, query, changes, point)
+        value = covering(lambda: self.evaluate(query.value, query, changes, point))
         for item in items(value) if is_list(value) else [value]:
             if isinstance(item, Term):
                 raise Site(query.value.span).error(

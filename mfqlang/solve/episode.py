@@ -26,13 +26,15 @@ class _Solved(NamedTuple):
     stopped: Array
     rest: Array
     drift_gaps: list[float]
+    moment_gap: float
 
 
-def _drift_gap(stretch: Stretch) -> float:
+def _drift_gap(stretch: Stretch, trusts_balance: bool = True) -> float:
     if stretch.ladder is None or not stretch.layer.size:
         return 1.0
     # Paths that leak on the way also keep a layer from being crossed.
-    return max(stretch.ladder.drift_gap(stretch.height), float(np.abs(stretch.layer[:, -1]).max()))
+    gap = stretch.ladder.drift_gap(stretch.height, trusts_balance)
+    return max(gap, float(np.abs(stretch.layer[:, -1]).max()))
 
 
 class Episode:
@@ -58,12 +60,16 @@ class Episode:
             ended = at_once + chain.occupancy()[1]
         if not np.abs(ended.sum(axis=-1) / self.start.weights.sum() - 1).max() < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
-        gaps = [] if np.any(s) else [_drift_gap(junction.above) for junction in junctions if junction.above]
-        return _Solved(ended[..., :-1] @ by_outcome, ended[..., -1], gaps)
+        stretches = [] if np.any(s) else [junction.above for junction in junctions if junction.above]
+        bounded = stretches[: len(junctions) - 1]
+        moment_gap = min((_drift_gap(stretch, trusts_balance=False) for stretch in bounded), default=1.0)
+        return _Solved(
+            ended[..., :-1] @ by_outcome, ended[..., -1], list(map(_drift_gap, stretches)), moment_gap
+        )
 
     def race(self, s: Rates) -> Array:
         """E[exp(-sτ); τ is finite], by outcome, and last the rest: the chance that an exponential time comes first."""
-        stopped, rest, _ = self._solve(s, self.support)
+        stopped, rest, *_ = self._solve(s, self.support)
         return np.concatenate([stopped, rest[..., None]], axis=-1)
 
     @cached_property
@@ -96,6 +102,11 @@ class Episode:
     def drift_gaps(self) -> list[float]:
         """For each stretch: small if it is wide, and its mean drift is near zero, but not zero."""
         return self._at_zero_rate.drift_gaps
+
+    @property
+    def moment_gap(self) -> float:
+        """The least such gap for the moments, which lose digits at a drift of exactly zero too."""
+        return self._at_zero_rate.moment_gap
 
     def instant(self) -> tuple[Array, Array]:
         """The chance of stopping with no time spent, by outcome, and the chance of not doing so."""

@@ -76,9 +76,12 @@ class Ladder(ABC):
         fluxes = class_laws(layer[:, :-1])
         return fluxes if all(abs(flux[:up].sum() - flux[up:].sum()) <= 1e-15 for flux in fluxes) else []
 
-    def drift_gap(self, height: int) -> float:
-        """The best chance of crossing a layer. Rounding acts as a drift of one ulp, which that chance divides."""
-        if height <= _FIRST_REBALANCED or self._balanced_fluxes:
+    def drift_gap(self, height: int, trusts_balance: bool = True) -> float:
+        """The best chance of crossing a layer. Rounding acts as a drift of one ulp, which that chance divides.
+
+        At a drift of exactly zero, rebalancing removes that ulp, though not from the tags that give moments.
+        """
+        if height <= _FIRST_REBALANCED or (trusts_balance and self._balanced_fluxes):
             return 1.0
         layer, up = self.layer(height), self.rising
         return float(
