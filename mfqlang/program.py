@@ -7,7 +7,7 @@ import os
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -182,7 +182,8 @@ class Program:
         for name in set(fixed) & set(swept):
             raise error(self._start, f"`{name}` is both set and swept")
         names = self.query_names if queries is None else [queries] if isinstance(queries, str) else queries
-        wanted = {self._known(name, self.query_names, "query") for name in names}
+        known = dict.fromkeys(self.query_names)
+        wanted = {self._known(name, known, "query") for name in names}
         overrides = {name: from_python(name, value, Site(self._start)) for name, value in fixed.items()}
         chosen = tuple(query for query in self._queries if query.name.id in wanted)
         if isinstance(max_states, float) and max_states == math.inf:
@@ -190,7 +191,7 @@ class Program:
         most = limits.STATES if not max_states else arguments.count(self._start, "max_states", max_states)
         return Job(self._module, overrides, swept, chosen, most)
 
-    def _known(self, name: str, known: Sequence[str], what: str) -> str:
+    def _known(self, name: str, known: Collection[str], what: str) -> str:
         name = unicodedata.normalize("NFKC", name)
         if name not in known:
             hint = did_you_mean(name, known) or f"it has {', '.join(known) or 'none'}"

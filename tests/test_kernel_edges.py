@@ -39,6 +39,14 @@ def test_a_phase_that_follows_the_level_is_not_unstable():
     assert ask(text, "mean(level)") == close(0.25)
 
 
+def test_a_level_that_stays_in_a_band_is_not_unstable():
+    """After one step up, the level alternates between 1 and 2 at equal rates."""
+    text = """discrete queue Q { var step in 0..2
+      at rate 1 when step < 2 { jump 1; step = step + 1 }
+      at rate 1 when step == 2 { jump down 1; step = 1 } }"""
+    assert ask(text, "mean(level)") == close(1.5)
+
+
 def test_closed_classes_that_differ_only_by_parity_are_refused():
     text = """discrete queue Q { var began in 0..1
       at rate 1 when began == 0 { began = 1; jump 1 }

@@ -67,6 +67,15 @@ class Uncolored:
 def compile_uncolored(
     environment: Environment, extra_levels: Collection[float], warn: Callable[[Diagnostic], None]
 ) -> Uncolored:
+    compiled = _compile(environment, extra_levels, warn)
+    if near_traps := compiled.graph.levels_near_traps(compiled.reachable):
+        return _compile(environment, [*extra_levels, *near_traps], warn)
+    return compiled
+
+
+def _compile(
+    environment: Environment, extra_levels: Collection[float], warn: Callable[[Diagnostic], None]
+) -> Uncolored:
     model = environment.model
     levels, measured_levels, table, flows = with_layers(
         environment, find_thresholds(environment, extra_levels)

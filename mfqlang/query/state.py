@@ -27,10 +27,15 @@ def state_grid(table: Table, flows: Flows) -> Grid:
 
 
 def level_layout(compiled: Uncolored, weight: Array | None = None) -> Layout:
-    edges = np.append(compiled.levels.repeat(2), np.inf)
     count = compiled.table.row_count
+    edges = np.append(compiled.levels.repeat(2), np.inf)
+    low, high = edges[:count], edges[1 : count + 1]
+    # The mass in a layer of `compile/layers.py` lies at its threshold.
+    measured = np.append(compiled.measured_levels.repeat(2), np.inf)
+    is_point = measured[:count] == measured[1 : count + 1]
+    low, high = (np.where(is_point, measured[:count], end) for end in (low, high))
     grid = state_grid(compiled.table, compiled.flows)
-    return Layout(LEVEL, edges[:count], edges[1 : count + 1], grid, compiled.system.is_discrete, weight)
+    return Layout(LEVEL, low, high, grid, compiled.system.is_discrete, weight)
 
 
 def by_state(rates: Array, states: Array, size: int) -> Array:

@@ -12,7 +12,7 @@ from mfqlang.elaborate.measures import Measure
 from mfqlang.elaborate.model import LevelEvent, SourceEvent
 from mfqlang.elaborate.scalars import on_numbers, show
 from mfqlang.elaborate.site import Site
-from mfqlang.query.analysis import Analysis, LevelAnalysis
+from mfqlang.query.analysis import Analysis
 from mfqlang.query.fast import FastFirst
 from mfqlang.query.layout import Layout, Measured, Weights
 from mfqlang.query.population import Population, Single, clipped, statistic
@@ -45,7 +45,7 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
         weight = analysis.table.environment.event_rates(event, analysis.table.grid)
     if measure.kind in ("loss_ratio", "throughput"):
         refuse_negative_flows(analysis, measure.kind, measure.site)
-    layout = _with_layers_as_points(analysis.layout(measure, weight), analysis)
+    layout = analysis.layout(measure, weight)
     if measure.time is None:
         analysis.require_long_run()
 
@@ -64,19 +64,6 @@ def state_answer(analysis: Analysis, measure: Measure) -> tuple[str, str, Callab
 
     method, solves = ("long-run law", "1 shared") if measure.time is None else describe_horizon(measure.time)
     return method, solves, answer
-
-
-def _with_layers_as_points(layout: Layout, analysis: Analysis) -> Layout:
-    """The mass in a layer of `compile/layers.py` lies at its threshold."""
-    if (
-        not isinstance(analysis, LevelAnalysis)
-        or analysis.compiled.measured_levels is analysis.compiled.levels
-    ):
-        return layout
-    edges, count = np.append(analysis.compiled.measured_levels.repeat(2), np.inf), len(layout.low)
-    is_point = edges[:count] == edges[1 : count + 1]
-    low, high = (np.where(is_point, edges[:count], end) for end in (layout.low, layout.high))
-    return Layout(layout.variable, low, high, layout.grid, weight=layout.weight)
 
 
 def _population(analysis: Analysis, layout: Layout, measure: Measure) -> Population:

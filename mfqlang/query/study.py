@@ -51,6 +51,9 @@ class Study:
     ) -> None:
         self._session, self._queries, self._sweep, self._keeps_going = session, queries, sweep, keeps_going
         self._points: dict[tuple[int, int], list[Bindings]] = {}
+        self._loops_over_parameters = any(
+            loop.name.id in session.parameters for query in queries for loop in query.loops
+        )
 
     def _points_of(self, query: int, sweep: int) -> list[Bindings]:
         if (query, sweep) not in self._points:
@@ -108,9 +111,7 @@ class Study:
     def perform(self, task: Task) -> Iterator[Outcome]:
         """An outcome for each item, as soon as it is known."""
         yield from map(self._outcome, tracked(task, len(task), "values"))
-        if not any(
-            loop.name.id in self._session.parameters for query in self._queries for loop in query.loops
-        ):
+        if not self._loops_over_parameters:
             # No other task can need this one's solves, and fresh memory is slower than reused memory.
             self._session.forget_changed_settings()
 

@@ -80,6 +80,21 @@ class PhaseGraph:
         nodes[list(self._strips), _INSIDE] = False
         return list(map(self._support, self._graph.closed_classes(nodes.ravel())))
 
+    def levels_near_traps(self, support: Support) -> list[float]:
+        """Levels to spell out, if an endless discrete stretch may hold a path in a band of levels for ever.
+
+        Such a band has no mean drift, and yet is not unstable. It is at most a level high for each phase.
+        """
+        system = self.system
+        if not system.is_discrete or system.is_bounded:
+            return []
+        trapped = support.nodes[-1, _TRAPPED]
+        if not trapped[system.stretches[-1].down.origin].any():
+            return []
+        if all(drift_sign(*each) for each in top_classes(system, support)):
+            return []
+        return (system.thresholds[-1].level + 1 + np.arange(trapped.sum() + 1)).tolist()
+
     def _support(self, mask: Array) -> Support:
         nodes = mask.reshape(self._shape)
         for index, strip in self._strips.items():
