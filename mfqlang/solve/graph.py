@@ -88,12 +88,11 @@ class PhaseGraph:
         system = self.system
         if not system.is_discrete or system.is_bounded:
             return []
-        trapped = support.nodes[-1, _TRAPPED]
-        if not trapped[system.stretches[-1].down.origin].any():
+        if all(members.at.any() for members in self.closed_classes(support)):
             return []
         if all(drift_sign(*each) for each in top_classes(system, support)):
             return []
-        return (system.thresholds[-1].level + 1 + np.arange(trapped.sum() + 1)).tolist()
+        return (system.thresholds[-1].level + 1 + np.arange(support.inside[-1].sum() + 1)).tolist()
 
     def _support(self, mask: Array) -> Support:
         nodes = mask.reshape(self._shape)
