@@ -5,10 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
-
-if TYPE_CHECKING:
-    from mfqlang.results import Results
+from typing import Any, Literal, NamedTuple
 
 _MOST_AT_ONE_PLACE = 3
 _SHOWN_WIDTH = 160
@@ -85,11 +82,11 @@ class Diagnostic:
 class ModelError(Exception):
     """A fault in a model or its data. Its text is the diagnostic.
 
-    If only some points of a sweep failed, `results` holds the others.
+    If only some points of a sweep failed, `results` holds the others, as `Results`.
     """
 
     def __init__(
-        self, diagnostic: Diagnostic, others: tuple[Diagnostic, ...] = (), results: Results | None = None
+        self, diagnostic: Diagnostic, others: tuple[Diagnostic, ...] = (), results: Any = None
     ) -> None:
         super().__init__(diagnostic, others, results)
         self.diagnostic, self.others, self.results = diagnostic, others, results

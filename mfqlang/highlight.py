@@ -3,11 +3,8 @@
 from pygments.lexer import RegexLexer, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text
 
-_KEYWORDS = """param let import as require advise source state initially emit queue discrete var capacity inflow outflow
-variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
-sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step"""
-_BUILTINS = """level top drift prob mean variance quantile density frequency loss_ratio throughput amount delay time_to busy
-idle min max abs floor ceil round mod sqrt exp log sum len load Exp Erlang HyperExp Coxian PH Fit CME"""
+from mfqlang.ir.vocabulary import KEYWORDS, builtin_names
+
 _DIGITS = r"\d+(?:_\d+)*"
 _NAME = r"[^\W\d]\w*"
 
@@ -30,8 +27,8 @@ class MfqLexer(RegexLexer):
             (words(["true", "false", "inf"], suffix=r"\b"), Keyword.Constant),
             # Keywords are contextual, so a word that stands where only a name can is a name.
             (rf"(?<=state ){_NAME}|(?<=-> ){_NAME}|{_NAME}(?=\s*(->|=(?!=)))", Name),
-            (words(_KEYWORDS.split(), suffix=r"\b(?![.(])"), Keyword),
-            (words(_BUILTINS.split(), suffix=r"\b"), Name.Builtin),
+            (words(KEYWORDS.split(), suffix=r"\b(?![.(])"), Keyword),
+            (words(sorted(builtin_names()), suffix=r"\b"), Name.Builtin),
             (_NAME, Name),
         ]
     }

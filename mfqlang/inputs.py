@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
-from mfqlang.elaborate.imports import Module
+from mfqlang.elaborate.declarations.imports import Module
 from mfqlang.resources import STDLIB
 from mfqlang.syntax import tree
 

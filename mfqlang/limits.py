@@ -1,4 +1,4 @@
-"""The sizes past which a model is refused. docs/limits.md explains each."""
+"""The sizes past which a model is refused. docs/reference/limits.md explains each."""
 
 FILE_BYTES = 8_000_000
 DATA_BYTES = 100_000_000

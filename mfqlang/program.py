@@ -27,16 +27,16 @@ from mfqlang.diagnostics import (
     did_you_mean,
     error,
 )
-from mfqlang.elaborate.imports import Importer
-from mfqlang.elaborate.model import Model
-from mfqlang.elaborate.site import Site
+from mfqlang.elaborate.declarations.imports import Importer
+from mfqlang.ir.model import Model
+from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
-from mfqlang.query.exact import ExactSolver, Plan
-from mfqlang.query.explanation import Explanation, Planner, plan_queries, queue_facts
-from mfqlang.query.study import Outcomes, Task
-from mfqlang.query.sweep import from_python
+from mfqlang.query.exact import ExactSolver
 from mfqlang.results import Results, keep, kept
-from mfqlang.runner import Job, Runner, room_to_recurse
+from mfqlang.study.explanation import Explanation, Planner, Step, plan_queries, queue_facts
+from mfqlang.study.runner import Job, Runner, room_to_recurse
+from mfqlang.study.sweep import from_python
+from mfqlang.study.tasks import Outcomes, Task
 from mfqlang.syntax import parse, parse_query, read_source, source_from_text, tree
 
 Parameters = Mapping[str, Any]
@@ -95,7 +95,7 @@ class Program:
     ) -> Results:
         """Estimates the same queries within a time, or, reproducibly, within a number of `events`."""
         from mfqlang.simulate.budget import Budget
-        from mfqlang.simulation import simulate
+        from mfqlang.study.simulation import simulate
 
         arguments.check_seed(self._start, seed)
         if not events:
@@ -126,7 +126,7 @@ class Program:
             if not cluster and (jobs == 1 or len(tasks) < 2):
                 yield from runner.in_turn(tasks)
                 return
-            from mfqlang import parallel
+            from mfqlang.study import parallel
 
             outcomes = (
                 parallel.on_cluster(job, tasks, cluster)
@@ -140,7 +140,7 @@ class Program:
 
     def _explain(self, job: Job, describes_queues: bool = True) -> Explanation:
         with self._guarded() as found:
-            plans: list[tuple[Plan, int]] = []
+            plans: list[Step] = []
             runner = Runner(
                 job, lambda: Planner(ExactSolver(found.setdefault, job.max_states), plans), warnings=found
             )

@@ -3,60 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfqlang.diagnostics import Diagnostic, did_you_mean
+from mfqlang.rows import Incomplete, Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
-
-Label = float | bool | str
-
-
-class Simulated(NamedTuple):
-    value: float
-    error: float
-    agrees: bool
-
-
-class Incomplete(NamedTuple):
-    """Of a run's `points`, only `finished` have all their values."""
-
-    finished: int
-    points: int
-
-    def __str__(self) -> str:
-        return f"{self.finished} of {self.points} points"
-
-
-@dataclass(frozen=True)
-class Row:
-    """One value of a query. `at` holds its swept parameters and `for` names, slowest first."""
-
-    query: str
-    at: dict[str, Label]
-    value: float
-    error: float | None = None
-    simulated: Simulated | None = field(default=None, repr=False)
-
-
-def label_text(value: Label) -> str:
-    return (
-        f"{value:.12g}"
-        if isinstance(value, float)
-        else str(value).lower()
-        if isinstance(value, bool)
-        else value
-    )
-
-
-def point_text(at: Mapping[str, Label]) -> str:
-    return ", ".join(f"{name} = {label_text(value)}" for name, value in at.items())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +44,7 @@ class Results(Mapping[str, "float | NDArray[np.float64]"]):
     def __repr__(self) -> str:
         from mfqlang.report.formats import as_text
 
-        return as_text(self, "table").rstrip("\n")
+        return as_text(self.rows, self.incomplete, "table").rstrip("\n")
 
     def _repr_html_(self) -> str:
         from mfqlang.report.table import as_html

@@ -7,7 +7,7 @@ import mpmath
 import pytest
 from helpers import ask, close, program, refusal, row, warnings_of
 
-from mfqlang.elaborate.scalars import Estimate, bound_of, on_numbers
+from mfqlang.ir.scalars import Estimate, bound_of, on_numbers
 
 # P(level > x) = 2/3 exp(-x/2).
 ONE = "param c = 1\nqueue Q { source s = OnOff(1, 2, 2); inflow s.rate; outflow c }"

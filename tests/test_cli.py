@@ -10,7 +10,7 @@ from helpers import close, mfqc
 
 from mfqlang.report.formats import as_csv, as_json
 from mfqlang.report.table import as_table, number
-from mfqlang.results import Row
+from mfqlang.rows import Row
 
 MODEL = """import std.sources
 param peak = 2

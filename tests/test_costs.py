@@ -14,10 +14,11 @@ import scipy.sparse.linalg
 import scipy.special
 from helpers import ROOT, ask, close, mfqc, program, refusal
 
-from mfqlang.query import analysis, colors
-from mfqlang.query.solves import Allowance, Solves, within
-from mfqlang.solve import graph, memory
-from mfqlang.solve.digraph import Graph
+from mfqlang.query.inversion.solves import Allowance, Solves, within
+from mfqlang.query.laws import analysis, colors
+from mfqlang.solve import memory
+from mfqlang.solve.markov import classes
+from mfqlang.solve.markov.digraph import Graph
 
 FACTOR = 2.5
 
@@ -81,7 +82,7 @@ def no_solves(monkeypatch):
         (analysis, "LevelLaw"),
         (analysis, "shortcut"),
         (colors, "ColoredLaw"),
-        (graph, "stationary"),
+        (classes, "stationary"),
     ]:
         monkeypatch.setattr(module, name, solve)
 

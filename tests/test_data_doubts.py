@@ -9,8 +9,8 @@ import scipy.io
 import scipy.sparse
 
 import mfqlang
+from mfqlang.data.files import load_array
 from mfqlang.diagnostics import SourceFile, Span
-from mfqlang.elaborate.data import load_array
 
 Q = [[-3, 1, 2], [4, -4, 0], [1, 1, -2]]
 SPARSE = "%%MatrixMarket matrix coordinate real general\n"

@@ -10,7 +10,7 @@ import re
 import pytest
 from helpers import ROOT, mfqc
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```(mfq|python)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 NUMBER = re.compile(r"(\d+\.?\d*(?:e[-+]\d+)?)")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import close, mfqc, program
 
-from mfqlang.query import analysis
+from mfqlang.query.laws import analysis
 
 QUERIES = """
 query moments = [mean(level), variance(level), prob(level == 0), throughput, mean(level given level > 0.5)]

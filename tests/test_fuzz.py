@@ -11,8 +11,8 @@ import pytest
 from helpers import ROOT
 
 import mfqlang
+from mfqlang.data.files import load_array
 from mfqlang.diagnostics import SourceFile, Span
-from mfqlang.elaborate.data import load_array
 
 ROUNDS = int(os.environ.get("MFQ_EXAMPLES", 0)) or 300
 SEED = int(os.environ.get("MFQ_SEED", 0))

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.linalg import expm
 from scipy.optimize import brentq
 
-from mfqlang.query import analysis
+from mfqlang.query.laws import analysis
 
 SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", 2)))
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import ask, close, program, refusal, row
 from reference.sparse_chain import closed_classes, ending, explored, long_run
 
-from mfqlang.solve.exponential import flow
+from mfqlang.solve.kernel.exponential import flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfqlang.ModelWarning")
 SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", 8)))

@@ -1,4 +1,4 @@
-"""Values, names, imports and syntax. Expected values are worked out by hand from docs/language.md."""
+"""Values, names, imports and syntax. Expected values are worked out by hand from docs/reference/language.md."""
 
 import numpy as np
 import pytest
@@ -96,6 +96,7 @@ def test_keywords_are_contextual():
     assert program(text).run()["query"] == close(1 / 3)
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*nothing reads it")
 def test_statements_go_on():
     text = "let a = 1 +\n 2\r\nlet b = if a > 2\n then\n [1,\n 2]\r else 0 # note\nquery c = sum(b) for a2 in [a]; param a2 = 0"
     assert list(program(text).run()["c"]) == [3]

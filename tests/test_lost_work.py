@@ -15,7 +15,7 @@ import pytest
 from helpers import close, mfqc
 
 import mfqlang
-from mfqlang.query.session import Session
+from mfqlang.study.session import Session
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses /proc and /dev/full")
 MODEL = """import std.queues; import std.sources
@@ -28,7 +28,7 @@ query backlog = mean(level)
 STALLING = """
 import os, time
 from mfqlang.cli import main
-from mfqlang.query.session import Session
+from mfqlang.study.session import Session
 rows = Session.rows
 def stalling(self, query, changes, point):
     kind = type(self.setting({}).answer).__name__

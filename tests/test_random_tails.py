@@ -9,8 +9,8 @@ import pytest
 from helpers import ask, close, program, warnings_of
 
 from mfqlang import ModelWarning
-from mfqlang.query.period_laws import CountWeights
-from mfqlang.query.solves import Solves
+from mfqlang.query.busy.laws import CountWeights
+from mfqlang.query.inversion.solves import Solves
 
 SEEDS = range(max(2, int(os.environ.get("MFQ_EXAMPLES", "0")) // 10))
 

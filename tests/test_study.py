@@ -54,7 +54,7 @@ def test_the_first_sweep_varies_slowest_and_a_for_replaces_it():
 
 
 def test_queries_at_one_point_share_a_solve(monkeypatch):
-    from mfqlang.query import analysis
+    from mfqlang.query.laws import analysis
 
     solves, solve = [], analysis.LevelLaw
     monkeypatch.setattr(analysis, "LevelLaw", lambda *arguments: solves.append(1) or solve(*arguments))

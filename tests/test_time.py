@@ -262,7 +262,7 @@ def test_a_passage_to_the_start_warns():
 
 
 def test_levels_and_times_share_their_solves(monkeypatch):
-    from mfqlang.query import analysis
+    from mfqlang.query.laws import analysis
 
     rates, solve = [], analysis.LevelLaw
     monkeypatch.setattr(

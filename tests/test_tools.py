@@ -201,5 +201,5 @@ def test_plot_files_keep_text_as_text(tmp_path, suffix, start):
 
 
 def test_the_public_api_is_the_listed_one():
-    listed = (ROOT / "docs/python.md").read_text("utf-8")
+    listed = (ROOT / "docs/reference/python.md").read_text("utf-8")
     assert [name for name in (*mfqlang.__all__, *mfqlang.solve.__all__) if f"`{name}" not in listed] == []

@@ -21,7 +21,7 @@ from mfqlang.progress import showing_progress
 if TYPE_CHECKING:
     from mfqlang.program import Program
     from mfqlang.results import Results
-    from mfqlang.simulate.trace import Trace
+    from mfqlang.rows import Trace
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PICTURES = (".png", ".svg", ".pdf")
@@ -132,7 +132,7 @@ def parameters(
     program: Program, defines: Sequence[str], allows_sweep: bool = True
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fixed values, and the swept ones. With them all inputs are known, so the outputs are checked too."""
-    from mfqlang.query.sweep import Written
+    from mfqlang.study.sweep import Written
     from mfqlang.syntax import parse_expression, source_from_text
 
     fixed: dict[str, Any] = {}
@@ -189,7 +189,9 @@ def write_file(path: Path, data: bytes) -> None:
 def write_results(results: Results, form: str | None, output: Path | None) -> None:
     from mfqlang.report.formats import as_text
 
-    text = as_text(results, form or (output.suffix[1:].lower() if output else "table"))
+    text = as_text(
+        results.rows, results.incomplete, form or (output.suffix[1:].lower() if output else "table")
+    )
     if output:
         write_file(output, text.encode())
     else:
@@ -199,7 +201,7 @@ def write_results(results: Results, form: str | None, output: Path | None) -> No
 def check_plot(
     program: Program, params: dict[str, Any], sweep: dict[str, Any], names: list[str] | None
 ) -> None:
-    from mfqlang.simulation import has_only_single_values
+    from mfqlang.study.simulation import has_only_single_values
 
     with showing_progress(), program._guarded():
         if has_only_single_values(program._job(params, sweep, names)):

@@ -78,7 +78,7 @@ def run(
 
         try:
             from mfqlang.simulate.budget import Budget
-            from mfqlang.simulation import verified
+            from mfqlang.study.simulation import verified
 
             with program._guarded() as found:
                 job = program._job(params, sweep, names)

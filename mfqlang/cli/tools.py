@@ -34,7 +34,7 @@ def compile_model(
 ) -> None:
     """Export a queue's generators and blocks, with labelled states."""
     from mfqlang.compile.export import export
-    from mfqlang.solve.exports import encoded
+    from mfqlang.solve.api.exports import encoded
 
     program = mfqlang.load(file, search_path=include)
     with options.showing_warnings(), program._guarded() as found:

@@ -9,20 +9,20 @@ import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.events import Effects, Events, bad_color, lifts
-from mfqlang.compile.flights import Flights
 from mfqlang.compile.flows import Flows, evaluate_flows, mix_flows, raise_if_invalid
+from mfqlang.compile.jump_phases import JumpPhases
 from mfqlang.compile.levels import level_terms
 from mfqlang.compile.stacker import Stacker, color_moves
 from mfqlang.compile.start import start_law
 from mfqlang.compile.table import Table, raise_if_reached
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.model import LevelEvent
-from mfqlang.elaborate.pieces import breakpoints
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.site import Site
-from mfqlang.elaborate.terms import LEVEL, TOP, first_use
+from mfqlang.ir.model import LevelEvent
+from mfqlang.ir.pieces import breakpoints
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import LEVEL, TOP, first_use
 from mfqlang.solve.blocks import Edges
-from mfqlang.solve.stack import Stack, StackGraph
+from mfqlang.solve.colored.stack import Stack, StackGraph
 
 _SIMULATE = "`mfqc simulate` can estimate it"
 
@@ -93,7 +93,7 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
     )
     flows = evaluate_flows(table)
     _refuse_inexact(environment, table, flows)
-    events, flights = Events(table), Flights(environment, np.inf)
+    events, flights = Events(table), JumpPhases(environment, np.inf)
     lift, is_bad, raises_again = _flow_lifts(table, flows)
     on_empty = events.on_arrival(0.0, 0) or Effects([Edges.identity(np.arange(size))])
     by_kind = {row: color_moves(events.timed(row), flights) for row in set(events.representatives)}

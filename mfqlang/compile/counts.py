@@ -7,8 +7,8 @@ from math import comb, lgamma
 
 import numpy as np
 
-from mfqlang.elaborate.model import Part
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.model import Part
+from mfqlang.ir.scalars import Array
 
 
 class PartSpace:

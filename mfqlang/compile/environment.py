@@ -9,10 +9,10 @@ from functools import reduce
 import numpy as np
 
 from mfqlang.compile.counts import PartSpace
-from mfqlang.elaborate.grid import Grid
-from mfqlang.elaborate.model import Label, Model, Part, SourceEvent, Variable
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.terms import Term
+from mfqlang.ir.grid import Grid
+from mfqlang.ir.model import Label, Model, Part, SourceEvent, Variable
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import numpy as np
 
 from mfqlang.compile.table import Fault, Table
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.model import Handler, Jump, LevelEvent, SourceEvent
-from mfqlang.elaborate.scalars import Array, is_close
-from mfqlang.elaborate.terms import TOP, Term
+from mfqlang.ir.model import Handler, Jump, LevelEvent, SourceEvent
+from mfqlang.ir.scalars import Array, is_close
+from mfqlang.ir.terms import TOP, Term
 from mfqlang.solve.blocks import Edges
 
 

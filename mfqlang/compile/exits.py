@@ -9,9 +9,9 @@ import numpy as np
 from mfqlang.compile.flows import Flows, mix_flows
 from mfqlang.compile.table import Table
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate import terms
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.terms import LEVEL
+from mfqlang.ir import terms
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import LEVEL
 from mfqlang.solve.blocks import Exit
 
 STAY, UP, DOWN, BOTH = (way.value for way in (Exit.STAY, Exit.UP, Exit.DOWN, Exit.BOTH))

@@ -8,8 +8,8 @@ from mfqlang.compile.colored import Colored, compile_colored
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.model import Model
-from mfqlang.solve.exports import EXPORT_FORMAT, Export, stack_arrays, system_arrays
+from mfqlang.ir.model import Model
+from mfqlang.solve.api.exports import EXPORT_FORMAT, Export, stack_arrays, system_arrays
 
 
 def _labels(compiled: Colored | Uncolored) -> list[str]:

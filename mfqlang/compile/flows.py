@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfqlang.compile.table import Table
-from mfqlang.elaborate.scalars import ROUNDING, Array
+from mfqlang.ir.scalars import ROUNDING, Array
 
 
 @dataclass(frozen=True, eq=False)

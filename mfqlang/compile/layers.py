@@ -14,8 +14,8 @@ from mfqlang.compile.environment import Environment
 from mfqlang.compile.flows import Flows, evaluate_flows
 from mfqlang.compile.levels import level_table
 from mfqlang.compile.table import Table
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.terms import LEVEL
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import LEVEL
 
 # The density falls by exp(-40) across a layer, which is less than rounding.
 _DECAY = 40.0

@@ -10,12 +10,12 @@ import numpy as np
 from mfqlang import limits
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.table import Table
-from mfqlang.elaborate import terms
-from mfqlang.elaborate.model import LevelEvent, Model
-from mfqlang.elaborate.pieces import breakpoints, interior, merged, polynomial
-from mfqlang.elaborate.scalars import Array, is_close, show
-from mfqlang.elaborate.terms import LEVEL, Term
-from mfqlang.solve.edit import power_of_two_cuts
+from mfqlang.ir import terms
+from mfqlang.ir.model import LevelEvent, Model
+from mfqlang.ir.pieces import breakpoints, interior, merged, polynomial
+from mfqlang.ir.scalars import Array, is_close, show
+from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.solve.regimes.edit import power_of_two_cuts
 
 # Discrete stretches this short are spelt out, so that reachability is exact in them. A variable may
 # follow the level, which takes the longer limit.

@@ -9,8 +9,9 @@ import numpy as np
 
 from mfqlang.compile.uncolored import Uncolored
 from mfqlang.diagnostics import Diagnostic, ModelError
-from mfqlang.elaborate.model import Model
-from mfqlang.solve.graph import Support, drift_sign, top_classes
+from mfqlang.ir.model import Model
+from mfqlang.solve.markov.classes import drift_sign
+from mfqlang.solve.regimes.graph import Support, top_classes
 from mfqlang.solve.threads import numerics
 
 # Closer to full load than this, rounding of the model's own numbers costs the answers their 11th digit.
@@ -36,11 +37,11 @@ class Load(NamedTuple):
 
 def top_loads(compiled: Uncolored) -> list[Load]:
     """One for each closed class in which the level moves."""
-    size, row, loads = compiled.table.environment.size, 2 * len(compiled.system.stretches) - 1, []
+    size, row, loads = compiled.table.environment.size, 2 * len(compiled.system.regimes) - 1, []
     with numerics(compiled.system.size):
         classes = top_classes(compiled.system, compiled.reachable)
     for law, rise, fall in classes:
-        if law @ (rise + fall + compiled.system.stretches[-1].variance) == 0:
+        if law @ (rise + fall + compiled.system.regimes[-1].variance) == 0:
             continue
         gained, shed = rise.copy(), fall.copy()
         if not compiled.system.is_discrete:

@@ -15,8 +15,8 @@ import numpy as np
 from mfqlang.compile.events import Effects, Events
 from mfqlang.compile.flows import Flows
 from mfqlang.compile.table import Table
-from mfqlang.elaborate.model import LevelEvent
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.model import LevelEvent
+from mfqlang.ir.scalars import Array
 from mfqlang.solve.blocks import Edges
 
 # What has decayed by exp(-_DEAD) no longer counts.

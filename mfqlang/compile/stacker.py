@@ -9,11 +9,11 @@ from functools import cache
 import numpy as np
 
 from mfqlang.compile.events import Effects
-from mfqlang.compile.flights import Flight, Flights
+from mfqlang.compile.jump_phases import Flight, JumpPhases
 from mfqlang.compile.table import Table
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.scalars import Array
 from mfqlang.solve.blocks import NO_EDGES, Edges
-from mfqlang.solve.stack import ColorBlock, Stack
+from mfqlang.solve.colored.stack import ColorBlock, Stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class ColorMoves:
     flights: dict[int, frozenset[Flight]]
 
 
-def color_moves(effects: Effects, flights: Flights) -> ColorMoves:
+def color_moves(effects: Effects, flights: JumpPhases) -> ColorMoves:
     edges: dict[int, list[Edges]] = defaultdict(list, {0: list(effects.plain)})
     started: dict[int, frozenset[Flight]] = defaultdict(frozenset)
     for jumps in effects.jumps:
@@ -46,7 +46,7 @@ class Stacker:
     def __init__(
         self,
         table: Table,
-        flights: Flights,
+        flights: JumpPhases,
         moves: list[ColorMoves],
         arriving: ColorMoves,
         drift: Array,

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from mfqlang.compile.table import Table
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.scalars import Array
 from mfqlang.solve.blocks import Edges
-from mfqlang.solve.digraph import Graph
-from mfqlang.solve.gth import stationary
+from mfqlang.solve.markov.digraph import Graph
+from mfqlang.solve.markov.gth import stationary
 from mfqlang.solve.threads import numerics
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from mfqlang import limits
 from mfqlang.compile.environment import Environment
 from mfqlang.diagnostics import Diagnostic, ModelError
-from mfqlang.elaborate.grid import Grid
-from mfqlang.elaborate.model import Check
-from mfqlang.elaborate.scalars import Array, show
-from mfqlang.elaborate.site import Site
-from mfqlang.elaborate.terms import Term
+from mfqlang.ir.grid import Grid
+from mfqlang.ir.model import Check
+from mfqlang.ir.scalars import Array, show
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import Term
 
 
 class Fault(NamedTuple):

@@ -10,20 +10,20 @@ import numpy as np
 from mfqlang.compile import exits as exit_rules
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.events import Effects, Events, Jumps
-from mfqlang.compile.flights import Flights
 from mfqlang.compile.flows import Flows, raise_if_invalid
+from mfqlang.compile.jump_phases import JumpPhases
 from mfqlang.compile.layers import with_layers
 from mfqlang.compile.levels import find_thresholds, refuse_smooth_dependence
 from mfqlang.compile.start import start_law
 from mfqlang.compile.table import Table, raise_if_reached
 from mfqlang.compile.zones import arrival_routing, build_zones, cut_off_above, settled, timed_moves
 from mfqlang.diagnostics import Diagnostic, ModelError
-from mfqlang.elaborate.distributions import Distribution
-from mfqlang.elaborate.model import LevelEvent
-from mfqlang.elaborate.scalars import Array, is_close
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.model import LevelEvent
+from mfqlang.ir.scalars import Array, is_close
 from mfqlang.solve.blocks import Edges, Start, System, Threshold
-from mfqlang.solve.exponential import flow
-from mfqlang.solve.graph import PhaseGraph, Support
+from mfqlang.solve.kernel.exponential import flow
+from mfqlang.solve.regimes.graph import PhaseGraph, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def _compile(
         environment, find_thresholds(environment, extra_levels)
     )
     events = Events(table)
-    flights = Flights(environment, 2 * environment.max_states)
+    flights = JumpPhases(environment, 2 * environment.max_states)
     moves = {
         row: timed_moves(events.timed(row), flights, model.is_discrete) for row in set(events.representatives)
     }
@@ -128,7 +128,7 @@ def _compile(
     return compiled
 
 
-def _start(table: Table, levels: Array, flights: Flights) -> tuple[int, Edges]:
+def _start(table: Table, levels: Array, flights: JumpPhases) -> tuple[int, Edges]:
     level = table.model.start_level
     index = 0 if isinstance(level, Distribution) else int(np.argmin(np.abs(levels - level)))
     law = start_law(table, 2 * index)

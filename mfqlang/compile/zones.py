@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from mfqlang.compile.events import Effects, Jumps
-from mfqlang.compile.flights import Flight, Flights
 from mfqlang.compile.flows import Flows
+from mfqlang.compile.jump_phases import Flight, JumpPhases
 from mfqlang.compile.table import Table
-from mfqlang.elaborate.scalars import Array
-from mfqlang.solve.blocks import NO_EDGES, Edges, Zone
+from mfqlang.ir.scalars import Array
+from mfqlang.solve.blocks import NO_EDGES, Dynamics, Edges
 
 Moves = tuple[Edges, Edges, Edges]
 
 
-def timed_moves(effects: Effects, flights: Flights, is_discrete: bool) -> Moves:
+def timed_moves(effects: Effects, flights: JumpPhases, is_discrete: bool) -> Moves:
     """The edges that keep the level, and, in a discrete queue, those that step up and down."""
     local, steps = list(effects.plain), {False: [NO_EDGES], True: [NO_EDGES]}
     for jumps in effects.jumps:
@@ -30,7 +30,7 @@ def timed_moves(effects: Effects, flights: Flights, is_discrete: bool) -> Moves:
     return Edges.joined(local), Edges.joined(steps[False]), Edges.joined(steps[True])
 
 
-def arrival_routing(effects: Effects, flights: Flights) -> Edges:
+def arrival_routing(effects: Effects, flights: JumpPhases) -> Edges:
     """A flight that arrives goes on with the handler's variables, unless the handler's jump replaces it."""
     plain = Edges.joined(effects.plain)
     launched = Edges.joined([flights.launched(jumps)[0] for jumps in effects.jumps])
@@ -52,8 +52,8 @@ def arrival_routing(effects: Effects, flights: Flights) -> Edges:
 
 
 def build_zones(
-    table: Table, flows: Flows, flights: Flights, moves: dict[int, Moves], kinds: list[int]
-) -> list[Zone]:
+    table: Table, flows: Flows, flights: JumpPhases, moves: dict[int, Moves], kinds: list[int]
+) -> list[Dynamics]:
     """A zone for each row. `moves[kinds[row]]` are its edges. Equal rows share one zone."""
     is_discrete = table.model.is_discrete
     _, direction, is_start = flights.by_phase()
@@ -69,7 +69,7 @@ def build_zones(
         else (Edges.joined([local, up, down]), NO_EDGES, NO_EDGES)
         for kind, (local, steps_up, steps_down) in moves.items()
     }
-    zones: list[Zone] = []
+    zones: list[Dynamics] = []
     for row, first in enumerate(
         table.representatives([np.array(kinds, float)[:, None], flows.drift, flows.variance])
     ):
@@ -81,7 +81,7 @@ def build_zones(
             np.concatenate([flows.drift[row], tail]),
             np.concatenate([flows.variance[row], silence]),
         )
-        zones.append(Zone(rates, drift, variance, clock, steps_up, steps_down))
+        zones.append(Dynamics(rates, drift, variance, clock, steps_up, steps_down))
     if is_discrete:
         zones[0] = replace(zones[0], rates=Edges.joined([zones[0].rates, zones[0].down]), down=NO_EDGES)
     if len(zones) % 2 and is_start.any():
@@ -92,7 +92,7 @@ def build_zones(
     return zones
 
 
-def cut_off_above(zone: Zone) -> tuple[Zone, Array]:
+def cut_off_above(zone: Dynamics) -> tuple[Dynamics, Array]:
     """The zone at the capacity, and the rate at which each phase loses fluid there."""
     spill = np.maximum(zone.drift, 0) + zone.up.row_sums(len(zone.drift))
     return replace(zone, rates=Edges.joined([zone.rates, zone.up]), up=NO_EDGES), spill

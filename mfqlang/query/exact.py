@@ -1,9 +1,9 @@
-"""Answers measures exactly: picks the population that each is about."""
+"""Answers measures: finds the method for each, checks that it fits in memory, and keeps what measures share."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -12,33 +12,32 @@ import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.diagnostics import ModelError
-from mfqlang.elaborate.measures import Measure
-from mfqlang.elaborate.model import Model
-from mfqlang.query.analysis import Analysis, Warn
-from mfqlang.query.budget import Budget, BudgetedAnalysis, TooLarge, estimate
-from mfqlang.query.costs import Estimate
-from mfqlang.query.solves import Allowance, within
-from mfqlang.query.state_measures import state_answer
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model
+from mfqlang.query.costs.budget import Budget, BudgetedAnalysis, TooLarge
+from mfqlang.query.costs.estimate import Estimate
+from mfqlang.query.inversion.solves import Allowance, within
+from mfqlang.query.laws.analysis import Analysis, Warn
+from mfqlang.query.method import Method, Plan, Question
+from mfqlang.query.methods import method_for
 from mfqlang.solve.blocks import SolveError
-from mfqlang.solve.cost import Cost
 from mfqlang.solve.threads import numerics
 
 Found = TypeVar("Found")
 
 
-class Plan(NamedTuple):
-    """How a measure will be answered. Making it runs every check that needs no solve. Only `explain` fills in `cost`."""
+class Planned(NamedTuple):
+    """The method that takes a measure, its plan, and the memory that it may use."""
 
-    method: str
-    solves: str
-    answer: Callable[[], float]
-    allowance: Allowance = Allowance()
-    cost: Cost = Cost()
+    method: Method
+    plan: Plan
+    allowance: Allowance
 
 
 class ExactSolver:
     def __init__(self, warn: Warn, max_states: int) -> None:
-        self._warn, self._max_states = warn, max_states
+        self.warn, self._max_states = warn, max_states
+        self._kept: dict[Hashable, Any] = {}
         self._analyses: dict[Model, Analysis] = {}
         self._spelt_out: set[Model] = set()
         self._budget = Budget()
@@ -51,17 +50,32 @@ class ExactSolver:
     def analysis(self, model: Model) -> Analysis:
         return self._surely(model, lambda: self._analysis(model))
 
-    def plan(self, model: Model, measure: Measure) -> Plan:
-        return self._surely(model, lambda: self._plan(model, measure))
+    def kept(self, key: Hashable, make: Callable[[], Found]) -> Found:
+        if key not in self._kept:
+            self._kept[key] = make()
+        found: Found = self._kept[key]
+        return found
+
+    def method(self, model: Model, measure: Measure) -> Method:
+        return self._surely(model, lambda: method_for(Question(model, measure, self)))
+
+    def check(self, model: Model, measure: Measure) -> Planned:
+        """Makes every refusal that needs no solve."""
+
+        def checked() -> Planned:
+            planned = self._plan(model, measure)
+            planned.plan.check_form()
+            return planned
+
+        return self._surely(model, checked)
 
     def estimate(self, model: Model, measure: Measure) -> Estimate:
         with _explaining(model, measure):
-            return estimate(self.analysis(model), measure)
+            return self.method(model, measure).cost(Question(model, measure, self))
 
     def admit(self, model: Model, measure: Measure) -> Allowance:
         """Refuses what won't fit in memory."""
-        with _explaining(model, measure):
-            return self._budget.admit(self.analysis(model), measure)
+        return self._budget.admit_estimate(self.estimate(model, measure), model, measure.site)
 
     def __call__(self, model: Model, measure: Measure) -> float:
         return self._surely(model, lambda: self._answer(model, measure))
@@ -84,39 +98,31 @@ class ExactSolver:
             environment = Environment(model, self._max_states, model in self._spelt_out)
             self._budget.admit_blocks(environment)
             if model.colors:
-                from mfqlang.query.colors import ColorAnalysis
+                from mfqlang.query.laws.colors import ColorAnalysis
 
-                self._analyses[model] = ColorAnalysis(environment, self._warn)
+                self._analyses[model] = ColorAnalysis(environment, self.warn)
             else:
                 admit = partial(self._budget.admit_estimate, model=model, site=model.site)
-                self._analyses[model] = BudgetedAnalysis(environment, self._warn, admit)
+                self._analyses[model] = BudgetedAnalysis(environment, self.warn, admit)
         return self._analyses[model]
 
-    def _plan(self, model: Model, measure: Measure) -> Plan:
+    def _plan(self, model: Model, measure: Measure) -> Planned:
+        question = Question(model, measure, self)
         with _explaining(model, measure):
-            analysis = self._analysis(model)
-            # First, because even the check of stability can be a large solve.
-            allowance = self._budget.admit(analysis, measure)
-            return Plan(*_method(model, measure)(analysis, measure), allowance)
+            method = method_for(question)
+            # Memory comes first, because even the check of stability can be a large solve.
+            allowance = Allowance()
+            if not method.is_trifling(question):
+                allowance = self._budget.admit_estimate(method.cost(question), model, measure.site)
+            return Planned(method, method.plan(question), allowance)
 
     def _answer(self, model: Model, measure: Measure) -> float:
-        plan = self._plan(model, measure)
-        size = self._analysis(model).table.environment.size
-        with _explaining(model, measure), numerics(size), within(plan.allowance):
+        _, plan, allowance = self._plan(model, measure)
+        with _explaining(model, measure), numerics(plan.states), within(allowance):
             value = plan.answer()
         if math.isnan(value):
             raise measure.site.error("the solver lost its accuracy here, and found no number")
         return value
-
-
-def _method(model: Model, measure: Measure) -> Callable[[Any, Measure], tuple[str, str, Callable[[], float]]]:
-    if measure.family == "state":
-        return state_answer
-    from mfqlang.query import busy, colored_busy, delay, passage
-
-    if measure.family in ("busy", "idle"):
-        return colored_busy.colored_busy_answer if model.colors else busy.busy_answer
-    return delay.delay_answer if measure.family == "delay" else passage.passage_answer
 
 
 @contextmanager

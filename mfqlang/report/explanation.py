@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from mfqlang.query.budget import bytes_text
-from mfqlang.query.explanation import Explanation, QueryPlan
+from mfqlang.query.costs.budget import bytes_text
 from mfqlang.report.table import aligned
+from mfqlang.study.explanation import Explanation, QueryPlan
 
 
 def explanation_text(explanation: Explanation) -> str:

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from mfqlang.report.table import as_table
-from mfqlang.results import Incomplete, Label, Results, Row
+from mfqlang.rows import Incomplete, Label, Row
 
 if TYPE_CHECKING:
-    from mfqlang.simulate.trace import Trace
+    from mfqlang.rows import Trace
 
 RESULTS_FORMAT = 1
 
@@ -26,13 +26,13 @@ def _plain(value: float | bool | str | None, is_label: bool = False) -> float | 
     return value + 0.0 if isinstance(value, float) else value
 
 
-def as_text(results: Results, form: str) -> str:
+def as_text(rows: Sequence[Row], incomplete: Incomplete | None, form: str) -> str:
     """Any form but "json" and "csv" is a table."""
     if form == "json":
-        return as_json(results.rows, results.incomplete)
+        return as_json(rows, incomplete)
     if form == "csv":
-        return as_csv(results.rows)
-    return as_table(results.rows) + (f"\nincomplete: {results.incomplete}\n" if results.incomplete else "")
+        return as_csv(rows)
+    return as_table(rows) + (f"\nincomplete: {incomplete}\n" if incomplete else "")
 
 
 def as_json(rows: Sequence[Row], incomplete: Incomplete | None = None) -> str:

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 
 from mfqlang.diagnostics import printable
 from mfqlang.report.table import by_query
-from mfqlang.results import Incomplete, Row, label_text, point_text
+from mfqlang.rows import Incomplete, Row, label_text, point_text
 
 if TYPE_CHECKING:
-    from mfqlang.simulate.trace import Trace
+    from mfqlang.rows import Trace
 
 _MOST_MARKERS = 25
 _MOST_LEGEND_ENTRIES = 16

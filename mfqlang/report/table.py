@@ -8,7 +8,7 @@ from html import escape
 from itertools import groupby
 
 from mfqlang.diagnostics import printable
-from mfqlang.results import Row, label_text, point_text
+from mfqlang.rows import Row, label_text, point_text
 
 DIGITS = 10
 _WIDEST_GRID = 8

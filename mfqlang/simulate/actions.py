@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from mfqlang.elaborate.model import Handler, Jump, LevelEvent
-from mfqlang.elaborate.scalars import Array, is_close
+from mfqlang.ir.model import Handler, Jump, LevelEvent
+from mfqlang.ir.scalars import Array, is_close
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.lanes import Lanes, View
 from mfqlang.simulate.motion import check_color

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.scalars import Array
 from mfqlang.simulate.motion import Flow
 
 # A step seldom spans this many of its standard deviations, so it meets at most one threshold.

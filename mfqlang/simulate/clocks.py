@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from mfqlang.elaborate.model import Handler, Label, Model, Moves, Part, SourceEvent
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.terms import Term
+from mfqlang.ir.model import Handler, Label, Model, Moves, Part, SourceEvent
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import Term
 from mfqlang.simulate.draws import pick
 from mfqlang.simulate.lanes import Lanes, View
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from mfqlang.elaborate.distributions import Concentrated, Distribution
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.scalars import Array
 
 
 def pick(weights: Array, random: Generator) -> Array:

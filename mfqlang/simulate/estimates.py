@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.measures import Measure
-from mfqlang.elaborate.scalars import Array, Estimate
-from mfqlang.elaborate.terms import Term
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.scalars import Array, Estimate
+from mfqlang.ir.terms import Term
 from mfqlang.simulate.lanes import View
 from mfqlang.simulate.samples import IS_LATE, LANE, WEIGHT, Samples
 

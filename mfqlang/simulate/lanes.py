@@ -6,10 +6,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from mfqlang.elaborate.grid import DistributionTable, Grid
-from mfqlang.elaborate.model import Model
-from mfqlang.elaborate.scalars import Array, show
-from mfqlang.elaborate.terms import LEVEL, TOP, Term
+from mfqlang.ir.grid import DistributionTable, Grid
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import Array, show
+from mfqlang.ir.terms import LEVEL, TOP, Term
 
 ALL = slice(None)
 Chosen = Array | slice

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.measures import Measure, Quantity
-from mfqlang.elaborate.model import Event, LevelEvent, Model, SourceEvent
-from mfqlang.elaborate.scalars import Array, is_close
+from mfqlang.ir.measure import Measure, Quantity
+from mfqlang.ir.model import Event, LevelEvent, Model, SourceEvent
+from mfqlang.ir.scalars import Array, is_close
 from mfqlang.progress import tracked
 from mfqlang.simulate.actions import Watcher
 from mfqlang.simulate.budget import Budget, Meter

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.scalars import Array
 from mfqlang.simulate.lanes import Lanes
 
 _MOST_COUNTS = 8

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfqlang.elaborate import terms
-from mfqlang.elaborate.model import LevelEvent, Model
-from mfqlang.elaborate.pieces import breakpoints, interior, merged, polynomial
-from mfqlang.elaborate.scalars import ROUNDING, Array
-from mfqlang.elaborate.terms import LEVEL
+from mfqlang.ir import terms
+from mfqlang.ir.model import LevelEvent, Model
+from mfqlang.ir.pieces import breakpoints, interior, merged, polynomial
+from mfqlang.ir.scalars import ROUNDING, Array
+from mfqlang.ir.terms import LEVEL
 from mfqlang.simulate.lanes import ALL, Lanes, View
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mfqlang.diagnostics import Diagnostic, ModelError
-from mfqlang.elaborate.model import Handler, Model, SourceEvent
-from mfqlang.elaborate.scalars import Array, show
+from mfqlang.ir.model import Handler, Model, SourceEvent
+from mfqlang.ir.scalars import Array, show
 from mfqlang.simulate import brownian
 from mfqlang.simulate.actions import MOST_IN_NO_TIME, Actions, Watcher, endless
 from mfqlang.simulate.clocks import NOTHING, Clocks, Ring, make_move

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.measures import Horizon, Quantity
-from mfqlang.elaborate.model import Model
-from mfqlang.elaborate.scalars import Array, is_close
+from mfqlang.ir.measure import Horizon, Quantity
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import Array, is_close
 from mfqlang.simulate.actions import Watcher
 from mfqlang.simulate.budget import Budget, Meter
 from mfqlang.simulate.clocks import Clocks

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from mfqlang.elaborate.grid import Grid
-from mfqlang.elaborate.measures import Quantity
-from mfqlang.elaborate.scalars import Array, on_arrays
-from mfqlang.elaborate.terms import LEVEL, TOP
+from mfqlang.ir.grid import Grid
+from mfqlang.ir.measure import Quantity
+from mfqlang.ir.scalars import Array, on_arrays
+from mfqlang.ir.terms import LEVEL, TOP
 from mfqlang.simulate.lanes import Chosen, Lanes
 from mfqlang.simulate.motion import Flow
 

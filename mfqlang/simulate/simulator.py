@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate import terms
-from mfqlang.elaborate.distributions import Distribution
-from mfqlang.elaborate.measures import Measure
-from mfqlang.elaborate.model import Model, SourceEvent
-from mfqlang.elaborate.scalars import Estimate
-from mfqlang.elaborate.terms import Term
+from mfqlang.ir import terms
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model, SourceEvent
+from mfqlang.ir.scalars import Estimate
+from mfqlang.ir.terms import Term
 from mfqlang.simulate.budget import Budget
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.estimates import Estimator, ratio, values_of

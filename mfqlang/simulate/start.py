@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from mfqlang.elaborate.distributions import Distribution
-from mfqlang.elaborate.model import Model, Part
-from mfqlang.elaborate.scalars import Array
-from mfqlang.elaborate.terms import Term
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.model import Model, Part
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import Term
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.lanes import ALL, Lanes, View
 

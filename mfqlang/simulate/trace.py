@@ -3,29 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.elaborate.model import Model
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.model import Model
+from mfqlang.rows import Trace
 from mfqlang.simulate.actions import Watcher
 from mfqlang.simulate.lanes import ALL, Lanes
 from mfqlang.simulate.paths import Paths
-
-
-@dataclass(frozen=True)
-class Trace:
-    """The level runs straight between rows, and a jump has two rows at one time.
-
-    `colors` holds each color's amount, from the bottom up, and `state` the variables and the sources' counts.
-    """
-
-    time: Array
-    level: Array
-    colors: dict[str, Array]
-    state: dict[str, Array]
 
 
 def _state(lanes: Lanes) -> dict[str, float]:

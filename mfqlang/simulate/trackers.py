@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from mfqlang.elaborate.measures import Quantity
-from mfqlang.elaborate.scalars import Array
+from mfqlang.ir.measure import Quantity
+from mfqlang.ir.scalars import Array
 from mfqlang.simulate.paths import Step
 from mfqlang.simulate.samples import LANE, WEIGHT, Columns
 

@@ -3,10 +3,10 @@
 The names below are public. The modules are not.
 """
 
+from mfqlang.solve.api.exports import LevelSolution, load_export, solve_export
+from mfqlang.solve.api.matrices import Congestion, congestion
+from mfqlang.solve.api.raw import ColoredSolution, solve_colored
 from mfqlang.solve.blocks import SolveError
-from mfqlang.solve.exports import LevelSolution, load_export, solve_export
-from mfqlang.solve.matrices import Congestion, congestion
-from mfqlang.solve.raw import ColoredSolution, solve_colored
 
 __all__ = [
     "ColoredSolution",

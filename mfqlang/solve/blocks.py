@@ -93,7 +93,7 @@ def for_each(batch: tuple[int, ...], matrix: Array, kind: DTypeLike) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Zone:
+class Dynamics:
     """The rates that hold at one threshold, or between two.
 
     `clock` is 1 in a phase that takes time and 0 in one that only stands for a part of a jump.
@@ -133,7 +133,7 @@ class Threshold:
     """
 
     level: float
-    zone: Zone
+    zone: Dynamics
     exits: Array
     arrival: Edges | None = None
     settle: Edges | None = None
@@ -149,7 +149,7 @@ class System:
     """
 
     thresholds: tuple[Threshold, ...]
-    stretches: tuple[Zone, ...]
+    regimes: tuple[Dynamics, ...]
     is_discrete: bool = False
     continuity: float = 0.5
 
@@ -159,7 +159,7 @@ class System:
 
     @property
     def is_bounded(self) -> bool:
-        return len(self.stretches) < len(self.thresholds)
+        return len(self.regimes) < len(self.thresholds)
 
     def width(self, stretch: int) -> float:
         """The length of a stretch, or its number of levels."""

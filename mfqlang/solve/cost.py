@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Exit, System, Zone
-from mfqlang.solve.graph import Support
-from mfqlang.solve.stack import Stack
+from mfqlang.solve.blocks import Array, Dynamics, Exit, System
+from mfqlang.solve.colored.stack import Stack
+from mfqlang.solve.regimes.graph import Support
 
 DOUBLE = 8
 # One core of a current machine, and the Python around one step of a solver.
@@ -77,10 +77,10 @@ def kernel_work(
 
     Each phase has `tags` copies, `cuts` more thresholds will split stretches, and the clock leaks at `rate`.
     """
-    ladders: dict[tuple[Zone, float], tuple[float, float, int]] = {}
+    ladders: dict[tuple[Dynamics, float], tuple[float, float, int]] = {}
     rising, falling = np.zeros((2, len(system.thresholds) + 1))
     unstacked = 0.0
-    for index, zone in enumerate(system.stretches):
+    for index, zone in enumerate(system.regimes):
         width, inside = system.width(index), support.inside[index]
         if width == 0:
             up, down = (tags * np.count_nonzero(support.arriving[end]) for end in (index + 1, index))
@@ -114,13 +114,13 @@ def kernel_work(
     )
 
 
-def _ports(system: System, zone: Zone) -> tuple[Array, Array]:
+def _ports(system: System, zone: Dynamics) -> tuple[Array, Array]:
     """The phases with a rising port, and those with a falling one."""
     has_both = (zone.variance > 0) | system.is_discrete
     return has_both | (zone.drift > 0), has_both | (zone.drift < 0)
 
 
-def _height(system: System, zone: Zone, inside: Array, width: float, rate: float) -> int:
+def _height(system: System, zone: Dynamics, inside: Array, width: float, rate: float) -> int:
     """A ladder's doublings. In an unbounded stretch that is a guess, since it depends on how the tail decays."""
     if system.is_discrete:
         return 12 if width == math.inf else int(width).bit_length() - 1

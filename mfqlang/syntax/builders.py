@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,27 +39,6 @@ def _constant(span: Span, token: Token) -> tree.Constant:
     if token.kind == WORD:
         return tree.Constant(span, _LITERALS[token.text])
     return tree.Constant(span, float(token.text) if token.kind == NUMBER else token.text[1:-1])
-
-
-def _message(token: Token | None) -> tuple[str | tree.Expr, ...]:
-    from mfqlang.syntax.parser import parse_expression
-
-    if token is None:
-        return ()
-    file, start, end = token.span
-    parts: list[str | tree.Expr] = []
-    for match in re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[^{}]+|.").finditer(file.text, start + 1, end - 1):
-        if match[0] == "{":
-            raise error(
-                Span(file, *match.span()),
-                "this `{` in a message is never closed",
-                "for a plain brace, write `{{`",
-            )
-        if match[1] is None:
-            parts.append(match[0][0] if match[0] in ("{{", "}}") else match[0])
-        else:
-            parts.append(parse_expression(file, Span(file, *match.span(1))))
-    return tuple(parts)
 
 
 def _import(span: Span, _: Token, target: Token | str, __: Token | None, alias: Token | None) -> tree.Import:
@@ -114,9 +92,6 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "block": lambda s, *parts: _nodes(*parts),
     "param": lambda s, _, name, __, value: tree.Param(s, _new_name(name), value),
     "let": lambda s, _, name, parameters, __, value: tree.Let(s, _new_name(name), parameters, value),
-    "require": lambda s, word, holds, _, message: tree.Require(
-        s, word.text == "advise", holds, _message(message)
-    ),
     "import": _import,
     "dotted_name": lambda s, *tokens: "".join(token.text for token in tokens),
     "parameters": lambda s, *parts: _nodes(*parts),

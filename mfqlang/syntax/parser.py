@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mfqlang import limits
@@ -102,4 +103,33 @@ def _reduced(children: list[Any], builder: str, passes_single: bool, gaps: list[
         return flat
     present = [part for part in flat if part]
     span = Span(whole.file, present[0].span.start, present[-1].span.end) if present else whole
-    return Part(BUILDERS[builder](span, *(part and part.value for part in flat)), span)
+    return Part(_BUILDERS[builder](span, *(part and part.value for part in flat)), span)
+
+
+def _message(token: Token | None) -> tuple[str | tree.Expr, ...]:
+    """The text of a `require`, in which each `{...}` is parsed as an expression."""
+    if token is None:
+        return ()
+    file, start, end = token.span
+    parts: list[str | tree.Expr] = []
+    for match in re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[^{}]+|.").finditer(file.text, start + 1, end - 1):
+        if match[0] == "{":
+            raise error(
+                Span(file, *match.span()),
+                "this `{` in a message is never closed",
+                "for a plain brace, write `{{`",
+            )
+        if match[1] is None:
+            parts.append(match[0][0] if match[0] in ("{{", "}}") else match[0])
+        else:
+            parts.append(parse_expression(file, Span(file, *match.span(1))))
+    return tuple(parts)
+
+
+def _require(
+    span: Span, word: Token, holds: tree.Expr, _: Token | None, message: Token | None
+) -> tree.Require:
+    return tree.Require(span, word.text == "advise", holds, _message(message))
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = BUILDERS | {"require": _require}

@@ -67,15 +67,15 @@ class LevelOde:
         self.digits = digits
         with mp.workdps(digits):
             bottoms = [0, *(regime.top for regime in regimes)]
-            self.stretches = [
+            self.regimes = [
                 _Stretch(regime, bottom) for regime, bottom in zip(regimes, bottoms, strict=False)
             ]
             self._solve(len(regimes[0].drift), continuity)
 
     def _solve(self, size, continuity):
-        stretches, count = self.stretches, len(self.stretches)
-        firsts = [(count + 1) * size + sum(s.order for s in stretches[:k]) for k in range(count + 1)]
-        self._whole = [s.across(s.top - s.bottom) for s in stretches]
+        regimes, count = self.regimes, len(self.regimes)
+        firsts = [(count + 1) * size + sum(s.order for s in regimes[:k]) for k in range(count + 1)]
+        self._whole = [s.across(s.top - s.bottom) for s in regimes]
 
         def equation(first, column):
             row = mp.zeros(1, firsts[-1])
@@ -84,7 +84,7 @@ class LevelOde:
 
         nothing, rows = mp.zeros(1, firsts[-1]), []
         for k in range(count + 1):
-            below, above = stretches[k - 1] if k else None, stretches[k] if k < count else None
+            below, above = regimes[k - 1] if k else None, regimes[k] if k < count else None
             here = below or above
             for i in range(size):
                 out_of = (
@@ -106,7 +106,7 @@ class LevelOde:
                 elif not here.variance[i] and above and above.drift[i] > 0 and not rises:
                     rows.append(into)
         total = equation(0, mp.ones((count + 1) * size, 1))
-        for first, stretch, whole in zip(firsts, stretches, self._whole, strict=False):
+        for first, stretch, whole in zip(firsts, regimes, self._whole, strict=False):
             total += equation(first, whole[1] * stretch.density * mp.ones(size, 1))
         # The balances sum to zero, so the first gives way to the total mass.
         rows[0] = total
@@ -114,7 +114,7 @@ class LevelOde:
             mp.matrix([row.tolist()[0] for row in rows]), mp.matrix([1] + [0] * (len(rows) - 1))
         )
         self._masses = [found[k * size : (k + 1) * size] for k in range(count + 1)]
-        self._starts = [found[first : first + s.order].T for first, s in zip(firsts, stretches, strict=False)]
+        self._starts = [found[first : first + s.order].T for first, s in zip(firsts, regimes, strict=False)]
 
     def mass(self, threshold):
         return [float(value) for value in self._masses[threshold]]
@@ -122,14 +122,14 @@ class LevelOde:
     def density(self, level):
         with mp.workdps(self.digits):
             stretch, start = next(
-                pair for pair in zip(self.stretches, self._starts, strict=True) if level < pair[0].top
+                pair for pair in zip(self.regimes, self._starts, strict=True) if level < pair[0].top
             )
             return [float(v) for v in start * stretch.across(level - stretch.bottom)[0] * stretch.density]
 
     def tail(self, level):
         with mp.workdps(self.digits):
             total = 0
-            for k, (stretch, start) in enumerate(zip(self.stretches, self._starts, strict=True)):
+            for k, (stretch, start) in enumerate(zip(self.regimes, self._starts, strict=True)):
                 if stretch.top > level:
                     skipped = stretch.across(max(0, level - stretch.bottom))[1]
                     total += sum(start * (self._whole[k][1] - skipped) * stretch.density) + sum(
@@ -140,7 +140,7 @@ class LevelOde:
     def mean(self):
         with mp.workdps(self.digits):
             total = 0
-            for k, (stretch, start) in enumerate(zip(self.stretches, self._starts, strict=True)):
+            for k, (stretch, start) in enumerate(zip(self.regimes, self._starts, strict=True)):
                 _, once, twice = self._whole[k]
                 total += sum(start * (once * stretch.top - twice) * stretch.density) + stretch.top * sum(
                     self._masses[k + 1]

@@ -1,0 +1,173 @@
+"""A queue's sources as expressions see them: `calls.rate`, `calls.on`, `calls.hangup`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from mfqlang.diagnostics import did_you_mean
+from mfqlang.elaborate.eval.callables import Namespace
+from mfqlang.elaborate.eval.evaluator import Evaluator
+from mfqlang.elaborate.eval.scope import Lazy, Scope
+from mfqlang.elaborate.eval.values import Value, deferred, expect_whole, terms_in
+from mfqlang.ir import terms
+from mfqlang.ir.model import Label, LevelEvent, Part, SourceEvent
+from mfqlang.ir.scalars import Array, is_close, show
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import LEVEL, TOP, Term
+from mfqlang.syntax import tree
+
+
+class SourceHandle(Namespace):
+    description = "a queue's source; name one of its attributes or states, as in `calls.rate`"
+
+    def __init__(self, name: str, parts: Lazy, evaluator: Evaluator) -> None:
+        self.name, self._parts, self._evaluator = name, parts, evaluator
+        self._waiting: list[tuple[Term, Callable[[], Term]]] = []
+        self._members: dict[Label, Term] = {}
+
+    def parts(self, site: Site) -> list[Part]:
+        parts: list[Part] = self._parts.get(site)
+        return parts
+
+    def member(self, name: str, indices: Sequence[Value], site: Site) -> Term:
+        if not self._parts.is_running:
+            return self._member(name, indices, site)
+        # The source's own arguments read it, directly or through another source.
+        late = Term("late", (), site, [])
+        late.reads = frozenset([f"source {self.name}"])
+        self._waiting.append((late, lambda: self._member(name, indices, site)))
+        return late
+
+    def resolve_feedback(self) -> None:
+        for late, compute in self._waiting:
+            term = compute()
+            if term.reads & {LEVEL, TOP} or any(node.op == "late" for node in terms.walk([term])):
+                raise late.site.error(
+                    "sources that read each other may read only states, or attributes with fixed values"
+                )
+            late.data.append(term)
+
+    def _member(self, name: str, indices: Sequence[Value], site: Site) -> Term:
+        if terms_in(tuple(indices)):
+            return self._count_by_state(name, indices, site)
+        label = Label(name, tuple(expect_whole(index, "an index", site) for index in indices))
+        if label not in self._members:
+            self._members[label] = self._sum_over_parts(label, site)
+        return self._members[label]
+
+    def _sum_over_parts(self, label: Label, site: Site) -> Term:
+        parts, summands, lacking = self.parts(site), [], []
+        for part in parts:
+            chain = part.chain
+            is_attribute = not label.indices and label.name in chain.attributes
+            if is_attribute and label in chain.states:
+                raise site.error(
+                    f"`{label}` is both a state and an attribute of `{chain.name}`", "rename one of them"
+                )
+            if is_attribute:
+                summands += self._weighted(part, chain.attributes[label.name], site)
+            elif label in chain.states:
+                summands += self._weighted(part, {chain.states.index(label): 1.0}, site)
+            elif covered := {place: 1.0 for place, state in enumerate(chain.states) if label.covers(state)}:
+                summands += self._weighted(part, dict(covered), site)
+            else:
+                lacking.append(chain.name)
+        if not summands:
+            raise self._unknown(label, parts, site)
+        having = [part.chain for part in parts if label.name in part.chain.attributes]
+        is_phase_number = label.name == "index" and any(chain.site.span.file.is_standard for chain in having)
+        if is_phase_number and sum(part.copies for part in parts) > 1:
+            raise site.error(
+                f"`{self.name}.index` has no meaning over several copies",
+                f"`{self.name}.s[i]` counts the copies in state i",
+            )
+        if lacking and having:
+            message = f"`{lacking[0]}`, a part of `{self.name}`, has no attribute `{label}`, so it adds 0"
+            self._evaluator.warn(
+                site.warning(message, f"set `{label} = 0` in one of its states if that is meant")
+            )
+        return reduce(lambda total, term: Term("+", (total, term), site), summands)
+
+    def _weighted(self, part: Part, by_state: dict[int, float | Term], site: Site) -> list[Term]:
+        def attribute(weights: Array) -> Term:
+            term = Term("attribute", (), site, (part.number, weights))
+            term.reads = frozenset([f"source {self.name}"])
+            return term
+
+        size, zero = len(part.chain.states), terms.constant(0.0, site)
+        fixed, varying = np.zeros(size), []
+        for state, value in by_state.items():
+            if isinstance(value, float) and np.isfinite(value):
+                fixed[state] = value
+                continue
+            count = attribute(np.eye(1, size, state)[0])
+            is_occupied = Term("compare", (count, zero), site, ">", "truth")
+            varying.append(
+                terms.where(is_occupied, Term("*", (count, terms.constant(value, site)), site), zero, site)
+            )
+        return [attribute(fixed), *varying]
+
+    def _count_by_state(self, name: str, indices: Sequence[Value], site: Site) -> Term:
+        labels = sorted({s for part in self.parts(site) for s in part.chain.states if s.name == name})
+
+        def place(*values: float) -> float:
+            label = Label(name, tuple(expect_whole(value, "an index", site) for value in values))
+            if label not in labels:
+                raise site.fault(f"`{self.name}` has no state `{label}`")
+            return labels.index(label) + 1.0
+
+        counts = (self._member(name, [float(index) for index in label.indices], site) for label in labels)
+        return Term("select", (deferred(place, indices, "number", site), *counts), site)
+
+    def _unknown(self, label: Label, parts: list[Part], site: Site) -> Exception:
+        if any(label.covers(event) for part in parts for event in part.chain.events):
+            return site.error(
+                f"`{self.name}.{label}` is an event, not a value",
+                "use it after `on` or `seen by`, or in `frequency`",
+            )
+        known = [str(name) for part in parts for name in (*part.chain.attributes, *part.chain.states[:200])]
+        listed = ", ".join(list(dict.fromkeys(known))[:8])
+        hint = did_you_mean(str(label), known) or f"it has {listed}"
+        return site.error(f"`{self.name}` has no attribute or state `{label}`", hint)
+
+    def event(self, label: Label, site: Site) -> SourceEvent:
+        events = {event for part in self.parts(site) for event in part.chain.events}
+        if not any(map(label.covers, events)):
+            known = sorted(map(str, events))
+            hint = (
+                f"it emits {', '.join(known[:8])}" if known else "add `emit name` to one of its transitions"
+            )
+            raise site.error(
+                f"`{self.name}` emits no event `{label}`", did_you_mean(str(label), known) or hint
+            )
+        return SourceEvent(self.name, label)
+
+
+def read_event(
+    evaluator: Evaluator, node: tree.Expr, scope: Scope, capacity: float
+) -> SourceEvent | LevelEvent:
+    """What follows `on` or `seen by`, or stands in `frequency`."""
+    site = evaluator.site(node)
+    if isinstance(node, tree.Reach):
+        level = evaluator.fixed(node.level, scope, "number", "the level after `reach`")
+        level = capacity if is_close(level, capacity) else level
+        if not 0 <= level <= capacity or level == np.inf:
+            raise site.error(
+                f"the level never reaches {show(level)}: it stays between 0 and {show(capacity)}"
+            )
+        return LevelEvent(float(level))
+    if isinstance(node, tree.Name) and node.id in ("empty", "full"):
+        if node.id == "full" and capacity == np.inf:
+            raise site.error("a queue without a `capacity` is never full")
+        return LevelEvent(0.0 if node.id == "empty" else capacity)
+    root, indices = evaluator.split_indices(node, scope)
+    if isinstance(root, tree.Attribute) and isinstance(
+        source := evaluator.value(root.base, scope), SourceHandle
+    ):
+        return source.event(
+            Label(root.name.id, tuple(expect_whole(i, "an index", site) for i in indices)), site
+        )
+    raise site.error("this is not an event", "an event is `source.name`, `empty`, `full` or `reach x`")

@@ -1,0 +1,294 @@
+"""Reads the measures in a query, such as `prob(...)` and `loss_ratio`, and has each one answered."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from mfqlang.diagnostics import did_you_mean
+from mfqlang.elaborate.declarations.handles import read_event
+from mfqlang.elaborate.declarations.queues import refuse_top
+from mfqlang.elaborate.eval.callables import Arguments, Builtin, Form, Namespace, bind
+from mfqlang.elaborate.eval.evaluator import Evaluator
+from mfqlang.elaborate.eval.scope import Lazy, Scope
+from mfqlang.elaborate.eval.uncertain import settled
+from mfqlang.elaborate.eval.values import Value, describe, expect_fixed, expect_term, expect_whole
+from mfqlang.ir import terms
+from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.measure import Answerer, Horizon, Measure, Quantity, quantities_in
+from mfqlang.ir.model import Event, Model
+from mfqlang.ir.scalars import (
+    Estimate,
+    error_of,
+    estimated,
+    is_close,
+    on_numbers,
+    reported_error,
+    rounding_of,
+    show,
+    snapped,
+)
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import LEVEL, TOP, Term
+from mfqlang.ir.vocabulary import QUANTITIES, STATISTICS, members_of
+from mfqlang.syntax import tree
+
+# What rounding can do to an exact answer, as a share of it. The kernel is usually within 1e-14.
+_SOLVER_ROUNDING = 5e-13
+# Near the smallest doubles, a part of an answer may have underflowed.
+_UNDERFLOW = 1e-303
+
+
+class _Period(Namespace):
+    def __init__(self, name: str, members: Sequence[str]) -> None:
+        self._name, self._members = name, members
+        self.description = f"a period; name one of its quantities, as in `{name}.duration`"
+
+    def member(self, name: str, indices: Sequence[Value], site: Site) -> Term:
+        if name not in self._members:
+            hint = did_you_mean(name, self._members) or f"it has {', '.join(self._members)}"
+            raise site.error(f"`{self._name}` has no quantity `{name}`", hint)
+        if len(indices) > len(QUANTITIES[f"{self._name}.{name}"].arguments):
+            raise site.error("only `busy.lost` and `busy.full_time` take an index: the number of one spell")
+        spell = float(expect_whole(indices[0], "the number of a spell", site, least=1)) if indices else None
+        return terms.leaf(Quantity(f"{self._name}.{name}", spell).key, site, is_continuous=True)
+
+
+class MeasureReader:
+    """The built-in names of one query. `model` gives its model, or refuses at the place that needs one."""
+
+    def __init__(
+        self, evaluator: Evaluator, query: tree.Query, model: Callable[[Site], Model], answer: Answerer
+    ):
+        self._evaluator, self._query, self._model, self._answer = evaluator, query, model, answer
+        self.scope = Scope(None)
+        self._is_in_a_clause = False
+
+    def names(self) -> dict[str, Value]:
+        site = self._evaluator.site(self._query)
+        names: dict[str, Value] = {}
+        for name, statistic in STATISTICS.items():
+            if statistic.arguments:
+                names[name] = Form(name, partial(self._call, name))
+            else:
+                names[name] = _AtItsUse(partial(self._flow_measure, name))
+        names |= {name: terms.leaf(name, site) for name in ("inflow", "outflow", "drift", TOP)}
+        return names | {
+            LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
+            "delay": terms.leaf(Quantity("delay").key, site, is_continuous=True),
+            "amount": Builtin("amount", self._amount),
+            "time_to": Builtin("time_to", self._time_to),
+            "busy": _Period("busy", members_of("busy")),
+            "idle": _Period("idle", members_of("idle")),
+        }
+
+    def _amount(self, arguments: Arguments, site: Site) -> Term:
+        colors = self._model(site).colors
+        color = expect_whole(bind("amount", ["c"], ["c"], arguments, site)["c"], "a color", site)
+        if not 1 <= color <= colors:
+            raise site.error(
+                f"there is no color {color}: "
+                + (f"they are 1..{colors}" if colors else "this queue has none")
+            )
+        return terms.leaf(Quantity("amount", float(color)).key, site, is_continuous=True)
+
+    def _time_to(self, arguments: Arguments, site: Site) -> Term:
+        capacity = self._model(site).capacity
+        level = expect_fixed(bind("time_to", ["x"], ["x"], arguments, site)["x"], "number", "the level", site)
+        level = settled(level, site, 0.0, capacity)
+        level = capacity if is_close(level, capacity) else level
+        if not 0 <= level <= capacity or level == math.inf:
+            raise site.error(
+                f"the level never reaches {show(level)}: it stays between 0 and {show(capacity)}"
+            )
+        return terms.leaf(Quantity("time_to", float(level) + 0.0).key, site, is_continuous=True)
+
+    def _flow_measure(self, kind: str, site: Site) -> float:
+        if kind == "loss_ratio" and self._model(site).capacity == math.inf:
+            hint = "what regimes or handlers turn away is not offered; measure that with `mean` or `seen by`"
+            self._evaluator.warn(
+                site.warning("without a `capacity` nothing is lost, so `loss_ratio` is 0", hint)
+            )
+        return self._ask(kind, site)
+
+    def _call(self, kind: str, node: tree.Call, scope: Scope) -> float:
+        evaluator, site = self._evaluator, self._evaluator.site(node)
+        model, names = self._model(site), STATISTICS[kind].arguments
+        if kind == "prob" and node.arguments and (label := node.arguments[0].name) and label.id not in names:
+            raise evaluator.site(node.arguments[0]).error("`=` names an argument", "to compare, write `==`")
+        bound = bind(
+            kind, names, names, [(arg.name.id if arg.name else None, arg) for arg in node.arguments], site
+        )
+        first, *rest = (bound[name] for name in names)
+        clause, wrong = (first.when, first.given) if kind == "frequency" else (first.given, first.when)
+        if wrong := wrong or next((arg.given or arg.when for arg in rest), None):
+            word = "when" if kind == "frequency" else "given"
+            raise evaluator.site(wrong).error(
+                f"`{kind}` takes its condition after its first argument, with `{word}`"
+            )
+        given = None
+        if clause:
+            given = expect_term(
+                evaluator.value(clause, scope), "truth", "the condition", evaluator.site(clause)
+            )
+        if kind == "frequency":
+            return self._ask(
+                kind, site, None, given, event=read_event(evaluator, first.value, scope, model.capacity)
+            )
+        value = evaluator.value(first.value, scope)
+        if isinstance(value, Distribution | Concentrated):
+            raise site.error(
+                f"`{kind}` measures the queue, not a distribution", "a distribution has `.mean` and `.scv`"
+            )
+        wanted: terms.Kind = "truth" if kind == "prob" else "number"
+        subject = expect_term(value, wanted, f"the argument of `{kind}`", evaluator.site(first.value))
+        if not subject.reads:
+            hint = "a name of yours may hide the one that you mean"
+            evaluator.warn(
+                site.warning(
+                    f"`{first.value.span.text}` is a constant: it does not depend on the queue", hint
+                )
+            )
+        argument = evaluator.fixed(rest[0].value, scope, "number", f"`{names[1]}`") if rest else 0.0
+        if kind == "quantile" and not 0 < argument < 1:
+            raise evaluator.site(rest[0]).fault(
+                f"a quantile's p must be between 0 and 1, not {show(argument)}"
+            )
+        return self._ask(kind, site, subject, given, argument)
+
+    def _ask(
+        self,
+        kind: str,
+        site: Site,
+        subject: Term | None = None,
+        given: Term | None = None,
+        argument: float = 0.0,
+        event: Event | None = None,
+    ) -> float:
+        model, query = self._model(site), self._query
+        if self._is_in_a_clause:
+            raise site.error(
+                "a measure can't stand after `at time` or `seen by`, which apply to every measure of the query",
+                "give it a query of its own, and use that query's name here",
+            )
+        if query.seen_by and subject is None:
+            raise site.error(f"`{kind}` is a rate over time, so it can't be `seen by` an event")
+        self._is_in_a_clause = True
+        try:
+            if query.seen_by:
+                event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
+            measure = Measure(kind, site, subject, given, argument, event, self._horizon())
+        finally:
+            self._is_in_a_clause = False
+        if not model.colors:
+            refuse_top(measure.terms)
+        return self._answered(model, measure)
+
+    def _answered(self, model: Model, measure: Measure) -> float:
+        if (subject := measure.subject) and _is_a_sum(measure):
+            parts = [self._answered(model, replace(measure, subject=arg)) for arg in subject.args]
+            return on_numbers(subject.op, parts, measure.site)
+        _refuse_mixtures(measure)
+        measure = _without_hidden_rounding(measure)
+        value = self._answer(model, measure)
+        if not math.isfinite(value):
+            return value
+        inherited = sum(
+            max(abs(self._answer(model, other) - value) for other in ends) for ends in _at_the_ends(measure)
+        )
+        # A quantile knows its own rounding, which is none at a point mass.
+        rounding = _SOLVER_ROUNDING * abs(value) + _UNDERFLOW if value and measure.kind != "quantile" else 0.0
+        return estimated(value, error_of(value) + inherited, max(rounding_of(value), rounding))
+
+    def _horizon(self) -> Horizon | None:
+        if self._query.time is None:
+            return None
+        time, site = (
+            self._evaluator.value(self._query.time, self.scope),
+            self._evaluator.site(self._query.time),
+        )
+        if not isinstance(time, float | Distribution | Concentrated):
+            raise site.error(f"a time must be a number or a distribution, not {describe(time)}")
+        if isinstance(time, float) and not 0 <= time < math.inf:
+            if time < 0:
+                raise site.error(f"the time is negative: {show(time)}")
+            raise site.error("the time must be finite", "for the long run, leave out `at time`")
+        return time
+
+
+class _AtItsUse(Lazy):
+    """A measure without arguments, which is taken where its name stands."""
+
+    def __init__(self, take: Callable[[Site], float]) -> None:
+        self._take = take
+
+    def get(self, site: Site) -> float:
+        return self._take(site)
+
+
+def _is_a_sum(measure: Measure) -> bool:
+    """The mean of a sum needs no joint law, if its parts are averaged over the same things."""
+    subject = measure.subject
+    if measure.kind != "mean" or subject is None or subject.op not in ("+", "-") or len(subject.smooth) < 2:
+        return False
+    names = {quantity.name for quantity in measure.quantities}
+    is_of_paths, is_of_periods = names == {"time_to"}, all("." in name for name in names)
+    return names == {"amount"} or ((is_of_paths or is_of_periods) and not measure.reads_state)
+
+
+def _estimates_in(measure: Measure) -> list[Term]:
+    nodes = terms.walk(measure.terms)
+    return [node for node in nodes if node.op == "constant" and isinstance(node.data, Estimate)]
+
+
+def _without_hidden_rounding(measure: Measure) -> Measure:
+    plain = {node: terms.constant(snapped(node.data), node.site) for node in _estimates_in(measure)}
+    time = snapped(measure.time) if isinstance(measure.time, float) else measure.time
+    measure = measure.with_replaced(plain) if plain else measure
+    return replace(measure, time=time, argument=snapped(measure.argument))
+
+
+def _ends(value: float, low: float = -math.inf, high: float = math.inf) -> list[float]:
+    """The ends of an estimate's bound, kept strictly between `low` and `high`."""
+    error = reported_error(value) or 0.0
+    return [
+        value - error if value - error > low else low + (value - low) / 1000,
+        value + error if value + error < high else high - (high - value) / 1000,
+    ]
+
+
+def _at_the_ends(measure: Measure) -> Iterator[list[Measure]]:
+    """For each estimate in the measure: the measure with that estimate at each end of its bound."""
+    for node in _estimates_in(measure):
+        if math.isinf(reported_error(node.data) or 0.0):
+            raise node.site.error("this number has no bound on its error, so a measure can't use it")
+        yield [measure.with_replaced({node: terms.constant(end, node.site)}) for end in _ends(node.data)]
+    if isinstance(measure.time, Estimate):
+        yield [replace(measure, time=end) for end in _ends(measure.time, 0.0)]
+    if isinstance(measure.argument, Estimate):
+        allowed = (0.0, 1.0) if measure.kind == "quantile" else ()
+        yield [replace(measure, argument=end) for end in _ends(measure.argument, *allowed)]
+
+
+def _refuse_mixtures(measure: Measure) -> None:
+    quantities, site = measure.quantities, measure.site
+    for node in terms.walk(measure.terms):
+        if node.op == "race" and not all(QUANTITIES[q.name].can_race for q in quantities_in(node)):
+            raise node.site.error(
+                "only `time_to(x)`, `delay` and `busy.duration` can be compared with a distribution"
+            )
+    if measure.family == "state" and all(quantity.family == "state" for quantity in quantities):
+        return
+    first = next(quantity for quantity in quantities if quantity.family != "state")
+    if other := next((quantity for quantity in quantities if quantity.family != first.family), None):
+        raise site.error(
+            f"`{first}` and `{other}` have no joint law here", "ask about each in its own measure"
+        )
+    if measure.reads_state:
+        raise site.error(f"`{first}` can't be mixed with the queue's state in one measure")
+    if measure.time is not None or measure.event is not None:
+        raise site.error(
+            f"`{first}` is not a part of the state, so it takes no `at time`, `seen by` or `frequency`"
+        )

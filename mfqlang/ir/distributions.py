@@ -1,0 +1,163 @@
+"""Phase-type distributions, and the checks on their arguments."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfqlang import limits
+from mfqlang.ir.scalars import Array, is_close, show
+from mfqlang.ir.site import Site
+
+_SUM_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The time to absorption from the law `alpha` under the subgenerator `A`."""
+
+    alpha: Array
+    A: Array
+
+    @cached_property
+    def key(self) -> bytes:
+        return self.alpha.tobytes() + self.A.tobytes()
+
+    @cached_property
+    def exits(self) -> Array:
+        exits = -self.A.sum(axis=1)
+        return np.where(exits > -1e-14 * self.A.diagonal(), exits, 0.0)
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.alpha @ np.linalg.solve(-self.A, np.ones(len(self.A))))
+
+    @cached_property
+    def scv(self) -> float:
+        scaled = -self.A * self.mean
+        return float(
+            2 * self.alpha @ np.linalg.solve(scaled, np.linalg.solve(scaled, np.ones(len(scaled)))) - 1
+        )
+
+
+@dataclass(frozen=True)
+class Concentrated:
+    """`CME(order, mean)`, which is no phase-type law, and serves only as a horizon."""
+
+    order: int
+    mean: float
+
+
+def exponential(site: Site, rate: float | None = None, mean: float | None = None) -> Distribution:
+    return erlang(site, 1.0, rate, mean)
+
+
+def erlang(site: Site, k: float, rate: float | None = None, mean: float | None = None) -> Distribution:
+    stages = _order(k, "the number of stages", site)
+    if (rate is None) == (mean is None):
+        raise site.error("give either a rate or a mean", "write `rate = ...` or `mean = ...`")
+    stage_rate = (
+        _positive(rate, "the rate", site) if rate is not None else stages / _positive(mean, "the mean", site)
+    )
+    return _in_series(np.full(stages, _positive(stage_rate, "the rate", site)), np.ones(stages - 1))
+
+
+def hyperexponential(site: Site, probs: Array, rates: Array) -> Distribution:
+    _check_rates(rates, site)
+    if probs.shape != rates.shape:
+        raise site.error(f"there are {len(probs)} probabilities for {len(rates)} rates")
+    return Distribution(_law(probs, site), np.diag(-rates))
+
+
+def coxian(site: Site, rates: Array, onward: Array) -> Distribution:
+    _check_rates(rates, site)
+    if onward.shape == rates.shape and onward[-1] == 0:
+        onward = onward[:-1]
+    if onward.shape != (len(rates) - 1,):
+        raise site.error(f"{len(rates)} stages need {len(rates) - 1} chances to continue, not {len(onward)}")
+    if not ((onward >= 0) & (onward <= 1)).all():
+        raise site.fault("each chance to continue must be between 0 and 1")
+    return _in_series(rates, onward)
+
+
+def phase_type(site: Site, alpha: Array, matrix: Array) -> Distribution:
+    if alpha.ndim != 1 or matrix.shape != (len(alpha), len(alpha)):
+        raise site.error(
+            f"`A` must be a square matrix with a row for each of the {len(alpha)} entries of `alpha`"
+        )
+    _order(len(alpha), "the number of phases", site)
+    moves = matrix - np.diag(matrix.diagonal())
+    if not np.isfinite(matrix).all() or (moves < 0).any():
+        raise site.fault("the entries of `A` must be finite, and not negative off the diagonal")
+    if (excess := np.flatnonzero(matrix.sum(axis=1) > -1e-12 * matrix.diagonal())).size:
+        raise site.fault(
+            f"row {excess[0] + 1} of `A` sums to {show(matrix[excess[0]].sum())}, which is above 0"
+        )
+    distribution = Distribution(_law(alpha, site), matrix)
+    ends = distribution.exits > 0
+    while (more := ~ends & (moves[:, ends] > 0).any(axis=1)).any():
+        ends |= more
+    if not ends.all():
+        raise site.fault(f"from phase {np.argmin(ends) + 1} of `A`, the time never ends")
+    return distribution
+
+
+def fit(site: Site, mean: float, scv: float) -> Distribution:
+    _positive(mean, "the mean", site)
+    if is_close(_positive(scv, "the scv", site), 1.0):
+        return exponential(site, mean=mean)
+    if scv > 1:
+        rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
+        probs = np.array([1 - rare, rare])
+        return hyperexponential(site, probs, 2 * probs / mean)
+    stages = _order(np.ceil(1 / scv * (1 - 1e-14)), "the number of stages for this scv", site)
+    root = math.sqrt(max(0.0, stages * (1 + scv) - stages**2 * scv))
+    shorter = min(1.0, max(0.0, (stages * scv - root) / (1 + scv)))
+    alpha = np.zeros(stages)
+    alpha[:2] = 1 - shorter, shorter
+    return Distribution(alpha, erlang(site, stages, (stages - shorter) / mean).A)
+
+
+def concentrated(site: Site, order: float, mean: float) -> Concentrated:
+    if order % 2 != 1 or not 1 <= order <= limits.CME_ORDER:
+        raise site.fault(f"the order of a CME must be odd, from 1 to {limits.CME_ORDER}, not {show(order)}")
+    return Concentrated(int(order), _positive(mean, "the mean", site))
+
+
+def _in_series(rates: Array, onward: Array) -> Distribution:
+    return Distribution(np.eye(1, len(rates))[0], np.diag(-rates) + np.diag(rates[:-1] * onward, 1))
+
+
+def _positive(value: float | None, what: str, site: Site) -> float:
+    assert value is not None
+    if not 0 < value < math.inf:
+        raise site.fault(f"{what} must be positive and finite, not {show(value)}")
+    return float(value)
+
+
+def _order(count: float, what: str, site: Site) -> int:
+    if count > limits.DISTRIBUTION_ORDER:
+        raise site.fault(f"{what} is {show(count)}, past the limit of {limits.DISTRIBUTION_ORDER:,}")
+    if count < 1 or count % 1:
+        raise site.fault(f"{what} must be a whole number from 1, not {show(count)}")
+    return int(count)
+
+
+def _check_rates(rates: Array, site: Site) -> None:
+    if rates.ndim != 1:
+        raise site.error("the rates must be a list of numbers")
+    _order(len(rates), "the number of rates", site)
+    for rate in rates:
+        _positive(rate, "each rate", site)
+
+
+def _law(probs: Array, site: Site) -> Array:
+    if (probs < 0).any():
+        raise site.fault(f"a probability is negative: {show(probs.min())}")
+    if not abs(probs.sum() - 1) <= _SUM_TOLERANCE:
+        raise site.fault(f"the probabilities sum to {show(probs.sum())}, not 1")
+    law: Array = probs / probs.sum()
+    return law

@@ -1,0 +1,96 @@
+"""A measure: what a query asks of a model, in a form that a solver or a simulation can answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from mfqlang.ir import terms
+from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.model import Event, Model
+from mfqlang.ir.scalars import show
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import Term
+from mfqlang.ir.vocabulary import QUANTITIES
+
+Horizon = float | Distribution | Concentrated
+
+
+class Quantity(NamedTuple):
+    """A random quantity besides the state, such as `time_to` 20, `amount` 2 or `busy.lost` 1 (a spell)."""
+
+    name: str
+    argument: float | None = None
+
+    @property
+    def key(self) -> str:
+        """The name of its leaf."""
+        return f"quantity {self.name}" + ("" if self.argument is None else f" {self.argument!r}")
+
+    @property
+    def family(self) -> str:
+        """Quantities of one family have a joint law."""
+        family = QUANTITIES[self.name].family
+        return str(self) if family == "time_to" else family
+
+    def __str__(self) -> str:
+        if self.argument is None:
+            return self.name
+        return (
+            f"{self.name}[{show(self.argument)}]"
+            if "." in self.name
+            else f"{self.name}({show(self.argument)})"
+        )
+
+
+def quantities_in(*used: Term | None) -> list[Quantity]:
+    keys = sorted({key for term in used if term for key in term.reads if key.startswith("quantity ")})
+    return [Quantity(name, *map(float, argument)) for _, name, *argument in map(str.split, keys)]
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """`kind` is the measure's name. `given` is the condition after `given`, or after a frequency's `when`.
+
+    `argument` is a quantile's p or a density's x. `event` is a frequency's, or what follows `seen by`.
+    A term with op `race` compares a time with an independent distribution.
+    """
+
+    kind: str
+    site: Site
+    subject: Term | None = None
+    given: Term | None = None
+    argument: float = 0.0
+    event: Event | None = None
+    time: Horizon | None = None
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for term in (self.subject, self.given) if term]
+
+    @property
+    def reads_state(self) -> bool:
+        return any(not key.startswith("quantity ") for term in self.terms for key in term.reads)
+
+    def is_smooth_in(self, quantity: Quantity) -> bool:
+        """Whether it uses the quantity outside comparisons."""
+        return any(quantity.key in term.smooth for term in self.terms)
+
+    def with_replaced(self, replacements: dict[Term, Term]) -> Measure:
+        subject, given = (
+            term and terms.substituted(term, replacements) for term in (self.subject, self.given)
+        )
+        return replace(self, subject=subject, given=given)
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        return quantities_in(self.subject, self.given)
+
+    @property
+    def family(self) -> str:
+        """`state`, `delay`, `busy`, `idle`, or one `time_to(x)`."""
+        return next((quantity.family for quantity in self.quantities), "state")
+
+
+Answerer = Callable[[Model, Measure], float]

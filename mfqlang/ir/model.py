@@ -1,0 +1,194 @@
+"""The elaborated model: what `compile` turns into blocks, and what a simulation runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import comb, prod
+from typing import NamedTuple
+
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import Term
+
+
+class Label(NamedTuple):
+    """The name of a state, an event or a regime."""
+
+    name: str
+    indices: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return self.name + "".join(f"[{index}]" for index in self.indices)
+
+    def covers(self, other: Label) -> bool:
+        """`packet` covers `packet[1]`."""
+        return self.name == other.name and other.indices[: len(self.indices)] == self.indices
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """Transitions of one copy that emit the same events: many at fixed rates, or one at a term's."""
+
+    origin: Array
+    target: Array
+    rate: Array | Term
+    events: frozenset[Label]
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A `require` or `advise` that depends on the state. The message's terms show their values."""
+
+    condition: Term
+    message: tuple[str | Term, ...]
+    is_advice: bool
+    site: Site
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """One copy of a source. `attributes[name][state]` is missing where it is 0."""
+
+    name: str
+    states: tuple[Label, ...]
+    initial: Array
+    attributes: dict[str, dict[int, float | Term]]
+    moves: tuple[Moves, ...]
+    events: frozenset[Label]
+    checks: tuple[Check, ...]
+    site: Site
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A superposition of chains, each in some number of copies."""
+
+    copies: tuple[tuple[int, Chain], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Copies of one chain within the queue's source `source`. Its `number` is its place on a grid."""
+
+    number: int
+    source: str
+    copies: int
+    chain: Chain
+    site: Site
+
+    @property
+    def state_count(self) -> int:
+        return comb(self.copies + len(self.chain.states) - 1, len(self.chain.states) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Its leaf is named `key`."""
+
+    name: str
+    low: int
+    high: int
+    initial: int
+    site: Site
+
+    @property
+    def key(self) -> str:
+        return f"var {self.name}"
+
+
+class SourceEvent(NamedTuple):
+    source: str
+    label: Label
+
+    def matches(self, part: Part, events: frozenset[Label]) -> bool:
+        return part.source == self.source and any(map(self.label.covers, events))
+
+
+class LevelEvent(NamedTuple):
+    """`empty`, `full` or `reach x`."""
+
+    level: float
+
+
+Event = SourceEvent | LevelEvent
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """`size` is a distribution or a number. Without a `color` it takes max(top, 1)."""
+
+    is_down: bool
+    size: Term
+    color: Term | None
+    site: Site
+
+
+@dataclass(frozen=True, eq=False)
+class Handler:
+    """Its trigger is an event, or the rate of its own clock."""
+
+    trigger: Event | Term
+    condition: Term
+    assignments: tuple[tuple[Variable, Term], ...]
+    jump: Jump | None
+    site: Site
+
+    def terms(self) -> Iterator[Term]:
+        if isinstance(self.trigger, Term):
+            yield self.trigger
+        yield self.condition
+        yield from (value for _, value in self.assignments)
+        if self.jump:
+            yield self.jump.size
+            if self.jump.color:
+                yield self.jump.color
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One queue. Under `slices`, its terms read the slice's midpoint outside comparisons.
+
+    `colors` is 0 for an uncolored queue. `start_given` is None for the sources' initial states, and
+    otherwise the condition on their stationary law. `sites` has the place of each setting, by keyword.
+    """
+
+    name: str
+    site: Site
+    sites: dict[str, Site]
+    is_discrete: bool
+    parts: tuple[Part, ...]
+    variables: tuple[Variable, ...]
+    capacity: float
+    slices: int
+    inflow: Term
+    outflow: Term
+    variance: Term
+    flow_color: Term
+    colors: int
+    color_names: tuple[str, ...]
+    absorbs_below: Term
+    absorbs_above: Term
+    is_ito: bool
+    start_level: float | Distribution
+    start_given: Term | None
+    handlers: tuple[Handler, ...]
+    checks: tuple[Check, ...]
+
+    def terms(self) -> Iterator[Term]:
+        """Every term that shapes the dynamics."""
+        yield from (self.inflow, self.outflow, self.variance, self.flow_color)
+        for part in self.parts:
+            yield from (moves.rate for moves in part.chain.moves if isinstance(moves.rate, Term))
+        for handler in self.handlers:
+            yield from handler.terms()
+
+    @property
+    def state_count(self) -> int:
+        """The states of the environment: of all its sources and variables together."""
+        counts = [part.state_count for part in self.parts]
+        return prod([*counts, *(variable.high - variable.low + 1 for variable in self.variables)])
+
+    def color_name(self, color: int) -> str:
+        return self.color_names[color - 1] if 0 < color <= len(self.color_names) else str(color)

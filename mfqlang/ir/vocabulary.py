@@ -1,0 +1,107 @@
+"""The language's own words, in one table each. Queries, hints and highlighting all read them here.
+
+This module imports nothing heavy, because Pygments loads it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Word(NamedTuple):
+    meaning: str
+    arguments: tuple[str, ...] = ()
+
+
+class QuantityWord(NamedTuple):
+    """Quantities of one `family` have a joint law. A time that `can_race` may be compared with a distribution."""
+
+    meaning: str
+    family: str
+    arguments: tuple[str, ...] = ()
+    can_race: bool = False
+
+
+# What a query can take of a model. Each gives one number.
+STATISTICS = {
+    "prob": Word("the probability that a condition holds", ("cond",)),
+    "mean": Word("the mean of a quantity", ("X",)),
+    "variance": Word("the variance of a quantity", ("X",)),
+    "quantile": Word("the least x with P(X <= x) >= p", ("X", "p")),
+    "density": Word("the density of a quantity at x", ("X", "x")),
+    "frequency": Word("how often an event happens, per unit of time", ("event",)),
+    "loss_ratio": Word("the share of the offered fluid that is lost at the capacity"),
+    "throughput": Word("the fluid that is admitted, per unit of time"),
+}
+
+# What a queue and its queries can read of the queue's state.
+STATE = {
+    "level": Word("the amount in the buffer"),
+    "top": Word("the color of the highest fluid, or 0 if there is none"),
+    "inflow": Word("the rate at which fluid is offered"),
+    "outflow": Word("the rate at which fluid can leave"),
+    "drift": Word("inflow minus outflow"),
+}
+
+# The other random quantities, which only a query can read.
+QUANTITIES = {
+    "amount": QuantityWord("the fluid of one color", "state", ("c",)),
+    "delay": QuantityWord("the first-in-first-out wait of a unit of admitted flow", "delay", can_race=True),
+    "time_to": QuantityWord("the time until the level first reaches x", "time_to", ("x",), can_race=True),
+    "busy.duration": QuantityWord("the length of a busy period", "busy", can_race=True),
+    "busy.peak": QuantityWord("the highest level of a busy period", "busy"),
+    "busy.peaks": QuantityWord("the number of peaks in a busy period", "busy"),
+    "busy.valley": QuantityWord("the lowest valley of a busy period", "busy"),
+    "busy.overflows": QuantityWord("the number of spells at the capacity in a busy period", "busy"),
+    "busy.lost": QuantityWord("the fluid lost in a busy period, or in its k-th spell", "busy", ("k",)),
+    "busy.full_time": QuantityWord(
+        "the time at the capacity in a busy period, or in its k-th spell", "busy", ("k",)
+    ),
+    "idle.duration": QuantityWord("the length of an idle period", "idle"),
+}
+
+FUNCTIONS = {
+    "abs": Word("the absolute value", ("x",)),
+    "floor": Word("the whole number at or below x", ("x",)),
+    "ceil": Word("the whole number at or above x", ("x",)),
+    "round": Word("the nearest whole number", ("x",)),
+    "sqrt": Word("the square root", ("x",)),
+    "exp": Word("the exponential function", ("x",)),
+    "log": Word("the natural logarithm", ("x",)),
+    "min": Word("the least of some numbers, or of a list", ("x", "y")),
+    "max": Word("the greatest of some numbers, or of a list", ("x", "y")),
+    "mod": Word("x - divisor * floor(x / divisor)", ("x", "divisor")),
+    "sum": Word("the sum of a list", ("list",)),
+    "len": Word("the length of a list", ("list",)),
+    "load": Word("a list or a matrix from a file", ("path",)),
+}
+
+LAWS = {
+    "Exp": Word("the exponential law; it also takes `mean =`", ("rate",)),
+    "Erlang": Word("k exponential stages in series; it also takes `mean =`", ("k", "rate")),
+    "HyperExp": Word("a mixture of exponential laws", ("probs", "rates")),
+    "Coxian": Word("stages in series, with a chance to continue after each", ("rates", "continue")),
+    "PH": Word("a phase-type law", ("alpha", "A")),
+    "Fit": Word(
+        "a small phase-type law with this mean and squared coefficient of variation", ("mean", "scv")
+    ),
+    "CME": Word("a concentrated matrix-exponential horizon", ("N", "mean")),
+}
+
+KEYWORDS = """param let import as require advise source state initially emit queue discrete var capacity inflow outflow
+variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
+sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step"""
+
+
+def members_of(period: str) -> list[str]:
+    """What can follow `busy.` or `idle.`."""
+    return [name.removeprefix(f"{period}.") for name in QUANTITIES if name.startswith(f"{period}.")]
+
+
+def query_names() -> set[str]:
+    """The names that exist only in a query."""
+    return {*STATISTICS, *(name.partition(".")[0] for name in QUANTITIES)}
+
+
+def builtin_names() -> set[str]:
+    return {*query_names(), *STATE, *FUNCTIONS, *LAWS}

@@ -1,0 +1,106 @@
+"""Refuses, before it starts, a solve that won't fit in memory."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable
+
+from mfqlang.compile.environment import Environment
+from mfqlang.diagnostics import ModelError
+from mfqlang.ir.model import Model
+from mfqlang.ir.site import Site
+from mfqlang.query.costs.estimate import Estimate, compile_cost
+from mfqlang.query.costs.levels import level_costs
+from mfqlang.query.inversion.solves import Allowance
+from mfqlang.query.laws.analysis import LevelAnalysis, Warn
+from mfqlang.query.laws.levels import LevelStateLaw
+from mfqlang.query.statistics.layout import Layout
+from mfqlang.solve.cost import Cost
+from mfqlang.solve.fast.shortcuts import has_shortcut
+from mfqlang.solve.memory import Room, available
+
+# This much is not worth the time that it takes to ask the system.
+_TRIFLING_BYTES = 2e6
+# The allocator's gaps, and the tables around the matrices.
+MARGIN = 1.1
+
+
+class TooLarge(ModelError):
+    """It needs more memory than is available."""
+
+
+def bytes_text(count: float) -> str:
+    """To two digits."""
+    unit, scale = ("GB", 1e9) if count >= 0.095e9 else ("MB", 1e6)
+    return f"{float(f'{max(count / scale, 0.1):.2g}'):,.10g} {unit}"
+
+
+class Budget:
+    """The memory for one set of parameter values. It counts by estimates, so `check` refuses what `run` does."""
+
+    def __init__(self) -> None:
+        self._room: Room | None = None
+        self._long_runs: dict[Model, float] = {}
+
+    def admit_blocks(self, environment: Environment) -> None:
+        if (cost := compile_cost(environment)).bytes >= _TRIFLING_BYTES:
+            self._require(cost, environment.model, environment.model.site, "at least")
+
+    def admit_estimate(self, found: Estimate, model: Model, site: Site) -> Allowance:
+        if found.cost.bytes < _TRIFLING_BYTES:
+            return Allowance(found.each_rate)
+        held = sum(
+            kept for other, kept in self._long_runs.items() if other is not model or not found.long_run
+        )
+        cause = found.cost.cause + f", beside {bytes_text(held)} kept for earlier queries" * (
+            held > found.needed / 10
+        )
+        spare = self._require(Cost(found.needed + held, found.cost.seconds, cause), model, site, "about")
+        self._long_runs[model] = max(found.long_run, self._long_runs.get(model, 0.0))
+        return Allowance(found.each_rate, spare)
+
+    def _require(self, cost: Cost, model: Model, site: Site, roughly: str) -> float:
+        """Gives what is spare."""
+        needed = MARGIN * cost.bytes
+        if self._room is None:
+            self._room = available()
+        if needed > self._room.bytes:
+            gc.collect()  # the solves for earlier parameter values may still be there
+            self._room = max(self._room, available())
+        if needed > self._room.bytes:
+            message = (
+                f"`{model.name}` needs {roughly} {bytes_text(needed)} of memory for {cost.cause},"
+                f" but {bytes_text(self._room.bytes)} is {self._room.limit}"
+            )
+            raise TooLarge(site.error(message, _way_forward(cost, self._room, needed)).diagnostic)
+        return self._room.bytes - needed
+
+
+def _way_forward(cost: Cost, room: Room, needed: float) -> str:
+    ways = {
+        "slice": "use fewer `slices`",
+        "regime": "use fewer regimes",
+        "color": "use fewer colors",
+        "jump phase": "give the jumps fewer phases",
+        "tag": "ask for a lower moment or fewer quantities at once",
+        "doublings": "narrow the buffer",
+    }
+    advice = [way for word, way in ways.items() if word in cost.cause]
+    advice += ["use fewer `--jobs`"] * ("--jobs" in room.limit)
+    advice.append(f"use fewer states (about {(room.bytes / needed) ** 0.5:.0%} of them would fit)")
+    return f"{', '.join(advice)}, or run `mfqc simulate`; set MFQ_MEMORY=inf to try anyway"
+
+
+class BudgetedAnalysis(LevelAnalysis):
+    """Only a fast path's own result tells whether the kernel is needed too, so that is admitted when it is."""
+
+    def __init__(self, environment: Environment, warn: Warn, admit: Callable[[Estimate], object]) -> None:
+        super().__init__(environment, warn)
+        self._admit = admit
+
+    def long_run(self, layout: Layout) -> LevelStateLaw:
+        if has_shortcut(self.compiled.system, self.recurrent):
+            found = level_costs(self).long_run
+            cause = f"{found.cost.cause}, since no fast path can vouch for this value"
+            self._admit(found._replace(cost=found.cost._replace(cause=cause)))
+        return super().long_run(layout)

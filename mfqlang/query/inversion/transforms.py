@@ -1,0 +1,68 @@
+"""Solves at many rates, summed for a horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mfqlang.cme import concentrated_shape
+from mfqlang.compile.rhythm import Rhythm
+from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.measure import Horizon
+from mfqlang.ir.scalars import PRINTED, Array
+from mfqlang.query.inversion.solves import Solves
+from mfqlang.query.statistics.layout import Measured
+from mfqlang.solve.transient.bromwich import GAIN, Effort, Oscillation, Transform, at_time
+from mfqlang.solve.transient.horizon import ErlangMixture, NoisyTransform, Rule, phase_type_rule
+
+# The longest sum has 56 batches of solves, with at most this many in each.
+_LONGEST_BATCH = 1024
+
+
+def horizon_rule(horizon: Distribution | Concentrated) -> Rule | ErlangMixture:
+    if isinstance(horizon, Distribution):
+        return phase_type_rule(horizon.alpha, horizon.A)
+    shape = concentrated_shape(horizon.order)
+    return Rule(shape.rates / horizon.mean, shape.weights)
+
+
+def _effort(solves: Solves[Any]) -> Effort:
+    @cache
+    def utmost() -> int:
+        # The smaller a model, the more of its solves fit in a batch.
+        batch = min(solves.batch_lengths(np.ones(_LONGEST_BATCH)))
+        return max(4 * solves.most_terms, 56 << (batch.bit_length() - 1))
+
+    return Effort(solves.most_terms, utmost)
+
+
+def at_horizon(
+    transform: Transform, horizon: Horizon, frequency: Callable[[float], float], solves: Solves[Any]
+) -> Measured:
+    """`frequency(t)` bounds how fast the function can still oscillate at the time t."""
+    if isinstance(horizon, float):
+        onset = frequency.onset if isinstance(frequency, Rhythm) else 0.0
+        oscillation = Oscillation(frequency(horizon), onset)
+        return Measured(*at_time(transform, horizon, solves.reach(horizon), oscillation, _effort(solves)))
+
+    def exact(rates: Array) -> tuple[Array, Array]:
+        values = transform(rates)
+        return values, np.zeros(values.shape)
+
+    value, _, rounding = at_random_horizon(exact, horizon)
+    return Measured(value, np.where(rounding > PRINTED * np.abs(value), rounding, 0.0))
+
+
+def at_random_horizon(
+    transform: NoisyTransform, horizon: Distribution | Concentrated
+) -> tuple[Array, Array, Array]:
+    """The value, the error that it inherits from the transform, and its rounding."""
+    return horizon_rule(horizon).apply(transform)
+
+
+def gain(horizon: Horizon) -> float:
+    """How much the sum for this horizon can magnify an error in its terms."""
+    return GAIN if isinstance(horizon, float) else horizon_rule(horizon).gain

@@ -1,0 +1,46 @@
+"""The list of methods. `run`, `check`, `explain` and the manual's tables all come from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from importlib import import_module
+
+from mfqlang.diagnostics import ModelError
+from mfqlang.query.method import SIMULATE, Method, Question
+
+# A question goes to the first method that takes it, so a special method stands before the general one.
+# They are named and not imported, so that a run loads only as far down the list as it needs.
+METHODS = [
+    "mfqlang.query.state.long_run.LongRun",
+    "mfqlang.query.state.at_time.AtTheStart",
+    "mfqlang.query.state.at_time.AtFixedTime",
+    "mfqlang.query.state.at_time.AtPhaseTypeTime",
+    "mfqlang.query.state.at_time.AtConcentratedTime",
+    "mfqlang.query.passage.delay.Delay",
+    "mfqlang.query.passage.time_to.FirstPassage",
+    "mfqlang.query.busy.uncolored.BusyPeriod",
+    "mfqlang.query.busy.colored.ColoredBusyPeriods",
+]
+
+
+@cache
+def _loaded(path: str) -> Method:
+    module, _, name = path.rpartition(".")
+    method: Method = getattr(import_module(module), name)()
+    return method
+
+
+def all_methods() -> Iterator[Method]:
+    return map(_loaded, METHODS)
+
+
+def method_for(question: Question) -> Method:
+    """If every method of the question's kind refuses, the last one, which is the most general, says why."""
+    refusal: ModelError | None = None
+    for method in all_methods():
+        if method.concerns(question):
+            refusal = method.refusal(question)
+            if refusal is None:
+                return method
+    raise refusal or question.measure.site.error("no exact method answers this measure", SIMULATE)

@@ -1,0 +1,164 @@
+"""Busy periods of a colored queue: their length from the folded blocks, and their peak from an ODE.
+
+With room x above it, a color's first-return matrix obeys Ψ' = G₊₋ + G₊₊ Ψ + Ψ G₋₋ + Ψ G₋₊ Ψ and Ψ(0) = 0,
+where G has the higher colors folded in with the same room. This extends Theorem 5 of Guillemin, Remiche and
+Sericola, "Busy period, congestion analysis and loss probability in fluid queues", to a stack.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, Rates, SolveError, times
+from mfqlang.solve.colored.folding import Lift, Shape, fold_colors, returns_of
+from mfqlang.solve.colored.law import ColoredLaw
+from mfqlang.solve.markov.gth import leaky_inverse
+from mfqlang.solve.transient.tags import raw_moments
+
+_MOST_PEAK_WORK = 5e5
+_COARSE, _FINE = 1e-9, 1e-11
+
+
+def _staged(shape: Shape, count: int, rate: float) -> Shape:
+    same = np.eye(count)
+    lifts = []
+    for lift in shape.lifts:
+        landing = np.where(
+            lift.landing[:, None] < 0, -1, lift.landing[:, None] * count + np.arange(count)
+        ).ravel()
+        lifts.append(Lift(lift.by, np.kron(lift.rates, same), landing))
+    moves = np.kron(shape.moves, same) + np.kron(np.diag(shape.clock), rate * np.eye(count, k=1))
+    return Shape(
+        shape.phases.repeat(count), shape.drift.repeat(count), shape.clock.repeat(count), moves, tuple(lifts)
+    )
+
+
+class ColoredBusyPeriod:
+    """`is_idle` marks the empty queue's phases in which the level counts as 0."""
+
+    def __init__(self, law: ColoredLaw, is_idle: Array) -> None:
+        self._shapes, self._is_idle = law.shapes, is_idle
+        leaving = law.occupancy[0] * is_idle
+        self.rate = float(sum((leaving @ lift.rates).sum() for lift in law.shapes[0].lifts))
+        self._leaving = leaving / (self.rate or 1)
+        self._paths: dict[float, list[Any]] = {}
+
+    @staticmethod
+    def _ended(
+        empty: Shape, returns: Sequence[tuple[Array, Array]], leaving: Array, is_idle: Array
+    ) -> tuple[Array, Array]:
+        """The mass that ends in each idle phase, and the mass that leaks."""
+        excursions, leak = empty.excursions(returns)
+        busy = ~is_idle
+        moves = (empty.moves + excursions)[..., busy, :]
+        onward = moves[..., is_idle]
+        stay = leaky_inverse(moves[..., busy], leak[..., busy] + onward.sum(axis=-1))
+        visits = times((leaving @ excursions)[..., busy], stay)
+        return times(visits, onward), leak @ leaving + (visits * leak[..., busy]).sum(axis=-1)
+
+    def _solve(self, shapes: Mapping[int, Shape], s: Rates, stages: int) -> tuple[Array, Array]:
+        leaving = np.kron(self._leaving, np.eye(stages)[0])
+        return self._ended(
+            shapes[0], returns_of(shapes[0], 0, fold_colors(shapes, s)), leaving, self._is_idle.repeat(stages)
+        )
+
+    def ends(self, shapes: Mapping[int, Shape] | None = None, stages: int = 1) -> Array:
+        return self._solve(shapes or self._shapes, 0.0, stages)[0]
+
+    def race(self, s: Rates) -> Array:
+        """The chances that the period ends before an exponential time, and after it."""
+        ended, leaked = self._solve(self._shapes, s, 1)
+        return np.stack([ended.sum(axis=-1), leaked], axis=-1)
+
+    def moments(self, degree: int) -> Array:
+        def reached(rate: float) -> Array:
+            staged = {shape: _staged(shape, degree + 1, rate) for shape in set(self._shapes.values())}
+            ends = self.ends(
+                {color: staged[shape] for color, shape in self._shapes.items()}, stages=degree + 1
+            )
+            return np.asarray(ends.reshape(-1, degree + 1).sum(axis=0)[:, None])
+
+        return raw_moments(reached, degree, self.rate)
+
+    def peak_sides(self, level: float) -> tuple[Array, Array]:
+        """P(peak <= level) and P(peak > level), and their errors: the difference between two tolerances."""
+        coarse, fine = (self._state(level, tolerance) for tolerance in (_COARSE, _FINE))
+        sides = self._sides(fine)
+        # The entries of Ψ share one tolerance, while each chance of escape has a relative one.
+        returning = max(np.abs(fine[places[:, :-1]]).max(initial=0) for places in self._places.values())
+        sizes = np.maximum(sides, [returning, 0])
+        return sides, np.abs(sides - self._sides(coarse)) + _FINE * sizes
+
+    @cached_property
+    def _places(self) -> dict[int, Array]:
+        """Where each color's [Ψ, escape] lies in the ODE's state."""
+        places, first = {}, 0
+        for color, shape in self._shapes.items():
+            up, down = int((shape.drift > 0).sum()), int((shape.drift < 0).sum())
+            places[color] = first + np.arange(up * (down + 1)).reshape(up, down + 1)
+            first += places[color].size
+        return places
+
+    @cached_property
+    def _batches(self) -> list[tuple[Shape, list[Array]]]:
+        """Equal colors go together: their own places, and then those of each lift's color."""
+        colors: dict[Shape, list[int]] = {}
+        for color, shape in self._shapes.items():
+            if color:
+                colors.setdefault(shape, []).append(color)
+        return [
+            (
+                shape,
+                [
+                    np.array([self._places[c + by] for c in own])
+                    for by in (0, *(lift.by for lift in shape.lifts))
+                ],
+            )
+            for shape, own in colors.items()
+        ]
+
+    def _slope(self, _: float, state: Array) -> Array:
+        slope = np.empty(len(state))
+        for shape, (own, *above) in self._batches:
+            medium = shape.medium([_returns(state[places]) for places in above], 0.0)
+            up, block = medium.rising, state[own]
+            # With the leak as one more falling phase, the escape obeys the same equation as Ψ.
+            onward = np.concatenate([medium.generator[..., up:], medium.leak[..., None]], axis=-1)
+            growth = medium.generator[..., :up, :up] + block[..., :-1] @ medium.generator[..., up:, :up]
+            slope[own] = onward[..., :up, :] + growth @ block + block[..., :-1] @ onward[..., up:, :]
+        return slope
+
+    def _state(self, level: float, tolerance: float) -> Array:
+        from scipy.integrate import DOP853
+
+        if tolerance not in self._paths:
+            start = np.zeros(sum(places.size for places in self._places.values()))
+            start[np.concatenate([places[:, -1] for places in self._places.values()])] = 1
+            absolute: Any = np.where(start > 0, 1e-300, tolerance / 100)
+            self._paths[tolerance] = [DOP853(self._slope, 0.0, start, np.inf, rtol=tolerance, atol=absolute)]
+        stepper, *steps = path = self._paths[tolerance]
+        while not steps or stepper.t < level:
+            if self._sides(stepper.y)[1] < 1e-280:
+                state: Array = stepper.y.copy()
+                for places in self._places.values():
+                    state[places[:, -1]] = 0
+                return state
+            if stepper.nfev * (len(self._batches) + stepper.n / 1000) > _MOST_PEAK_WORK or stepper.step():
+                raise SolveError("the peak takes too many steps with this many colors, or such unequal rates")
+            steps.append(stepper.dense_output())
+            path.append(steps[-1])
+        return np.asarray(steps[int(np.searchsorted([step.t_max for step in steps], level))](level))
+
+    def _sides(self, state: Array) -> Array:
+        empty = self._shapes[0]
+        returns = [_returns(state[self._places[lift.by]]) for lift in empty.lifts]
+        ended, escaped = self._ended(empty, returns, self._leaving, self._is_idle)
+        return np.maximum([ended.sum(), escaped], 0)
+
+
+def _returns(block: Array) -> tuple[Array, Array]:
+    return block[..., :-1], block[..., -1]

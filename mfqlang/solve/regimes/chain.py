@@ -1,0 +1,195 @@
+"""The block-tridiagonal chain on (threshold, state), solved by block GTH elimination in linear time."""
+
+from __future__ import annotations
+
+import math
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError, times
+from mfqlang.solve.kernel.layer import RARE_EXPONENT
+from mfqlang.solve.markov.gth import leaky_inverse, stationary
+
+# Past this many visits before a path moves on, the mass lies behind, and a sweep turns to meet it.
+_TURNING_POINT = 1e100
+_PAST_DOUBLES = 2200
+# The exponent of zero, and the least that is kept.
+_NOTHING = -(2**60)
+
+
+@dataclass(eq=False)
+class Block:
+    """One threshold's rates: within it, to its neighbours, and `out` of the chain, by outcome.
+
+    `source` is the mass that starts in it. A rate too small for doubles may still decide where a path goes, so
+    the true `up`, `down` and columns of `out` are these times 2 to the power of their exponents.
+    """
+
+    within: Array
+    up: Array
+    down: Array
+    out: Array
+    source: Array
+    up_exponent: int = 0
+    down_exponent: int = 0
+    out_exponents: Array | int = 0
+
+    def add_out(self, rates: Array, exponents: Array | int) -> None:
+        """Adds rates times 2**exponents. In a batch the clock leaks, so nothing that underflows can matter."""
+        total = _scaled(self.out, self.out_exponents) + _scaled(rates, exponents)
+        if not (_is_plain(total) and _is_rare(total, self.out, rates).any()):
+            self.out, self.out_exponents = total, 0
+            return
+        sizes = np.maximum(_sizes(self.out, self.out_exponents), _sizes(rates, exponents))
+        apart = np.where(sizes > _NOTHING, np.minimum(sizes - RARE_EXPONENT, 0), 0)
+        self.out = _scaled(self.out, self.out_exponents - apart) + _scaled(rates, exponents - apart)
+        self.out_exponents = apart
+
+    def leaving(self, onward: Array, exponent: int) -> tuple[Array, int]:
+        """Each state's rate of going onward or out, and its exponent.
+
+        Where leaving is very rare, making it rarer only stretches the stay, and changes nothing else.
+        """
+        if not (exponent or np.any(self.out_exponents)):
+            return onward.sum(axis=-1) + self.out.sum(axis=-1), 0
+        sizes = np.append(_sizes(onward, exponent), _sizes(self.out, self.out_exponents))
+        apart = min(int(sizes.max()) - RARE_EXPONENT, 0)
+        parts = _scaled(onward, exponent - apart), _scaled(self.out, self.out_exponents - apart)
+        return parts[0].sum(axis=-1) + parts[1].sum(axis=-1), apart
+
+
+class ThresholdChain:
+    """Folds the blocks into one, the `meeting` block."""
+
+    def __init__(self, blocks: list[Block], meeting: int | None = None) -> None:
+        self._blocks = list(map(copy, blocks))
+        self._folded: dict[int, tuple[Array, int, Array]] = {}
+        self.ended_early: Array = np.zeros(blocks[0].out.shape[-1])
+        last = len(blocks) - 1
+        self.meeting = 0
+        while self.meeting < (last if meeting is None else meeting):
+            if not self._fold(self.meeting, 1, _TURNING_POINT if meeting is None else np.inf):
+                if meeting is not None:
+                    raise SolveError("the chance of moving between two levels is too small for doubles")
+                break
+            self.meeting += 1
+        for index in range(last, self.meeting, -1):
+            if not self._fold(index, -1, np.inf):
+                raise SolveError("two groups of levels never reach each other, or too rarely for doubles")
+
+    @property
+    def censored(self) -> Block:
+        """The chain, watched only in the meeting block."""
+        block = self._blocks[self.meeting]
+        return replace(block, out=_scaled(block.out, block.out_exponents), out_exponents=0)
+
+    def stationary(self) -> list[Array]:
+        """Each block's time keeps its own exponent until the largest is known."""
+        block = self.censored
+        # A port that no path takes may lead nowhere but out.
+        kept = np.flatnonzero(block.within.any(axis=1) | ~block.out.any(axis=1))
+        time = np.zeros(len(block.within))
+        time[kept] = stationary(block.within[np.ix_(kept, kept)])
+        spent = [_normalised(time, 0)] * len(self._blocks)
+        for index, neighbour in self._outward():
+            (time, exponent), (visits, gain, _) = spent[neighbour], self._folded[index]
+            spent[index] = _normalised(time @ visits, exponent + gain)
+        largest = max((exponent for time, exponent in spent if time.any()), default=0)
+        return [_scaled(time, exponent - largest) for time, exponent in spent]
+
+    def occupancy(self) -> tuple[list[Array], Array]:
+        """The time in each state before the path ends, and the mass that ends by each outcome."""
+        block = self._blocks[self.meeting]
+        leaving, apart = block.leaving(block.out[..., :0], 0)
+        time = times(block.source, leaky_inverse(block.within, leaving))
+        ended = times(time, _scaled(block.out, block.out_exponents - apart))
+        return self._unfolded(_scaled(time, -apart)), self.ended_early + ended
+
+    def _fold(self, index: int, way: int, most: float) -> bool:
+        block, neighbour = self._blocks[index], self._blocks[index + way]
+        onward, back = (block.up, neighbour.down) if way > 0 else (block.down, neighbour.up)
+        onward_exponent, back_exponent = (
+            (block.up_exponent, neighbour.down_exponent)
+            if way > 0
+            else (block.down_exponent, neighbour.up_exponent)
+        )
+        leaving, apart = block.leaving(onward, onward_exponent)
+        stay = leaky_inverse(block.within, leaving)
+        if not np.abs(stay).max(initial=0) < most:
+            return False
+        visits, own, gain = back @ stay, times(block.source, stay), back_exponent - apart
+        neighbour.within = neighbour.within + _scaled(visits @ onward, gain + onward_exponent)
+        neighbour.source = neighbour.source + _scaled(times(own, onward), onward_exponent - apart)
+        if block.out.any():
+            # With its columns near 1, a product of two small chances can't underflow.
+            sizes = _column_exponents(block.out) if _is_plain(block.out) else 0
+            neighbour.add_out(visits @ _scaled(block.out, -sizes), gain + block.out_exponents + sizes)
+            self.ended_early = self.ended_early + _scaled(times(own, block.out), block.out_exponents - apart)
+        self._folded[index] = visits, gain, _scaled(own, -apart)
+        return True
+
+    def _outward(self) -> list[tuple[int, int]]:
+        """Each folded block and the neighbour that it was folded into, from the meeting block outward."""
+        below = [(index, index + 1) for index in range(self.meeting - 1, -1, -1)]
+        return below + [(index, index - 1) for index in range(self.meeting + 1, len(self._blocks))]
+
+    def _unfolded(self, at_meeting: Array) -> list[Array]:
+        spent = [at_meeting] * len(self._blocks)
+        for index, neighbour in self._outward():
+            visits, gain, own = self._folded[index]
+            spent[index] = _scaled(times(spent[neighbour], visits), gain) + own
+        return spent
+
+
+def _scaled(values: Array, exponents: Array | int) -> Array:
+    if isinstance(exponents, int) and not exponents:
+        return values
+    return np.asarray(
+        np.ldexp(values, np.intc(np.minimum(np.maximum(exponents, -_PAST_DOUBLES), _PAST_DOUBLES)))
+    )
+
+
+def _is_plain(rates: Array) -> bool:
+    """Real, and not a batch."""
+    return rates.ndim == 2 and rates.dtype.kind != "c"
+
+
+def _column_exponents(rates: Array) -> Array:
+    return np.asarray(np.frexp(np.abs(rates).max(axis=0, initial=0))[1], np.int64)
+
+
+def _sizes(rates: Array, exponents: Array | int) -> Array:
+    """The exponent of each column's largest entry, in rates times 2**exponents."""
+    return np.where(rates.any(axis=0), _column_exponents(rates) + exponents, _NOTHING)
+
+
+def _is_rare(total: Array, first: Array, second: Array) -> Array:
+    """By column: whether this sum of two parts is near underflow, or past it."""
+    is_small = np.abs(total).max(axis=0, initial=0) < math.ldexp(1, RARE_EXPONENT)
+    return np.asarray(is_small & (first.any(axis=0) | second.any(axis=0)))
+
+
+def _normalised(values: Array, exponent: int) -> tuple[Array, int]:
+    """The same values times 2**exponent, with the largest near 1."""
+    shift = math.frexp(np.abs(values).max(initial=0))[1]
+    return _scaled(values, -shift), exponent + shift
+
+
+def imbalance(blocks: list[Block], spent: list[Array]) -> float:
+    """How far the flows into and out of the states are from equal, relatively."""
+    missing, flow = 0.0, 0.0
+    for index, (block, time) in enumerate(zip(blocks, spent, strict=True)):
+        up, down = _scaled(block.up, block.up_exponent), _scaled(block.down, block.down_exponent)
+        parts = block.within, up, down, _scaled(block.out, block.out_exponents)
+        leaving = time * sum(part.sum(axis=-1) for part in parts)
+        entering = times(time, block.within) + block.source
+        if index:
+            below = blocks[index - 1]
+            entering = entering + _scaled(times(spent[index - 1], below.up), below.up_exponent)
+        if index + 1 < len(blocks):
+            above = blocks[index + 1]
+            entering = entering + _scaled(times(spent[index + 1], above.down), above.down_exponent)
+        missing, flow = missing + np.abs(entering - leaving).sum(), flow + np.abs(leaving).sum()
+    return missing / flow if flow else missing

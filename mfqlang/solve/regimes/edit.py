@@ -1,0 +1,65 @@
+"""Systems made from systems: with more thresholds, with a stop, or frozen at the start."""
+
+from __future__ import annotations
+
+from bisect import bisect
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, Dynamics, Edges, Exit, System, Threshold
+
+
+def power_of_two_cuts(low: float, high: float) -> list[float]:
+    """Levels that cut the whole numbers between two into stretches of a power of two each."""
+    cuts = []
+    while high < np.inf and (inside := int(high - low - 1)) & (inside - 1):
+        low += 2 ** (inside.bit_length() - 1) + 1
+        cuts.append(low)
+    return cuts
+
+
+def nearest_threshold(system: System, level: float) -> int:
+    return int(np.argmin([abs(threshold.level - level) for threshold in system.thresholds]))
+
+
+def with_thresholds(system: System, levels: Iterable[float]) -> System:
+    """The same queue, with thresholds that change nothing at these levels. The first keeps its number."""
+    thresholds, regimes = list(system.thresholds), list(system.regimes)
+    for level in levels:
+        place = bisect(thresholds, level, key=lambda threshold: threshold.level)
+        low, high = (
+            thresholds[place - 1].level,
+            thresholds[place].level if place < len(thresholds) else np.inf,
+        )
+        if place > len(regimes) or level == np.inf or min(level - low, high - level) <= 1e-14 * level:
+            continue
+        zone, added = regimes[place - 1], [level]
+        if system.is_discrete:
+            added = [*power_of_two_cuts(low, level), level, *power_of_two_cuts(level, high)]
+        exits = np.select(
+            [zone.variance > 0, zone.drift > 0, zone.drift < 0], [Exit.BOTH, Exit.UP, Exit.DOWN], Exit.STAY
+        )
+        thresholds[place:place] = [Threshold(cut, zone, exits) for cut in added]
+        regimes[place:place] = [zone] * len(added)
+    return replace(system, thresholds=tuple(thresholds), regimes=tuple(regimes))
+
+
+def with_threshold_replaced(system: System, index: int, threshold: Threshold) -> System:
+    return replace(
+        system, thresholds=(*system.thresholds[:index], threshold, *system.thresholds[index + 1 :])
+    )
+
+
+def frozen(system: System, moving: Array) -> System:
+    """A system in which only these phases move, so that its law at any time is the one just after the start."""
+
+    def still(zone: Dynamics) -> Dynamics:
+        rates: Edges = zone.rates.only(moving[zone.rates.origin])
+        return Dynamics(rates, zone.drift * moving, zone.variance * 0, zone.clock, leak=zone.leak)
+
+    thresholds = [
+        Threshold(t.level, still(t.zone), np.where(moving, t.exits, Exit.STAY)) for t in system.thresholds
+    ]
+    return replace(system, thresholds=tuple(thresholds), regimes=tuple(map(still, system.regimes)))

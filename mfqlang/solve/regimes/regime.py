@@ -1,0 +1,90 @@
+"""The stretches between thresholds, each as a layer with named ports. Equal ones share a ladder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, Dynamics, Rates, System
+from mfqlang.solve.kernel.censored import first_order, restricted
+from mfqlang.solve.kernel.ladder import DiscreteLadder, FluidLadder, Ladder
+from mfqlang.solve.regimes.graph import Support
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """`rising` and `falling` are the ports' phases. Between adjacent discrete levels there is no ladder."""
+
+    zone: Dynamics
+    phases: Array
+    rising: Array
+    falling: Array
+    layer: Array
+    ladder: Ladder | None = None
+    height: int = 0
+
+    def impedance(self, continuity: float) -> Array:
+        """By phase: the Brownian quantity that is continuous at a threshold, per unit of flux."""
+        assert isinstance(self.ladder, FluidLadder)
+        impedance = np.zeros(len(self.zone.variance))
+        speed = self.ladder.medium.speed[: len(self.rising)]
+        impedance[self.rising] = self.zone.variance[self.rising] ** continuity / speed
+        return impedance
+
+
+def build_stretches(system: System, support: Support, s: Rates, may_escape: bool) -> list[Regime]:
+    span = system.thresholds[-1].level or np.inf
+    ladders: dict[tuple[Dynamics, bytes, float], Ladder] = {}
+    places = []
+    for index, zone in enumerate(system.regimes):
+        width, phases = system.width(index), np.flatnonzero(support.inside[index])
+        if system.is_discrete:
+            phases = np.flatnonzero(support.inside[index] | _stepping_out(zone, support, index))
+        key = zone, phases.tobytes() + support.inside[index].tobytes(), 1.0 if system.is_discrete else width
+        if width and key not in ladders:
+            ladders[key] = _ladder(system, zone, phases, support.inside[index, phases], s, width, span)
+        places.append((zone, width, phases, key))
+    FluidLadder.build_together(ladder for ladder in ladders.values() if isinstance(ladder, FluidLadder))
+    regimes = []
+    for index, (zone, width, phases, key) in enumerate(places):
+        if width == 0:
+            rising, falling = (
+                np.flatnonzero(support.arriving[index + 1]),
+                np.flatnonzero(support.arriving[index]),
+            )
+            count = len(rising) + len(falling)
+            regimes.append(Regime(zone, phases, rising, falling, np.eye(count, count + 1)))
+            continue
+        ladder = ladders[key]
+        if isinstance(ladder, FluidLadder):
+            ports = phases[ladder.medium.ports]
+            rising, falling, height = ports[: ladder.rising], ports[ladder.rising :], ladder.height
+        else:
+            rising, falling, height = phases, phases, 0 if width == np.inf else int(width).bit_length() - 1
+        if width == np.inf:
+            height = ladder.unbounded_height(may_escape)
+        regimes.append(Regime(zone, phases, rising, falling, ladder.layer(height), ladder, height))
+    return regimes
+
+
+def _stepping_out(zone: Dynamics, support: Support, index: int) -> Array:
+    """A phase that is of no use inside a discrete stretch may still be the one in which a last step leaves it."""
+    leaving = np.zeros(len(zone.clock), bool)
+    for steps, end in ((zone.down, index), (zone.up, index + 1)):
+        if end < len(support.arriving):
+            leaving[
+                steps.target[support.inside[index, steps.origin] & support.arriving[end, steps.target]]
+            ] = True
+    return leaving
+
+
+def _ladder(
+    system: System, zone: Dynamics, phases: Array, is_inside: Array, s: Rates, width: float, span: float
+) -> Ladder:
+    moves, leak = restricted(zone, phases, s)
+    if system.is_discrete:
+        up, down = (edges.block(phases, phases, system.size) for edges in (zone.up, zone.down))
+        moves, up, down = (rates * is_inside[:, None] for rates in (moves, up, down))
+        return DiscreteLadder(moves, leak + ~is_inside, up, down)
+    return FluidLadder(first_order(moves, leak, zone.drift[phases], zone.variance[phases], span), width)

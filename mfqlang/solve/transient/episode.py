@@ -1,0 +1,145 @@
+"""Paths from a start until they stop: first passages and busy periods.
+
+The transform E exp(-sτ) is the flux that stops when the clock leaks at rate s, as in section 5 of Akar,
+Gursoy, Horváth and Telek, "Transient and First Passage Time Distributions of First- and Second-order
+Multi-regime Markov Fluid Queues via ME-fication".
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, Exit, Rates, SolveError, Start, System
+from mfqlang.solve.markov.classes import drift_sign
+from mfqlang.solve.regimes.chain import Block, ThresholdChain
+from mfqlang.solve.regimes.graph import PhaseGraph, Support, top_classes
+from mfqlang.solve.regimes.junction import Junction, chain_blocks
+from mfqlang.solve.regimes.law import WORST_IMBALANCE, build_junctions
+from mfqlang.solve.regimes.regime import Regime
+from mfqlang.solve.threads import numerics
+from mfqlang.solve.transient.tags import raw_moments, tagged
+
+
+class _Solved(NamedTuple):
+    stopped: Array
+    rest: Array
+    drift_gaps: list[float]
+    moment_gap: float
+
+
+def _drift_gap(stretch: Regime, trusts_balance: bool = True) -> float:
+    if stretch.ladder is None or not stretch.layer.size:
+        return 1.0
+    # Paths that leak on the way also keep a layer from being crossed.
+    gap = stretch.ladder.drift_gap(stretch.height, trusts_balance)
+    return max(gap, float(np.abs(stretch.layer[:, -1]).max()))
+
+
+class Episode:
+    """`outcomes[phase]` is the row that a path adds to the results when it stops in that phase."""
+
+    def __init__(self, system: System, start: Start, outcomes: Array) -> None:
+        self.system, self.start, self.outcomes = system, start, outcomes
+        graph = PhaseGraph(system)
+        self._reachable = graph.reachable(start)
+        self.support = graph.leading_to_stop(self._reachable)
+
+    def _chain(
+        self, s: Rates, support: Support, meeting: int | None
+    ) -> tuple[ThresholdChain, list[Junction], Array, Array]:
+        junctions = build_junctions(self.system, support, s, may_escape=True)
+        blocks, at_once = chain_blocks(junctions, s, self.start)
+        by_outcome = self.outcomes[np.concatenate([junction.stopping for junction in junctions])]
+        return ThresholdChain(blocks, meeting), junctions, at_once, by_outcome
+
+    def _solve(self, s: Rates, support: Support) -> _Solved:
+        with numerics(self.system.size):
+            chain, junctions, at_once, by_outcome = self._chain(s, support, self.start.threshold)
+            ended = at_once + chain.occupancy()[1]
+        if not np.abs(ended.sum(axis=-1) / self.start.weights.sum() - 1).max() < WORST_IMBALANCE:
+            raise SolveError("the solution fails its own check of total mass")
+        regimes = [] if np.any(s) else [junction.above for junction in junctions if junction.above]
+        bounded = regimes[: len(junctions) - 1]
+        moment_gap = min((_drift_gap(stretch, trusts_balance=False) for stretch in bounded), default=1.0)
+        return _Solved(
+            ended[..., :-1] @ by_outcome, ended[..., -1], list(map(_drift_gap, regimes)), moment_gap
+        )
+
+    def race(self, s: Rates) -> Array:
+        """E[exp(-sτ); τ is finite], by outcome, and last the rest: the chance that an exponential time comes first."""
+        stopped, rest, *_ = self._solve(s, self.support)
+        return np.concatenate([stopped, rest[..., None]], axis=-1)
+
+    @cached_property
+    def _at_zero_rate(self) -> _Solved:
+        return self._solve(0.0, self.support)
+
+    @property
+    def total(self) -> Array:
+        return self._at_zero_rate.stopped
+
+    @cached_property
+    def top_drifts(self) -> set[int]:
+        """The signs of the mean drifts with which the level can wander off in an infinite buffer."""
+        if self.system.is_bounded:
+            return set()
+        with numerics(self.system.size):
+            classes = top_classes(self.system, self._reachable)
+        return {drift_sign(*found) for found in classes if self.support.inside[-1][found[0] > 0].any()}
+
+    @property
+    def never(self) -> float:
+        """The chance of not stopping: exactly 0 where the structure says so."""
+        is_sure = 1 not in self.top_drifts and (self.support.nodes == self._reachable.nodes).all()
+        lost = float(self._at_zero_rate.rest.real)
+        if is_sure and not lost < WORST_IMBALANCE * self.start.weights.sum():
+            raise SolveError("the solution fails its own check of total mass")
+        return 0.0 if is_sure else lost
+
+    @property
+    def drift_gaps(self) -> list[float]:
+        """For each stretch: small if it is wide, and its mean drift is near zero, but not zero."""
+        return self._at_zero_rate.drift_gaps
+
+    @property
+    def moment_gap(self) -> float:
+        """The least such gap for the moments, which lose digits at a drift of exactly zero too."""
+        return self._at_zero_rate.moment_gap
+
+    def instant(self) -> tuple[Array, Array]:
+        """The chance of stopping with no time spent, by outcome, and the chance of not doing so."""
+        takes_time = self.system.thresholds[0].zone.clock > 0
+        nodes = self.support.nodes.copy()
+        without = Support(nodes)
+        without.inside[:, takes_time] = False
+        without.at[takes_time & np.array([t.exits == Exit.STAY for t in self.system.thresholds])] = False
+        return self._solve(0.0, without)[:2]
+
+    def moments(self, degree: int) -> Array:
+        """E[τᵏ; τ is finite] for k = 0..degree."""
+        if 0 in self.top_drifts:
+            return np.vstack([self.total, *[np.where(self.total > 0, np.inf, 0)] * degree])
+        stages = np.eye(degree + 1)
+        start = self.start._replace(weights=np.kron(self.start.weights, stages[0]))
+
+        def reached(rate: float) -> Array:
+            system = tagged(self.system, lambda row, way: stages, rate * np.eye(degree + 1, k=1))
+            return Episode(system, start, np.kron(self.outcomes, stages)).total.reshape(-1, degree + 1).T
+
+        return raw_moments(reached, degree, self.fastest_rate)
+
+    @property
+    def fastest_rate(self) -> float:
+        zones = dict.fromkeys([*self.system.regimes, self.system.thresholds[0].zone])
+        return float(max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in zones)) or 1.0
+
+    def watched_at(self, threshold: int) -> tuple[Junction, Block, Array]:
+        """The chain on one threshold's states, with `out` by outcome, and the mass that stops without meeting it."""
+        with numerics(self.system.size):
+            chain, junctions, at_once, by_outcome = self._chain(0.0, self.support, threshold)
+        block = chain.censored
+        block.out = block.out[:, :-1] @ by_outcome
+        return junctions[threshold], block, (at_once + chain.ended_early)[:-1] @ by_outcome

@@ -1,0 +1,247 @@
+"""`check` and `explain`: everything that can be said of a file without solving it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mfqlang.compile.long_run import Unstable, top_loads
+from mfqlang.diagnostics import ModelError
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import show
+from mfqlang.ir.site import ValueFault
+from mfqlang.query.costs.budget import MARGIN, TooLarge, bytes_text
+from mfqlang.query.costs.levels import level_costs
+from mfqlang.query.exact import ExactSolver
+from mfqlang.query.laws.analysis import Analysis, LevelAnalysis
+from mfqlang.solve.cost import Cost
+from mfqlang.study.bindings import Bindings, bindings_key
+from mfqlang.study.search import searched
+from mfqlang.study.session import Session
+from mfqlang.syntax import tree
+
+# `explain` does no solve that takes longer than this, not even to check stability.
+_QUICK_SECONDS = 0.5
+# A search is planned at its two ends, and takes about this many steps.
+_SEARCH_STEPS = 12
+_is_explaining: ContextVar[bool] = ContextVar("is_explaining", default=False)
+
+
+@dataclass(frozen=True)
+class QueueFacts:
+    name: str
+    facts: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class QueryPlan:
+    """`cost` names the solves. `estimate` has the peak of memory and the time for all its values, if it were run alone."""
+
+    name: str
+    method: str
+    cost: str
+    estimate: Cost | None = None
+
+
+@dataclass(frozen=True)
+class Explanation:
+    queues: tuple[QueueFacts, ...]
+    queries: tuple[QueryPlan, ...]
+
+
+class Step(NamedTuple):
+    """How one measure will be answered. Only `explain` fills in `cost`."""
+
+    method: str
+    solves: str
+    states: int
+    cost: Cost = Cost()
+
+
+class Planner:
+    """Stands in for a solver: it plans each measure, and answers with a made-up number."""
+
+    def __init__(self, solver: ExactSolver, steps: list[Step]) -> None:
+        self.solver, self._steps = solver, steps
+
+    @property
+    def footprint(self) -> int:
+        return self.solver.footprint
+
+    def __call__(self, model: Model, measure: Measure) -> float:
+        self._steps.append((self._described if _is_explaining.get() else self._checked)(model, measure))
+        return 0.25 + 0.5 / (1 + len(self._steps))
+
+    def _checked(self, model: Model, measure: Measure) -> Step:
+        method, plan, _ = self.solver.check(model, measure)
+        return Step(method.name, plan.solves, plan.states)
+
+    def _described(self, model: Model, measure: Measure) -> Step:
+        found = self.solver.estimate(model, measure)
+        cost = found.cost._replace(bytes=MARGIN * found.cost.bytes)
+        try:
+            self.solver.admit(model, measure)
+        except TooLarge as refusal:
+            reason = refusal.diagnostic.message.rpartition(", but ")[2]
+            return Step(f"refused: {reason}", cost.cause, model.state_count, cost)
+        if found.checks < _QUICK_SECONDS:
+            return self._checked(model, measure)._replace(cost=cost)
+        solves = "1 shared" if measure.family == "state" else "1 shared + more"
+        return Step(f"{self.solver.method(model, measure).name}, if stable", solves, model.state_count, cost)
+
+
+def _dry_run(
+    session: Session, query: tree.Query, changes: Bindings, point: Bindings, steps: list[Step]
+) -> None:
+    try:
+        if isinstance(query.value, tree.Search):
+            for end in session.range_ends(query.value.range, query, changes, point)[:2]:
+                with suppress(Unstable):
+                    session.evaluate(
+                        query.value.condition,
+                        query,
+                        changes | {searched(session, query.value, point): end},
+                        point,
+                    )
+        else:
+            session.value(query, changes, point)
+    except ValueFault:
+        if not steps:  # otherwise it may come from a made-up number
+            raise
+
+
+def plan_queries(
+    session: Session,
+    queries: Iterable[tree.Query],
+    sweep: list[Bindings],
+    steps: list[Step],
+    allows_unstable: bool,
+) -> list[QueryPlan]:
+    """`allows_unstable` is for `explain`, which describes what `check` refuses."""
+    token = _is_explaining.set(allows_unstable)
+    try:
+        return [_plan_query(session, query, sweep, steps) for query in queries]
+    finally:
+        _is_explaining.reset(token)
+
+
+def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], steps: list[Step]) -> QueryPlan:
+    first, is_unstable = len(steps), False
+    # By model. Its measures with the same cost share their solves.
+    costs: dict[Hashable, set[Cost]] = {}
+    for changes in sweep:
+        for point in session.points(query, changes):
+            before = len(steps)
+            try:
+                _dry_run(session, query, changes, point, steps)
+            except Unstable:
+                if not _is_explaining.get():
+                    raise
+                is_unstable = True
+            key = bindings_key({n: v for n, v in (changes | point).items() if n in session.parameters})
+            costs.setdefault(key, set()).update(step.cost for step in steps[before:])
+    if not (own := steps[first:]):
+        return QueryPlan(query.name.id, "refused: unstable" if is_unstable else "arithmetic", "no solve")
+    solves, methods = (
+        dict.fromkeys(names) for names in zip(*((step.solves, step.method) for step in own), strict=True)
+    )
+    is_search = isinstance(query.value, tree.Search)
+    text = f"solves on {max(step.states for step in own):,} states: {' + '.join(solves)}"
+    if all(method.startswith("refused") for method in methods):
+        text = " + ".join(solves)
+    text += f", for each of {len(costs)} models" * (len(costs) > 1)
+    text += ", at each step of a search" * is_search
+    every = [cost for shared in costs.values() for cost in shared]
+    seconds = sum(cost.seconds for cost in every) * (_SEARCH_STEPS / 2 if is_search else 1)
+    return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
+
+
+def queue_facts(analysis: Analysis) -> QueueFacts:
+    model, environment = analysis.table.model, analysis.table.environment
+    reached = int(analysis.occupied.any(axis=0).sum())
+    facts = [("states", f"{environment.size:,}" + f" ({reached:,} reachable)" * (reached < environment.size))]
+    facts += [
+        (f"source {part.source}", f"{part.copies} * {part.chain.name}, {part.state_count:,} states")
+        for part in model.parts
+    ]
+    facts += [(f"var {variable.name}", f"{variable.low}..{variable.high}") for variable in model.variables]
+    facts.append(("capacity", show(model.capacity)))
+    if isinstance(analysis, LevelAnalysis):
+        facts += _level_facts(analysis)
+    colors = (
+        f"{model.colors:,} ({int(analysis.occupied[1:].any(axis=1).sum()):,} reachable)"
+        if model.colors
+        else "none"
+    )
+    facts.append(("colors", colors))
+    facts += _load(analysis)
+    try:
+        if _checks_seconds(analysis) < _QUICK_SECONDS:
+            analysis.require_long_run()
+            facts.append(
+                ("long run", "stable" if model.capacity == math.inf else "stable: the buffer is finite")
+            )
+        else:
+            facts.append(("long run", "not checked, since that takes a large solve; `mfqc check` does it"))
+        facts.append(("solver", _solver(analysis)))
+    except ModelError as problem:
+        facts.append(("long run", problem.diagnostic.message))
+    return QueueFacts(model.name, tuple(facts))
+
+
+def _checks_seconds(analysis: Analysis) -> float:
+    if isinstance(analysis, LevelAnalysis):
+        return level_costs(analysis).long_run.checks
+    from mfqlang.query.costs.colors import color_costs
+
+    return color_costs(analysis).long_run.checks
+
+
+def _solver(analysis: Analysis) -> str:
+    if not isinstance(analysis, LevelAnalysis):
+        return "the recursion over colors"
+    costs = level_costs(analysis)
+    if not costs.fast:
+        return "the layer kernel"
+    method, work = costs.fast
+    if work.seconds < _QUICK_SECONDS:
+        if not analysis.fast:
+            return "the layer kernel"
+        method = f"{analysis.fast.law.method}, which passed its check"
+    kernel = bytes_text(MARGIN * costs.long_run.cost.bytes)
+    return f"{method}; the layer kernel ({kernel}) for any value that it can't vouch for"
+
+
+def _level_facts(analysis: LevelAnalysis) -> list[tuple[str, str]]:
+    system, levels = analysis.compiled.system, [show(level) for level in analysis.compiled.levels]
+    shown = levels if len(levels) <= 8 else [*levels[:5], "...", levels[-1]]
+    kind = (
+        "discrete" if system.is_discrete else "Brownian" if analysis.flows.variance.any() else "first order"
+    )
+    facts = [
+        ("level", kind),
+        ("regimes", f"{len(system.regimes):,} ({len(set(system.regimes)):,} different)"),
+    ]
+    if jump_phases := system.size - analysis.table.environment.size:
+        facts.append(("jump phases", f"{jump_phases:,}"))
+    return [*facts, ("thresholds", ", ".join(shown))]
+
+
+def _load(analysis: Analysis) -> list[tuple[str, str]]:
+    if not isinstance(analysis, LevelAnalysis):
+        return []
+    if level_costs(analysis).load.seconds >= _QUICK_SECONDS:
+        return [("load", "not worked out, since that takes a large solve")]
+    where = " in the top regime" * (len(analysis.compiled.system.regimes) > 1)
+    facts = []
+    for load in top_loads(analysis.compiled):
+        ratio = f"{load.inflow / load.outflow:.6g}" if load.outflow else "inf"
+        facts.append(
+            ("load", f"{ratio}{where}: mean inflow {load.inflow:.6g}, mean outflow {load.outflow:.6g}")
+        )
+    return facts

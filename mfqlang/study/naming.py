@@ -1,0 +1,113 @@
+"""Warnings about names that are allowed, but probably don't do what their writer thinks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cache
+
+from mfqlang.diagnostics import Diagnostic
+from mfqlang.elaborate.declarations.queues import Queue
+from mfqlang.elaborate.declarations.reads import free_names, parts, with_indirect
+from mfqlang.elaborate.declarations.world import is_model
+from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope
+from mfqlang.elaborate.eval.values import Value
+from mfqlang.ir.site import Site
+from mfqlang.syntax import tree
+
+_OF_A_QUANTITY = ("prob", "mean", "variance", "quantile", "density")
+_RATES = ("throughput", "loss_ratio")
+
+
+class NameChecks:
+    """`overrides` are the parameters that are set for the whole run."""
+
+    def __init__(self, file: tree.File, overrides: Mapping[str, Value], warn: Callable[[Diagnostic], None]):
+        self._statements, self._overrides, self._warn = file.statements, overrides, warn
+        definitions = (
+            tree.Param | tree.Let | tree.SourceDefinition | tree.QueueDefinition | tree.QueueInstance
+        )
+        self._defined = {node.name.id: node for node in file.statements if isinstance(node, definitions)}
+        self._free = cache(free_names)
+        self._read_by_file = cache(self._find_read_by_file)
+
+    def unread_parameters(self, query: tree.Query, swept: Collection[str]) -> None:
+        varied = [loop.name for loop in query.loops]
+        varied += [query.value.name] if isinstance(query.value, tree.Search) else []
+        own = {name.id: name for name in varied if isinstance(self._defined.get(name.id), tree.Param)}
+        changed = frozenset([*swept, *own])
+        for name in dict.fromkeys([*self._overrides, *swept, *own]):
+            # The query may be one that is not in the file.
+            if name not in self._read_by_file(changed) and name not in self._read(self._free(query), changed):
+                how = "swept" if name in changed else "set"
+                self._warn(
+                    Site(own.get(name, self._defined[name].name).span).warning(
+                        f"the `param` `{name}` is {how}, but nothing reads it",
+                        "no queue, query or check depends on it, so its value changes no result",
+                    )
+                )
+
+    def loops_that_hide(self, query: tree.Query, queue: Queue, scope: Scope) -> None:
+        """`scope` is the file's."""
+        if not query.loops:
+            return
+        read = self._read([queue.model.name], ())
+        for loop in query.loops:
+            name = loop.name.id
+            is_param = isinstance(self._defined.get(name), tree.Param)
+            if is_param and name in read:
+                continue
+            is_let = name in read and isinstance(scope.find(name), Lazy)
+            if hidden := queue.own_names_read.get(name, "a `let`" if is_let else None):
+                self._warn(
+                    Site(loop.name.span).warning(
+                        f"`for {name}` hides {hidden} that `{queue.model.name}` reads, and does not change the queue",
+                        f"to rebuild the queue for each value, make it read a `param {name}`;"
+                        " otherwise, give the loop another name",
+                    )
+                )
+
+    def hidden_measures(self, query: tree.Query, queue: Queue, scope: Scope) -> None:
+        """`scope` holds the declared names that the query sees."""
+        model = queue.model
+        has_delay = not (model.is_discrete or model.colors or any(handler.jump for handler in model.handlers))
+        varied = {loop.name.id for loop in query.loops}
+        for node, is_measured in _uses(query.value, False):
+            could_be_meant = (
+                node.id == "delay" and has_delay and not query.time if is_measured else node.id in _RATES
+            )
+            if (
+                could_be_meant
+                and not query.seen_by
+                and node.id in self._free(query.value) - varied
+                and scope.find(node.id) is not MISSING
+            ):
+                self._warn(
+                    Site(node.span).warning(
+                        f"this is the declared name `{node.id}`, which hides the measure `{node.id}`",
+                        "rename the declaration, so that each can be told from the other",
+                    )
+                )
+
+    def _find_read_by_file(self, changed: frozenset[str]) -> set[str]:
+        roots = [n for n in self._statements if is_model(n) or isinstance(n, tree.Query | tree.Require)]
+        return self._read({name for node in roots for name in self._free(node)}, changed)
+
+    def _read(self, names: Collection[str], changed: Collection[str]) -> set[str]:
+        def read_by(name: str) -> Collection[str]:
+            node = self._overrides.get(name, self._defined.get(name))
+            return self._free(node) if isinstance(node, tree.Node) and name not in changed else ()
+
+        return with_indirect(names, read_by)
+
+
+def _uses(node: tree.Node, is_measured: bool) -> Iterator[tuple[tree.Name, bool]]:
+    """Each name, and whether it stands in the quantity that a measure is taken of."""
+    if isinstance(node, tree.Name):
+        yield node, is_measured
+    elif isinstance(node, tree.Call):
+        is_measure = isinstance(node.function, tree.Name) and node.function.id in _OF_A_QUANTITY
+        for place, argument in enumerate(node.arguments):
+            yield from _uses(argument, is_measured or (is_measure and place == 0))
+    else:
+        for part in parts(node):
+            yield from _uses(part, is_measured)

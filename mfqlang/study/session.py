@@ -1,0 +1,282 @@
+"""Runs a file's queries. Each set of parameter values gets one world, and one answerer for its models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from itertools import islice
+
+from mfqlang import limits
+from mfqlang.diagnostics import Diagnostic, did_you_mean
+from mfqlang.elaborate.declarations.imports import Module
+from mfqlang.elaborate.declarations.measures import MeasureReader
+from mfqlang.elaborate.declarations.world import World
+from mfqlang.elaborate.eval.hints import FALLBACK_HINT
+from mfqlang.elaborate.eval.scope import Lazy, Scope, twice
+from mfqlang.elaborate.eval.uncertain import covering
+from mfqlang.elaborate.eval.values import Value, describe, is_list, items, make_list
+from mfqlang.ir.measure import Answerer
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import reported_error
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import Term
+from mfqlang.rows import Row
+from mfqlang.study.bindings import Bindings, bindings_key, label_of
+from mfqlang.study.naming import NameChecks
+from mfqlang.study.search import search
+from mfqlang.syntax import tree
+
+# Solutions are kept for later queries until they hold about this many matrix entries in all.
+_KEPT_FOOTPRINT = 2_000_000
+
+
+@dataclass(eq=False)
+class Setting:
+    """The file with some parameters changed by loops."""
+
+    changes: Bindings
+    world: World
+    answer: Answerer
+    values: dict[tree.Query, Value] = field(default_factory=dict)
+
+
+class _Context(Mapping[str, Value]):
+    """A query's built-in names, and each query above it as `query NAME`, which is made only if it is read."""
+
+    def __init__(
+        self,
+        own: dict[str, Value],
+        queries: Mapping[str, tree.Query],
+        places: Mapping[str, int],
+        query: tree.Query,
+        value_of: Callable[[tree.Query], Lazy],
+    ) -> None:
+        self.own, self._queries, self._places, self._value_of = own, queries, places, value_of
+        # A query from outside the file comes after all of the file's.
+        self._place = places[query.name.id] if queries.get(query.name.id) is query else len(queries)
+
+    def is_later(self, name: str) -> bool:
+        return self._places.get(name, -1) >= self._place
+
+    def __getitem__(self, key: str) -> Value:
+        if not key.startswith("query "):
+            return self.own[key]
+        if self.is_later(name := key.removeprefix("query ")):
+            raise KeyError(key)
+        return self._value_of(self._queries[name])
+
+    def __iter__(self) -> Iterator[str]:
+        yield from self.own
+        yield from (f"query {name}" for name in islice(self._queries, self._place))
+
+    def __len__(self) -> int:
+        return len(self.own) + self._place
+
+
+class Session:
+    def __init__(
+        self,
+        module: Module,
+        overrides: Mapping[str, Value],
+        new_answerer: Callable[[], Answerer],
+        warn: Callable[[Diagnostic], None],
+    ) -> None:
+        self._module, self._overrides, self._new_answerer, self._warn = module, overrides, new_answerer, warn
+        statements = module.file.statements
+        self.parameters = {node.name.id for node in statements if isinstance(node, tree.Param)}
+        self.queries: dict[str, tree.Query] = {}
+        for node in statements:
+            if isinstance(node, tree.Query) and self.queries.setdefault(node.name.id, node) is not node:
+                raise twice(
+                    f"query `{node.name.id}` is defined", node.name.span, self.queries[node.name.id].name.span
+                )
+        self._places = {name: place for place, name in enumerate(self.queries)}
+        self._settings: dict[Hashable, Setting] = {}
+        self._checks = NameChecks(module.file, overrides, warn)
+        self._checked: set[tree.Query] = set()
+
+    def setting(self, changes: Bindings) -> Setting:
+        key = bindings_key(changes)
+        if key not in self._settings:
+            while (
+                sum(getattr(s.answer, "footprint", 0) + 1000 for s in self._settings.values())
+                > _KEPT_FOOTPRINT
+            ):
+                oldest = next((old for old in self._settings if old), None)
+                if oldest is None:
+                    break
+                del self._settings[oldest]
+            world = World(self._module, {**self._overrides, **changes}, self._warn)
+            self._settings[key] = Setting(changes, world, self._new_answerer())
+        return self._settings[key]
+
+    def forget_changed_settings(self) -> None:
+        self._settings = {key: setting for key, setting in self._settings.items() if not key}
+
+    def points(self, query: tree.Query, changes: Bindings) -> list[Bindings]:
+        """The values of a query's `for` names, with the first varying slowest."""
+        self._check_loops(query)
+        self._checks.unread_parameters(query, changes)
+        points: list[Bindings] = [{}]
+        for loop in query.loops:
+            grown: list[Bindings] = []
+            for point in points:
+                setting, scope = self._scope(
+                    query, changes, point if _uses(loop.values, *point, *self._indirect(point)) else {}
+                )
+                values = setting.world.evaluator.loop_values(loop, scope)
+                refuse_too_many(len(grown) + len(values), query)
+                grown += [point | {loop.name.id: value} for value in items(values)]
+            points = grown
+        return points
+
+    def _indirect(self, point: Bindings) -> list[str]:
+        """A swept parameter can change any name."""
+        return [_ANY_NAME] if self.parameters & set(point) else []
+
+    def rows(self, query: tree.Query, changes: Bindings, point: Bindings) -> list[Row]:
+        """One row, or one for each item if the query's value is a list."""
+        at = {name: label_of(value) for name, value in (changes | point).items()}
+        value = self.value(query, changes, point)
+        if not is_list(value):
+            return [Row(query.name.id, at, float(value), reported_error(value))]
+        # No name can spell the second label.
+        label = "list item" if "item" in at else "item"
+        return [
+            Row(query.name.id, at | {label: float(place)}, float(item), reported_error(item))
+            for place, item in enumerate(items(value), 1)
+        ]
+
+    def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
+        if isinstance(query.value, tree.Search):
+            return search(self, query.value, query, changes, point)
+        value = covering(lambda: self.evaluate(query.value, query, changes, point))
+        for item in items(value) if is_list(value) else [value]:
+            if isinstance(item, Term):
+                raise Site(query.value.span).error(
+                    "this depends on the queue's state, so it is not one number",
+                    "wrap it in a measure, such as `mean(...)` or `prob(...)`",
+                )
+            if not isinstance(item, float):
+                hint = "write `if condition then 1 else 0`" if isinstance(item, bool) else None
+                raise Site(query.value.span).error(f"a query must give a number, not {describe(item)}", hint)
+        return value
+
+    def evaluate(self, expression: tree.Expr, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
+        setting, scope = self._scope(query, changes, point)
+        evaluator = setting.world.evaluator
+        evaluator.steps = 0
+        with evaluator.inside(None):
+            return evaluator.value(expression, scope)
+
+    def range_ends(
+        self, node: tree.Range, query: tree.Query, changes: Bindings, point: Bindings
+    ) -> tuple[float, float, float]:
+        setting, scope = self._scope(query, changes, point)
+        return setting.world.evaluator.range_ends(node, scope)
+
+    def _earlier(self, query: tree.Query, setting: Setting) -> Value:
+        if query not in setting.values:
+            values = [
+                self.value(query, setting.changes, point) for point in self.points(query, setting.changes)
+            ]
+            flat = [item for value in values for item in (items(value) if is_list(value) else [value])]
+            setting.values[query] = make_list(flat, Site(query.span)) if query.loops else values[0]
+        return setting.values[query]
+
+    def _lazily(self, setting: Setting, query: tree.Query) -> Lazy:
+        return Lazy(query.name.id, partial(self._earlier, query, setting))
+
+    def _scope(self, query: tree.Query, changes: Bindings, point: Bindings) -> tuple[Setting, Scope]:
+        setting = self.setting(
+            changes | {name: value for name, value in point.items() if name in self.parameters}
+        )
+        world = setting.world
+        name = self._queue_name(query, world)
+        reader = MeasureReader(world.evaluator, query, partial(_model, world, name), setting.answer)
+        context = _Context(reader.names(), self.queries, self._places, query, partial(self._lazily, setting))
+        if name is None and world.queue_names:
+            context.own[FALLBACK_HINT] = (
+                f"for a queue's own names, say which queue: `of {world.queue_names[0]}`"
+            )
+        for later in filter(context.is_later, _names(query)):
+            context.own[f"{FALLBACK_HINT} {later}"] = "a query can use only the queries above it"
+        if name and query not in self._checked:
+            queue = world.queue(name)
+            self._checked.add(query)
+            self._checks.loops_that_hide(query, queue, world.scope)
+            self._checks.hidden_measures(query, queue, Scope(world.scope, queue.names))
+        queue_scope = Scope(world.scope, world.queue(name).names if name else {}, context)
+        reader.scope = Scope(queue_scope, dict(point))
+        return setting, reader.scope
+
+    def _queue_name(self, query: tree.Query, world: World) -> str | None:
+        names = world.queue_names
+        if query.queue is None:
+            return names[0] if len(names) == 1 else None
+        if query.queue.id not in names:
+            hint = (
+                did_you_mean(query.queue.id, names)
+                or "make a model of a template with `queue Name = Template(...)`"
+            )
+            raise Site(query.queue.span).error(f"there is no model `{query.queue.id}` in this file", hint)
+        return query.queue.id
+
+    def _check_loops(self, query: tree.Query) -> None:
+        first: dict[str, tree.Loop] = {}
+        for place, loop in enumerate(query.loops):
+            name = loop.name.id
+            if first.setdefault(name, loop) is not loop:
+                raise twice(f"`{name}` is varied", loop.name.span, first[name].name.span)
+            users = (
+                query.value,
+                query.time,
+                query.seen_by,
+                *(later.values for later in query.loops[place + 1 :]),
+            )
+            if name not in self.parameters and not _uses(users, name):
+                raise Site(loop.name.span).error(
+                    f"`{name}` is neither a `param` nor used in this query",
+                    did_you_mean(name, self.parameters)
+                    or f"to rebuild the model for each value, declare `param {name}`",
+                )
+
+
+_ANY_NAME = "any name"
+
+
+def refuse_too_many(points: int, query: tree.Query) -> None:
+    if points > limits.SWEEP_POINTS:
+        raise Site(query.span).error(f"this query has more points than the limit of {limits.SWEEP_POINTS:,}")
+
+
+def _model(world: World, name: str | None, site: Site) -> Model:
+    if name is not None:
+        return world.queue(name).model
+    if not world.queue_names:
+        raise site.error("this file has no queue to measure", "add one: `queue Name { ... }`")
+    raise site.error(
+        f"this file has several queues: {', '.join(world.queue_names)}",
+        f"say which, as in `of {world.queue_names[0]}`",
+    )
+
+
+def _names(node: object) -> Iterator[str]:
+    stack = [node]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, tree.Name):
+            yield node.id
+        elif isinstance(node, tree.Attribute):
+            stack.append(node.base)
+        elif isinstance(node, tree.Query | tree.Argument):
+            stack += [getattr(node, part.name) for part in fields(node)[2:]]
+        elif isinstance(node, tree.Node):
+            stack += [getattr(node, part.name) for part in fields(node)[1:]]
+        elif isinstance(node, tuple):
+            stack += node
+
+
+def _uses(node: object, *names: str) -> bool:
+    return any(name in names or _ANY_NAME in names for name in _names(node))

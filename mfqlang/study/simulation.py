@@ -1,0 +1,110 @@
+"""A job answered by simulation, by itself or beside the exact answers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from mfqlang.diagnostics import Diagnostic, ModelError, error, warning
+from mfqlang.results import Results, keep, kept
+from mfqlang.rows import Row, Simulated, point_text
+from mfqlang.simulate.budget import Budget
+from mfqlang.simulate.simulator import Simulator, Survey
+from mfqlang.study.runner import Job, Runner
+from mfqlang.study.tasks import Outcome
+from mfqlang.syntax import tree
+
+# Half-widths of a 95% interval: chance alone goes past this once in 10,000 times or so.
+DISAGREEMENT = 2.0
+
+
+def simulate(
+    job: Job, budget: Budget, seed: int | None, warnings: dict[Diagnostic, None], keeps_going: bool = False
+) -> tuple[Results, list[Diagnostic]]:
+    hint = "sweep the parameter with `for`, or pick other queries with `-q`"
+    searches = [query for query in job.queries if isinstance(query.value, tree.Search)]
+    refusals = [
+        error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
+    ]
+    job = replace(job, queries=tuple(query for query in job.queries if query not in searches))
+    survey, _ = _rehearsed(job)
+    each, random = budget.shared_by(max(1, len(survey.experiments))), np.random.default_rng(seed)
+    runner = Runner(
+        job, lambda: Simulator(survey.needs, each, random, warnings.setdefault), keeps_going, warnings
+    )
+    results, failures = runner.study.run(runner.in_turn, warnings)
+    return results, refusals + failures
+
+
+def _rehearsed(job: Job) -> tuple[Survey, list[Outcome]]:
+    """A run with stand-ins for the measures, which shows what is asked and the shape of the answers."""
+    survey = Survey()
+    dry = Runner(job, lambda: survey, keeps_going=True)
+    return survey, [outcome for task in dry.study.tasks() for outcome in dry.perform(task)]
+
+
+def has_only_single_values(job: Job) -> bool:
+    """Whether it is sure, without solving, that no query has a sweep, a `for` or a list for its value."""
+    if job.sweep or any(query.loops for query in job.queries):
+        return False
+    queries = tuple(query for query in job.queries if not isinstance(query.value, tree.Search))
+    if any(re.search(r"\bif\b.*\[", query.value.span.text, re.DOTALL) for query in queries):
+        return False  # a stand-in may choose the branch without the list
+    try:
+        _, outcomes = _rehearsed(replace(job, queries=queries))
+    except ModelError:
+        return False
+    return all(len(outcome.rows) == 1 and not outcome.rows[0].at for outcome in outcomes)
+
+
+def verified(
+    job: Job,
+    exact: Results,
+    budget: Budget,
+    seed: int | None,
+    warnings: dict[Diagnostic, None],
+    failed_points: Collection[str] = (),
+) -> Results:
+    """The exact results with a simulation beside them. An interrupt keeps them all, verified or not."""
+    queries = {query.name.id: query for query in job.queries if not isinstance(query.value, tree.Search)}
+    try:
+        simulated, failures = simulate(
+            replace(job, queries=tuple(queries.values())), budget, seed, warnings, keeps_going=True
+        )
+    except KeyboardInterrupt as stop:
+        keep(stop, _compared(exact, kept(stop) or Results(()), queries, warnings))
+        raise
+    for failure in failures:
+        if failure.point not in failed_points:
+            message = f"not verified: {failure.message}"
+            warnings[replace(failure, message=message, severity="warning", point="")] = None
+    return _compared(exact, simulated, queries, warnings)
+
+
+def _compared(
+    exact: Results, simulated: Results, queries: dict[str, tree.Query], warnings: dict[Diagnostic, None]
+) -> Results:
+    found = {(row.query, *row.at.items()): row for row in simulated.rows}
+    rows = [_beside(row, found.get((row.query, *row.at.items()))) for row in exact.rows]
+    for row in rows:
+        if row.simulated and not row.simulated.agrees:
+            value, doubt, _ = row.simulated
+            message = f"the simulation disagrees: it gives {value:.6g} ± {doubt:.1g}, not {row.value:.6g}"
+            hint = "raise `--seconds`; if they still differ, please report it"
+            warnings[
+                replace(warning(queries[row.query].name.span, message, hint), point=point_text(row.at))
+            ] = None
+    return Results(tuple(rows), tuple(warnings), exact.incomplete)
+
+
+def _beside(exact: Row, simulated: Row | None) -> Row:
+    if simulated is None:
+        return exact
+    doubt = simulated.error or 0.0
+    allowed = DISAGREEMENT * doubt + (exact.error or 0) + 1e-9 * abs(simulated.value)
+    gap = abs(exact.value - simulated.value)
+    agrees = exact.value == simulated.value or (gap < np.inf and gap <= allowed)
+    return replace(exact, simulated=Simulated(simulated.value, doubt, bool(agrees)))
