@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -13,6 +13,38 @@ Array = NDArray[Any]
 # The rate s at which the clock leaks, or a batch of such rates. All that depends on a batch has it as a first
 # axis, because a call to NumPy costs more than the arithmetic of one small solve.
 Rates = complex | Array
+
+
+# Zones number the parts of the level axis from the bottom: threshold k is zone 2k, and the regime above it
+# is zone 2k + 1. These two slices pick either kind from a sequence with one entry for each zone.
+THRESHOLDS = slice(0, None, 2)
+REGIMES = slice(1, None, 2)
+
+_Index = TypeVar("_Index", int, Array)
+
+
+def threshold_zone(k: _Index) -> _Index:
+    """The zone of threshold k."""
+    return 2 * k
+
+
+def regime_zone(k: _Index) -> _Index:
+    """The zone of regime k, which lies just above threshold k."""
+    return 2 * k + 1
+
+
+@overload
+def is_regime(zone: int) -> bool: ...
+@overload
+def is_regime(zone: Array) -> Array: ...
+def is_regime(zone: int | Array) -> bool | Array:
+    """Whether the zone is a regime, and not a threshold."""
+    return zone % 2 == 1
+
+
+def index_of(zone: _Index) -> _Index:
+    """The k of the threshold or regime that this zone is."""
+    return zone // 2
 
 
 class SolveError(ArithmeticError):
@@ -133,7 +165,7 @@ class Threshold:
     """
 
     level: float
-    zone: Dynamics
+    dynamics: Dynamics
     exits: Array
     arrival: Edges | None = None
     settle: Edges | None = None
@@ -160,6 +192,10 @@ class System:
     @property
     def is_bounded(self) -> bool:
         return len(self.regimes) < len(self.thresholds)
+
+    def dynamics_of(self, zone: int) -> Dynamics:
+        k = index_of(zone)
+        return self.regimes[k] if is_regime(zone) else self.thresholds[k].dynamics
 
     def width(self, stretch: int) -> float:
         """The length of a stretch, or its number of levels."""

@@ -61,7 +61,9 @@ class Periods:
         """Gives each phase a tag for the cell of the loss so far, or of the time at the capacity."""
         most = int(cells.low[-1]) + 1
         self._refuse_too_many_tags(most + 1)
-        counts = self._spill if kind_of(cells.quantity) == "lost" else self._system.thresholds[-1].zone.clock
+        counts = (
+            self._spill if kind_of(cells.quantity) == "lost" else self._system.thresholds[-1].dynamics.clock
+        )
         self._system, self._spill = marked_at_capacity(self._system, self._spill, counts, most)
         self._starts = np.kron(self._starts, np.eye(most + 1)[0])
         self._marks = np.kron(self._marks, np.eye(len(cells.low))[cells.holding(np.arange(most + 1.0))])

@@ -117,7 +117,7 @@ class LevelStateLaw(StateLaw):
         compiled, system = self._compiled, self._compiled.system
         rates = np.zeros(self._by_phase.shape[-2:])
         for row in range(len(rates)):
-            zone = system.regimes[row // 2] if row % 2 else system.thresholds[row // 2].zone
+            zone = system.regimes[row // 2] if row % 2 else system.thresholds[row // 2].dynamics
             rates[row] = zone.up.row_sums(system.size) if system.is_discrete else np.maximum(zone.drift, 0)
         if not system.is_discrete:
             rates[:, : self._size] = compiled.flows.inflow

@@ -93,7 +93,7 @@ class _Server:
         occupied = compiled.occupied(analysis.recurrent)
         occupied[0] = False
         zones = [
-            system.regimes[row // 2] if row % 2 else system.thresholds[row // 2].zone
+            system.regimes[row // 2] if row % 2 else system.thresholds[row // 2].dynamics
             for row in range(len(occupied))
         ]
         self._refusal = site.error(

@@ -102,7 +102,7 @@ def _passage(analysis: LevelAnalysis, level: float) -> Episode:
     index = nearest_threshold(system, level)
     goal = system.thresholds[index]
     exits = np.where(compiled.is_start, goal.exits, Exit.STOP)
-    system = with_threshold_replaced(system, index, Threshold(goal.level, goal.zone, exits))
+    system = with_threshold_replaced(system, index, Threshold(goal.level, goal.dynamics, exits))
     if system.is_bounded:
         # A start level past the capacity stops there, and counts for nothing.
         top = system.thresholds[-1]

@@ -45,7 +45,7 @@ def _generators(blocks: Sequence[Edges], leaving: Sequence[Edges], size: int) ->
 
 def system_arrays(system: System, start: Start) -> Export:
     in_order = [
-        t.zone if way == 0 else system.regimes[k]
+        t.dynamics if way == 0 else system.regimes[k]
         for k, t in enumerate(system.thresholds)
         for way in range(1 + (k < len(system.regimes)))
     ]
@@ -160,7 +160,7 @@ class LevelSolution:
         reachable = graph.reachable(start)
         if not system.is_bounded and any(drift_sign(*found) >= 0 for found in top_classes(system, reachable)):
             raise SolveError("the queue is unstable")
-        self._clock = system.thresholds[0].zone.clock
+        self._clock = system.thresholds[0].dynamics.clock
         classes = [
             members
             for members in graph.closed_classes(reachable)

@@ -27,15 +27,18 @@ def busy_starts(law: LevelLaw) -> Array:
     """The rate at which busy periods begin, by the phase in which they leave level 0."""
     bottom, mass = law.system.thresholds[0], law.mass(0)
     if law.system.is_discrete:
-        return _pushed(mass * bottom.zone.clock, bottom.zone.up)
-    landing = _pushed(mass, bottom.zone.rates) + _pushed(law.arrivals(0), bottom.arrival) * bottom.zone.clock
+        return _pushed(mass * bottom.dynamics.clock, bottom.dynamics.up)
+    landing = (
+        _pushed(mass, bottom.dynamics.rates)
+        + _pushed(law.arrivals(0), bottom.arrival) * bottom.dynamics.clock
+    )
     return np.asarray(np.maximum(landing, 0) * (bottom.exits == Exit.UP))
 
 
 def ending_at_zero(system: System) -> System:
     bottom = system.thresholds[0]
     return with_threshold_replaced(
-        system, 0, replace(bottom, exits=np.where(bottom.zone.clock > 0, Exit.STOP, bottom.exits))
+        system, 0, replace(bottom, exits=np.where(bottom.dynamics.clock > 0, Exit.STOP, bottom.exits))
     )
 
 
@@ -66,11 +69,11 @@ def idle_tally(system: System, starts: Array) -> tuple[Accumulation, Array, floa
     bottom, size = system.thresholds[0], system.size
     busy = Episode(ending_at_zero(system), Start(0, starts, is_leaving=True), np.eye(size))
     stays = bottom.exits == Exit.STAY
-    phases = np.flatnonzero(stays & (_staying(bottom.zone.rates, busy.total > 0, stays)))
-    rates = bottom.zone.rates.block(phases, phases, size)
-    out = rates[:, -1] + bottom.zone.up.row_sums(size)[phases]
+    phases = np.flatnonzero(stays & (_staying(bottom.dynamics.rates, busy.total > 0, stays)))
+    rates = bottom.dynamics.rates.block(phases, phases, size)
+    out = rates[:, -1] + bottom.dynamics.up.row_sums(size)[phases]
     return (
-        Accumulation(rates[:, :-1], out[:, None], bottom.zone.clock[phases]),
+        Accumulation(rates[:, :-1], out[:, None], bottom.dynamics.clock[phases]),
         busy.total[phases],
         busy.total[~stays].sum(),
     )

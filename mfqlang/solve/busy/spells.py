@@ -43,8 +43,8 @@ def marked_at_capacity(
     if isinstance(counted, Edges):
         assert isinstance(spill, Edges)
         spill = spill._replace(target=spill.target + (spill.target % (most + 1) < most))
-        kept = _without(top.zone.rates, spill)
-        top = replace(top, zone=replace(top.zone, rates=Edges.joined([kept, spill])))
+        kept = _without(top.dynamics.rates, spill)
+        top = replace(top, dynamics=replace(top.dynamics, rates=Edges.joined([kept, spill])))
     else:
         assert top.settle is not None and most == 1
         marks = (counted.repeat(2) > 0) & (top.exits == Exit.STAY)
@@ -79,20 +79,20 @@ class Spells:
     def __init__(self, episode: Episode, spill: Array | Edges) -> None:
         system = episode.system
         junction, block, self.missed = episode.watched_at(len(system.thresholds) - 1)
-        if junction.below and junction.below.zone.variance[junction.below.falling].any():
+        if junction.below and junction.below.dynamics.variance[junction.below.falling].any():
             is_echo = np.zeros(junction.size, bool)
-            is_echo[junction.down] = junction.below.zone.variance[junction.below.falling] > 0
+            is_echo[junction.down] = junction.below.dynamics.variance[junction.below.falling] > 0
             self.missed = self.missed + _fold_echoes(block, is_echo)
         self.start, self._out = block.source, block.out
         self._within, self._again = block.within.copy(), np.zeros(block.within.shape)
         self._again[junction.down], self._within[junction.down] = block.within[junction.down], 0
         staying, extra = junction.staying, junction.size - len(junction.staying)
-        self.gains = {"full_time": np.pad(junction.threshold.zone.clock[staying], (0, extra))}
+        self.gains = {"full_time": np.pad(junction.threshold.dynamics.clock[staying], (0, extra))}
         if isinstance(spill, Edges):
             self.gains["lost"] = np.pad(spill.block(staying, staying, system.size)[:, :-1], (0, extra))
             # Taken from the edges, since a subtraction would lose a slow move beside a fast step that is cut off.
             top, phases = junction.threshold, np.arange(system.size)
-            moves = _without(top.zone.rates, spill).block(staying, phases, system.size)[:, :-1]
+            moves = _without(top.dynamics.rates, spill).block(staying, phases, system.size)[:, :-1]
             landing = (top.settle or Edges.identity(phases)).block(phases, staying, system.size)[:, :-1]
             self._losing_nothing = self._within.copy()
             self._losing_nothing[: len(staying), : len(staying)] = moves @ landing

@@ -72,7 +72,7 @@ def has_shortcut(system: System, support: Support) -> bool:
         bottom.arrival is None and zone.clock.all() and not zone.variance.any() and support.inside.all()
     )
     rises_from_zero = ((bottom.exits == Exit.UP) == (zone.drift > 0)).all() and (zone.drift > 0).any()
-    return bool(is_plain and bottom.zone.rates is zone.rates and rises_from_zero)
+    return bool(is_plain and bottom.dynamics.rates is zone.rates and rises_from_zero)
 
 
 def shortcut_work(system: System, support: Support) -> tuple[str, Work] | None:

@@ -60,6 +60,6 @@ def frozen(system: System, moving: Array) -> System:
         return Dynamics(rates, zone.drift * moving, zone.variance * 0, zone.clock, leak=zone.leak)
 
     thresholds = [
-        Threshold(t.level, still(t.zone), np.where(moving, t.exits, Exit.STAY)) for t in system.thresholds
+        Threshold(t.level, still(t.dynamics), np.where(moving, t.exits, Exit.STAY)) for t in system.thresholds
     ]
     return replace(system, thresholds=tuple(thresholds), regimes=tuple(map(still, system.regimes)))

@@ -124,13 +124,16 @@ class PhaseGraph:
         self._link(arrival.origin, (index, _ARRIVING), arrival.target, landing)
         if threshold.settle is not None:
             self._link(threshold.settle.origin, landing, threshold.settle.target, here)
-        moves = [(threshold.zone.rates, landing)]
+        moves = [(threshold.dynamics.rates, landing)]
         if system.is_discrete:
             if index < len(system.regimes):
-                moves.append((threshold.zone.up, self._above(index)))
+                moves.append((threshold.dynamics.up, self._above(index)))
             if index > 0:
                 moves.append(
-                    (threshold.zone.down, (index - 1, _LAST_LEVEL if system.width(index - 1) else _ARRIVING))
+                    (
+                        threshold.dynamics.down,
+                        (index - 1, _LAST_LEVEL if system.width(index - 1) else _ARRIVING),
+                    )
                 )
         for edges, to in moves:
             kept = exits[edges.origin] == Exit.STAY.value

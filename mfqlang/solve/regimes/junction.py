@@ -78,7 +78,7 @@ class Junction:
         else:
             mass = self._rows(self.threshold.arrival, phases)
         routes = self._landing(mass)
-        if (brownian := np.flatnonzero(side.zone.variance[phases] > 0)).size:
+        if (brownian := np.flatnonzero(side.dynamics.variance[phases] > 0)).size:
             first, twins = (self.up.start, self._rising) if from_above else (self.down.start, self._falling)
             routes[brownian] *= 2
             routes[brownian, first + np.searchsorted(twins, phases[brownian])] -= 1
@@ -86,7 +86,7 @@ class Junction:
 
     def departures(self, s: Rates) -> Array:
         """The rates out of the phases that stay."""
-        zone, staying = self.threshold.zone, self.staying
+        zone, staying = self.threshold.dynamics, self.staying
         rates = self._landing(self._rows(zone.rates, staying))
         leak = zone.leak_at(s)[..., staying]
         rates = for_each(

@@ -48,7 +48,7 @@ class LevelLaw:
             self._wholes: dict[int, Array] = {}
             self.imbalance = self._integrate_and_check() + imbalance(blocks, self._times)
             total: Any = sum(
-                self.mass(k) @ threshold.zone.clock for k, threshold in enumerate(system.thresholds)
+                self.mass(k) @ threshold.dynamics.clock for k, threshold in enumerate(system.thresholds)
             )
             total += sum(whole[..., 0, :] @ system.regimes[k].clock for k, whole in self._wholes.items())
             self._scale = np.asarray(1 / total if start is None else s)[..., None]
@@ -151,5 +151,5 @@ class LevelLaw:
                     if index < threshold
                     else (stretch.falling, leaving[..., up:])
                 )
-                rate[..., phases] += flux * np.where(stretch.zone.variance[phases] > 0, 2, 1)
+                rate[..., phases] += flux * np.where(stretch.dynamics.variance[phases] > 0, 2, 1)
         return np.asarray(rate * self._scale)

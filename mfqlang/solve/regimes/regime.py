@@ -16,7 +16,7 @@ from mfqlang.solve.regimes.graph import Support
 class Regime:
     """`rising` and `falling` are the ports' phases. Between adjacent discrete levels there is no ladder."""
 
-    zone: Dynamics
+    dynamics: Dynamics
     phases: Array
     rising: Array
     falling: Array
@@ -27,9 +27,9 @@ class Regime:
     def impedance(self, continuity: float) -> Array:
         """By phase: the Brownian quantity that is continuous at a threshold, per unit of flux."""
         assert isinstance(self.ladder, FluidLadder)
-        impedance = np.zeros(len(self.zone.variance))
+        impedance = np.zeros(len(self.dynamics.variance))
         speed = self.ladder.medium.speed[: len(self.rising)]
-        impedance[self.rising] = self.zone.variance[self.rising] ** continuity / speed
+        impedance[self.rising] = self.dynamics.variance[self.rising] ** continuity / speed
         return impedance
 
 
@@ -37,24 +37,28 @@ def build_stretches(system: System, support: Support, s: Rates, may_escape: bool
     span = system.thresholds[-1].level or np.inf
     ladders: dict[tuple[Dynamics, bytes, float], Ladder] = {}
     places = []
-    for index, zone in enumerate(system.regimes):
+    for index, dynamics in enumerate(system.regimes):
         width, phases = system.width(index), np.flatnonzero(support.inside[index])
         if system.is_discrete:
-            phases = np.flatnonzero(support.inside[index] | _stepping_out(zone, support, index))
-        key = zone, phases.tobytes() + support.inside[index].tobytes(), 1.0 if system.is_discrete else width
+            phases = np.flatnonzero(support.inside[index] | _stepping_out(dynamics, support, index))
+        key = (
+            dynamics,
+            phases.tobytes() + support.inside[index].tobytes(),
+            1.0 if system.is_discrete else width,
+        )
         if width and key not in ladders:
-            ladders[key] = _ladder(system, zone, phases, support.inside[index, phases], s, width, span)
-        places.append((zone, width, phases, key))
+            ladders[key] = _ladder(system, dynamics, phases, support.inside[index, phases], s, width, span)
+        places.append((dynamics, width, phases, key))
     FluidLadder.build_together(ladder for ladder in ladders.values() if isinstance(ladder, FluidLadder))
     regimes = []
-    for index, (zone, width, phases, key) in enumerate(places):
+    for index, (dynamics, width, phases, key) in enumerate(places):
         if width == 0:
             rising, falling = (
                 np.flatnonzero(support.arriving[index + 1]),
                 np.flatnonzero(support.arriving[index]),
             )
             count = len(rising) + len(falling)
-            regimes.append(Regime(zone, phases, rising, falling, np.eye(count, count + 1)))
+            regimes.append(Regime(dynamics, phases, rising, falling, np.eye(count, count + 1)))
             continue
         ladder = ladders[key]
         if isinstance(ladder, FluidLadder):
@@ -64,14 +68,14 @@ def build_stretches(system: System, support: Support, s: Rates, may_escape: bool
             rising, falling, height = phases, phases, 0 if width == np.inf else int(width).bit_length() - 1
         if width == np.inf:
             height = ladder.unbounded_height(may_escape)
-        regimes.append(Regime(zone, phases, rising, falling, ladder.layer(height), ladder, height))
+        regimes.append(Regime(dynamics, phases, rising, falling, ladder.layer(height), ladder, height))
     return regimes
 
 
-def _stepping_out(zone: Dynamics, support: Support, index: int) -> Array:
+def _stepping_out(dynamics: Dynamics, support: Support, index: int) -> Array:
     """A phase that is of no use inside a discrete stretch may still be the one in which a last step leaves it."""
-    leaving = np.zeros(len(zone.clock), bool)
-    for steps, end in ((zone.down, index), (zone.up, index + 1)):
+    leaving = np.zeros(len(dynamics.clock), bool)
+    for steps, end in ((dynamics.down, index), (dynamics.up, index + 1)):
         if end < len(support.arriving):
             leaving[
                 steps.target[support.inside[index, steps.origin] & support.arriving[end, steps.target]]
@@ -80,11 +84,13 @@ def _stepping_out(zone: Dynamics, support: Support, index: int) -> Array:
 
 
 def _ladder(
-    system: System, zone: Dynamics, phases: Array, is_inside: Array, s: Rates, width: float, span: float
+    system: System, dynamics: Dynamics, phases: Array, is_inside: Array, s: Rates, width: float, span: float
 ) -> Ladder:
-    moves, leak = restricted(zone, phases, s)
+    moves, leak = restricted(dynamics, phases, s)
     if system.is_discrete:
-        up, down = (edges.block(phases, phases, system.size) for edges in (zone.up, zone.down))
+        up, down = (edges.block(phases, phases, system.size) for edges in (dynamics.up, dynamics.down))
         moves, up, down = (rates * is_inside[:, None] for rates in (moves, up, down))
         return DiscreteLadder(moves, leak + ~is_inside, up, down)
-    return FluidLadder(first_order(moves, leak, zone.drift[phases], zone.variance[phases], span), width)
+    return FluidLadder(
+        first_order(moves, leak, dynamics.drift[phases], dynamics.variance[phases], span), width
+    )

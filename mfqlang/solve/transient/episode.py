@@ -111,7 +111,7 @@ class Episode:
 
     def instant(self) -> tuple[Array, Array]:
         """The chance of stopping with no time spent, by outcome, and the chance of not doing so."""
-        takes_time = self.system.thresholds[0].zone.clock > 0
+        takes_time = self.system.thresholds[0].dynamics.clock > 0
         nodes = self.support.nodes.copy()
         without = Support(nodes)
         without.inside[:, takes_time] = False
@@ -133,7 +133,7 @@ class Episode:
 
     @property
     def fastest_rate(self) -> float:
-        zones = dict.fromkeys([*self.system.regimes, self.system.thresholds[0].zone])
+        zones = dict.fromkeys([*self.system.regimes, self.system.thresholds[0].dynamics])
         return float(max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in zones)) or 1.0
 
     def watched_at(self, threshold: int) -> tuple[Junction, Block, Array]:

@@ -82,7 +82,7 @@ def tagged(system: System, step: Step, ticking: Array | None = None) -> System:
             kron_edges(settle.only(threshold.exits[settle.target] == way), m) for way, m in by_exit.items()
         ]
         arrival = threshold.arrival and kron_edges(threshold.arrival, same)
-        zone = zone_of(threshold.zone, [same] * 3, upward, downward)
+        zone = zone_of(threshold.dynamics, [same] * 3, upward, downward)
         thresholds.append(
             Threshold(threshold.level, zone, threshold.exits.repeat(size), arrival, Edges.joined(settles))
         )
