@@ -115,7 +115,7 @@ class Folded:
     @cached_property
     def growth(self) -> Array:
         """K of equation (5): the rising flux at height x within the color is the entering flux times exp(K x)."""
-        up, generator = self.medium.rising, self.medium.generator
+        up, generator = self.censored.rising, self.censored.generator
         growth: Array = generator[..., :up, :up] + self.psi @ generator[..., up:, :up]
         return growth
 
@@ -126,8 +126,8 @@ class Folded:
     @cached_property
     def spread(self) -> Array:
         """Rising flux as density in each phase: [I, Ψ], over the speeds."""
-        rising = for_each(self.psi.shape[:-2], np.eye(self.medium.rising), float)
-        return self.medium.occupancy(np.concatenate([rising, self.psi], axis=-1))
+        rising = for_each(self.psi.shape[:-2], np.eye(self.censored.rising), float)
+        return self.censored.occupancy(np.concatenate([rising, self.psi], axis=-1))
 
 
 def returns_of(shape: Shape, color: int, folded: Mapping[int, Folded]) -> list[tuple[Array, Array]]:
@@ -144,7 +144,7 @@ def fold_colors(shapes: Mapping[int, Shape], s: Rates = 0.0) -> dict[int, Folded
         returns = returns_of(shape, color, folded)
         key = shape, *(psi.tobytes() for psi, _ in returns)
         if key not in known:
-            medium = shape.medium(returns, s)
+            medium = shape.censored(returns, s)
             if not np.any(s):
                 _require_stable(color, shape, medium)
             known[key] = Folded(medium, *first_return(medium))

@@ -94,7 +94,7 @@ class ColoredLaw:
 
     @cached_property
     def _places(self) -> dict[int, slice]:
-        ends = np.cumsum([0, *(self.folded[color].medium.rising for color in self.colors)]).tolist()
+        ends = np.cumsum([0, *(self.folded[color].censored.rising for color in self.colors)]).tolist()
         return {color: slice(ends[place], ends[place + 1]) for place, color in enumerate(self.colors)}
 
     @cached_property

@@ -124,7 +124,7 @@ class ColoredBusyPeriod:
     def _slope(self, _: float, state: Array) -> Array:
         slope = np.empty(len(state))
         for shape, (own, *above) in self._batches:
-            medium = shape.medium([_returns(state[places]) for places in above], 0.0)
+            medium = shape.censored([_returns(state[places]) for places in above], 0.0)
             up, block = medium.rising, state[own]
             # With the leak as one more falling phase, the escape obeys the same equation as Ψ.
             onward = np.concatenate([medium.generator[..., up:], medium.leak[..., None]], axis=-1)

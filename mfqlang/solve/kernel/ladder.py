@@ -206,7 +206,7 @@ class FluidLadder(Ladder):
             step = width * 0.5**self.height
         self._width = width
         self._finer: tuple[FluidLadder, int] | None = None
-        self.medium = medium
+        self.censored = medium
         self._slope = slope(medium)
         super().__init__(medium.rising, ldexp(step, -halvings))
 
@@ -220,13 +220,13 @@ class FluidLadder(Ladder):
             return self, height
         if (finer := self._finer) is None or finer[0].step > step:
             halvings = _HALVINGS_AT_ONCE * ceil((log2(self.step) - log2(step)) / _HALVINGS_AT_ONCE)
-            finer = self._finer = FluidLadder(self.medium, self._width, halvings), halvings
+            finer = self._finer = FluidLadder(self.censored, self._width, halvings), halvings
         ladder, halvings = finer
         ladder.layer(height + halvings)
         return ladder, height + halvings
 
     def _thinnest(self) -> Array:
-        return thin_layer(self._slope * self.step, self.medium.leak * self.step, self.rising)
+        return thin_layer(self._slope * self.step, self.censored.leak * self.step, self.rising)
 
     @staticmethod
     def build_together(ladders: Iterable[FluidLadder]) -> None:
@@ -239,7 +239,7 @@ class FluidLadder(Ladder):
             for first in range(0, len(group), _STACK) if len(group) > 2 else ():
                 batch = group[first : first + _STACK]
                 slopes, leaks = zip(
-                    *((one._slope * one.step, one.medium.leak * one.step) for one in batch), strict=True
+                    *((one._slope * one.step, one.censored.leak * one.step) for one in batch), strict=True
                 )
                 layers, joints = [thin_layer(np.array(slopes), np.array(leaks), up)], []
                 for _ in range(height):
@@ -252,7 +252,7 @@ class FluidLadder(Ladder):
                     )
 
     def occupancy(self, integral: Array) -> Array:
-        return self.medium.occupancy(integral)
+        return self.censored.occupancy(integral)
 
     def flux(self, entering: Array, height: int, level: float) -> Array:
         """The flux through each port at a level."""
@@ -300,7 +300,7 @@ class FluidLadder(Ladder):
         return total
 
     def imbalance(self, entering: Array, height: int, integral: Array) -> tuple[float, float]:
-        generator = self.medium.generator
+        generator = self.censored.generator
         missing = entering @ self.layer(height)[..., :-1] - entering - integral @ generator
         turning = np.abs(integral[..., 0, :]) * diagonal(generator).real
         return np.abs(missing).sum(), np.abs(entering).sum() - turning.sum()

@@ -17,14 +17,14 @@ from mfqlang.solve.kernel.rewards import Reward, powers
 from mfqlang.solve.regimes.chain import ThresholdChain, imbalance
 from mfqlang.solve.regimes.graph import Support
 from mfqlang.solve.regimes.junction import Junction, chain_blocks
-from mfqlang.solve.regimes.regime import build_stretches
+from mfqlang.solve.regimes.regime import build_regimes
 from mfqlang.solve.threads import numerics
 
 WORST_IMBALANCE = 1e-7
 
 
 def build_junctions(system: System, support: Support, s: Rates, may_escape: bool = False) -> list[Junction]:
-    regimes = build_stretches(system, support, s, may_escape)
+    regimes = build_regimes(system, support, s, may_escape)
     return [Junction(system, support, regimes, index) for index in range(len(system.thresholds))]
 
 

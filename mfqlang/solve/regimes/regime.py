@@ -28,12 +28,12 @@ class Regime:
         """By phase: the Brownian quantity that is continuous at a threshold, per unit of flux."""
         assert isinstance(self.ladder, FluidLadder)
         impedance = np.zeros(len(self.dynamics.variance))
-        speed = self.ladder.medium.speed[: len(self.rising)]
+        speed = self.ladder.censored.speed[: len(self.rising)]
         impedance[self.rising] = self.dynamics.variance[self.rising] ** continuity / speed
         return impedance
 
 
-def build_stretches(system: System, support: Support, s: Rates, may_escape: bool) -> list[Regime]:
+def build_regimes(system: System, support: Support, s: Rates, may_escape: bool) -> list[Regime]:
     span = system.thresholds[-1].level or np.inf
     ladders: dict[tuple[Dynamics, bytes, float], Ladder] = {}
     places = []
@@ -62,7 +62,7 @@ def build_stretches(system: System, support: Support, s: Rates, may_escape: bool
             continue
         ladder = ladders[key]
         if isinstance(ladder, FluidLadder):
-            ports = phases[ladder.medium.ports]
+            ports = phases[ladder.censored.ports]
             rising, falling, height = ports[: ladder.rising], ports[ladder.rising :], ladder.height
         else:
             rising, falling, height = phases, phases, 0 if width == np.inf else int(width).bit_length() - 1
