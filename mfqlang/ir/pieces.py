@@ -25,7 +25,7 @@ class Polynomial(NamedTuple):
     """Coefficients from the constant up, a bound on the rounding of each, and where the term is no polynomial."""
 
     coefficients: list[Array]
-    doubts: list[Array]
+    roundings: list[Array]
     is_curved: Array = np.zeros((1, 1), bool)
 
     @property
@@ -39,11 +39,11 @@ def polynomial(
     grid: Grid,
     origin: Array = _ZERO,
     way: Array | float = 1.0,
-    doubts_inputs: bool = False,
+    inputs_are_rounded: bool = False,
 ) -> Polynomial:
     """The term in powers of y, where variable = origin + way * y, on the piece that each row is in.
 
-    With `doubts_inputs`, a number such as 0.3 counts as rounded too.
+    With `inputs_are_rounded`, a number such as 0.3 counts as rounded too.
     """
     found: dict[Term, Polynomial] = {}
 
@@ -51,7 +51,7 @@ def polynomial(
         if node in found:
             return found[node]
         value = grid(node)
-        return Polynomial([value], [_rounding(value) if doubts_inputs else _ZERO])
+        return Polynomial([value], [_rounding(value) if inputs_are_rounded else _ZERO])
 
     with np.errstate(all="ignore"):
         for node in walk([term], lambda node: variable in node.smooth):
@@ -62,7 +62,7 @@ def polynomial(
                 found[node] = _branch(node, parts, grid)
             elif node.op in ("+", "-"):
                 second = parts[1] if node.op == "+" else _negated(parts[1])
-                found[node] = _sum(parts[0], second, doubts_inputs)
+                found[node] = _sum(parts[0], second, inputs_are_rounded)
             else:
                 found[node] = _combined(node, parts, grid)
         return of(term)
@@ -78,7 +78,7 @@ def _branch(node: Term, parts: list[Polynomial], grid: Grid) -> Polynomial:
     is_curved = chosen(index, [option.is_curved for option in options]) == 1
     return Polynomial(
         picked([option.coefficients for option in options]),
-        picked([option.doubts for option in options]),
+        picked([option.roundings for option in options]),
         reduce(np.logical_or, [decider.varies for decider in deciders], is_curved),
     )
 
@@ -92,11 +92,11 @@ def _combined(node: Term, parts: list[Polynomial], grid: Grid) -> Polynomial:
     if node.op == "/":
         divisor = grid(node.args[1])
         quotients = [OPERATIONS["/"](c, divisor) for c in first.coefficients]
-        doubts = [
-            (doubt + np.abs(quotient) * last.doubts[0]) / np.abs(divisor) + _rounding(quotient)
-            for quotient, doubt in zip(quotients, first.doubts, strict=True)
+        roundings = [
+            (rounding + np.abs(quotient) * last.roundings[0]) / np.abs(divisor) + _rounding(quotient)
+            for quotient, rounding in zip(quotients, first.roundings, strict=True)
         ]
-        return Polynomial(quotients, doubts, first.is_curved | last.varies)
+        return Polynomial(quotients, roundings, first.is_curved | last.varies)
     power = node.args[-1].data if node.op == "^" and node.args[-1].op == "constant" else -1
     if power == 0:
         return Polynomial([_ZERO + 1], [_ZERO], first.is_curved)
@@ -116,32 +116,32 @@ def _negated(shape: Polynomial) -> Polynomial:
     return shape._replace(coefficients=[-c for c in shape.coefficients])
 
 
-def _sum(first: Polynomial, second: Polynomial, doubts_inputs: bool) -> Polynomial:
+def _sum(first: Polynomial, second: Polynomial, inputs_are_rounded: bool) -> Polynomial:
     sums: list[Array] = []
-    doubts: list[Array] = []
-    for a, b, doubt_a, doubt_b in zip_longest(
-        first.coefficients, second.coefficients, first.doubts, second.doubts, fillvalue=_ZERO
+    roundings: list[Array] = []
+    for a, b, rounding_a, rounding_b in zip_longest(
+        first.coefficients, second.coefficients, first.roundings, second.roundings, fillvalue=_ZERO
     ):
         total = OPERATIONS["+"](a, b)
-        if not sums and not doubts_inputs:
+        if not sums and not inputs_are_rounded:
             # An origin just beside a centre is no rounding noise.
             total = np.where(first.varies | second.varies, a + b, total)
         sums.append(total)
-        doubts.append(doubt_a + doubt_b + np.abs(a + b - total) + _rounding(total))
-    return Polynomial(sums, doubts, first.is_curved | second.is_curved)
+        roundings.append(rounding_a + rounding_b + np.abs(a + b - total) + _rounding(total))
+    return Polynomial(sums, roundings, first.is_curved | second.is_curved)
 
 
 def _product(first: Polynomial, second: Polynomial) -> Polynomial:
     count = len(first.coefficients) + len(second.coefficients) - 1
     product: list[Array] = [_ZERO] * count
-    doubts: list[Array] = [_ZERO] * count
-    for i, (a, doubt_a) in enumerate(zip(first.coefficients, first.doubts, strict=True)):
-        for j, (b, doubt_b) in enumerate(zip(second.coefficients, second.doubts, strict=True)):
+    roundings: list[Array] = [_ZERO] * count
+    for i, (a, rounding_a) in enumerate(zip(first.coefficients, first.roundings, strict=True)):
+        for j, (b, rounding_b) in enumerate(zip(second.coefficients, second.roundings, strict=True)):
             part = a * b
             product[i + j] = product[i + j] + part
-            inherited = doubt_a * (np.abs(b) + doubt_b) + np.abs(a) * doubt_b
-            doubts[i + j] = doubts[i + j] + inherited + 2 * _rounding(part)
-    return Polynomial(product, doubts, first.is_curved | second.is_curved)
+            inherited = rounding_a * (np.abs(b) + rounding_b) + np.abs(a) * rounding_b
+            roundings[i + j] = roundings[i + j] + inherited + 2 * _rounding(part)
+    return Polynomial(product, roundings, first.is_curved | second.is_curved)
 
 
 def merged(points: Iterable[float], exact: Iterable[float] = ()) -> Array:
@@ -211,31 +211,31 @@ def _factors_of_difference(left: Term, right: Term) -> list[Term]:
 
 def _roots(term: Term, variable: str, grid: Grid, low: float, high: float) -> list[float]:
     grid = grid.having({variable: interior(np.array([[low]]), np.array([[high]]))})
-    shape = polynomial(term, variable, grid, doubts_inputs=True)
+    shape = polynomial(term, variable, grid, inputs_are_rounded=True)
     if len(shape.coefficients) == 1:
         return []
     # States with the same operands have the same roots. Their coefficients may agree by rounding alone.
     nodes = walk([term], lambda node: variable in node.smooth) if len(shape.coefficients) > 2 else ()
     operands = [grid(arg) for node in nodes for arg in node.args if variable not in arg.smooth]
     is_curved, *columns = np.broadcast_arrays(
-        shape.is_curved, *shape.doubts[:2], *shape.coefficients, *(x for x in operands if x.size > 1)
+        shape.is_curved, *shape.roundings[:2], *shape.coefficients, *(x for x in operands if x.size > 1)
     )
     table = np.stack(columns, -1)
     is_usable = ~is_curved & np.isfinite(table[..., : 2 + len(shape.coefficients)]).all(axis=-1)
     rows, firsts = np.unique(np.nan_to_num(table[is_usable]), axis=0, return_index=True)
     roots = []
     for row, place in zip(rows.tolist(), np.argwhere(is_usable)[firsts].tolist(), strict=True):
-        doubt, slope_doubt, constant, slope, *higher = row[: 2 + len(shape.coefficients)]
+        rounding, slope_rounding, constant, slope, *higher = row[: 2 + len(shape.coefficients)]
         if any(higher):
             roots += real_roots(partial(_expansion, term, variable, grid.cell(*place)), low, high)
         elif slope:
             root = -constant / slope
-            spread = MARGIN * (doubt + abs(root) * slope_doubt) / abs(slope)
+            spread = MARGIN * (rounding + abs(root) * slope_rounding) / abs(slope)
             if not abs(root - high) <= spread:
                 roots.append(simplest(root, spread))
     return [root for root in roots if low < root < high]
 
 
 def _expansion(term: Term, variable: str, cell: Grid, point: float) -> tuple[list[float], list[float]]:
-    shape = polynomial(term, variable, cell, np.array([[point]]), doubts_inputs=True)
-    return [c.item() for c in shape.coefficients], [doubt.item() for doubt in shape.doubts]
+    shape = polynomial(term, variable, cell, np.array([[point]]), inputs_are_rounded=True)
+    return [c.item() for c in shape.coefficients], [rounding.item() for rounding in shape.roundings]

@@ -36,35 +36,37 @@ def real_roots(expansion: Expansion, low: float, high: float) -> list[float]:
     return roots
 
 
-def simplest(root: float, doubt: float) -> float:
+def simplest(root: float, rounding: float) -> float:
     """The shortest decimal that a root can't be told from, so that 1000.3 - 1000 is the threshold 0.3."""
-    if not 1e-15 * abs(root) < doubt < 1e-6 * abs(root):
+    if not 1e-15 * abs(root) < rounding < 1e-6 * abs(root):
         return root
-    return next(short for digits in range(17) if abs((short := float(f"{root:.{digits}e}")) - root) <= doubt)
+    return next(
+        short for digits in range(17) if abs((short := float(f"{root:.{digits}e}")) - root) <= rounding
+    )
 
 
 def _sign(about: Expansion, order: int, point: float) -> float:
-    coefficients, doubts = about(point)
+    coefficients, roundings = about(point)
     moved = (order + 1) * abs(coefficients[order + 1]) * math.ulp(point)
     value = coefficients[order]
-    return 0.0 if abs(value) <= MARGIN * (doubts[order] + moved) < math.inf else math.copysign(1.0, value)
+    return 0.0 if abs(value) <= MARGIN * (roundings[order] + moved) < math.inf else math.copysign(1.0, value)
 
 
 def _crossing(about: Expansion, order: int, low: float, high: float) -> float:
     """The one root of a derivative in a bracket. Each estimate is the centre of a better expansion."""
     is_rising = about(low)[0][order] < 0
     root = min(low, high, key=lambda end: abs(about(end)[0][order]))
-    doubt = 0.0
+    rounding = 0.0
     for _ in range(_MOST_EXPANSIONS):
-        origin, (coefficients, doubts) = root, about(root)
+        origin, (coefficients, roundings) = root, about(root)
         derivative = [math.comb(k, order) * c for k, c in enumerate(coefficients)][order:]
         root = _bisected(derivative, origin, low, high, is_rising)
-        spread = [math.comb(k, order) * d for k, d in enumerate(doubts)][order:]
+        spread = [math.comb(k, order) * d for k, d in enumerate(roundings)][order:]
         slope = abs((order + 1) * about(root)[0][order + 1])
-        doubt = _value(spread, abs(root - origin)) / slope if slope else 0.0
+        rounding = _value(spread, abs(root - origin)) / slope if slope else 0.0
         if not _sign(about, order, root):
             break
-    short = simplest(root, doubt)
+    short = simplest(root, rounding)
     return short if low < short < high else root
 
 

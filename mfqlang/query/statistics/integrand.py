@@ -60,7 +60,7 @@ class Integrand:
         self.is_curved = is_curved.any(axis=1) & ~self._is_point
         with np.errstate(invalid="ignore"):
             self._weighted = np.where(weight == 0, 0, self.coefficients * weight)
-            self._doubts = _finite(np.array(np.broadcast_arrays(value, *shape.doubts)[1:]) * weight)
+            self._doubts = _finite(np.array(np.broadcast_arrays(value, *shape.roundings)[1:]) * weight)
         is_used = (self._weighted != 0).any(axis=2)
         self._degrees = np.where(is_used.any(axis=0), len(is_used) - 1 - is_used[::-1].argmax(axis=0), -1)
 
@@ -122,7 +122,7 @@ class Integrand:
         with np.errstate(invalid="ignore"):
             coefficients, doubts = (
                 np.where(weight == 0, 0, np.concatenate(np.broadcast_arrays(like, *rows)[1:]) * weight)
-                for rows in (shape.coefficients, shape.doubts)
+                for rows in (shape.coefficients, shape.roundings)
             )
         return self._part(weights, window, coefficients, _finite(doubts))
 
@@ -190,12 +190,12 @@ class Integrand:
         is_open = (np.isfinite(ends) & ~self._is_point)[:, None]
         origin = np.where(is_open, ends[:, None], 0.0)
         shape = polynomial(
-            self._term, self._layout.variable, self.pieces.grid, origin, side, doubts_inputs=True
+            self._term, self._layout.variable, self.pieces.grid, origin, side, inputs_are_rounded=True
         )
         nothing = np.zeros(self.coefficients.shape[1:])
         with np.errstate(all="ignore"):
             powers = np.array([c + nothing for c in (*shape.coefficients, nothing, nothing)])
-            doubts = np.array([d + nothing for d in (*shape.doubts, nothing, nothing)])
+            doubts = np.array([d + nothing for d in (*shape.roundings, nothing, nothing)])
             powers[0] -= value
             # An end is itself rounded, and a cut beside it is merged with it.
             moved = np.abs(powers[1:]) * np.arange(1, len(powers))[:, None, None] * ROUNDING * origin
