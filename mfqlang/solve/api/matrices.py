@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mfqlang.solve.api.raw import checked_generator, checked_number, checked_vector
 from mfqlang.solve.blocks import Array
 from mfqlang.solve.kernel.censored import first_order
-from mfqlang.solve.kernel.ladder import FluidLadder
+from mfqlang.solve.kernel.fluid_ladder import FluidLadder
 from mfqlang.solve.markov.gth import leaky_inverse
 from mfqlang.solve.threads import numerics
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Rates, for_each
 from mfqlang.solve.kernel.censored import first_order
-from mfqlang.solve.kernel.ladder import DiscreteLadder, FluidLadder, Ladder
+from mfqlang.solve.kernel.discrete_ladder import DiscreteLadder
+from mfqlang.solve.kernel.fluid_ladder import FluidLadder
+from mfqlang.solve.kernel.ladder import Ladder
 from mfqlang.solve.kernel.rewards import powers
 from mfqlang.solve.markov.gth import leaky_inverse
 

@@ -1,4 +1,4 @@
-"""A zone as the layer kernel sees it: only rising and falling ports, with rates per unit of level."""
+"""A regime as the layer kernel sees it: only rising and falling ports, with rates per unit of level."""
 
 from __future__ import annotations
 
@@ -12,9 +12,19 @@ from mfqlang.solve.markov.gth import leaky_inverse
 
 @dataclass(frozen=True, eq=False)
 class Censored:
-    """Ports are numbered rising first. `ports` gives each one's phase, as a place in the input.
+    """The chain of phases, watched only while the level moves, with distance in place of time.
 
-    A Brownian phase has two ports. The rows of `generator` sum to `-leak`.
+    There are n ports, rising first, and z resting phases. A Brownian phase has two ports. In a batch,
+    `generator`, `leak` and `time_resting` have a first axis more.
+
+    ports         (n,) each port's phase, as a place in the input
+    rising        the number of rising ports
+    speed         (n,) how fast the level moves in each port
+    generator     (n, n) rates per unit of level; its rows sum to `-leak`
+    leak          (n,) the rate per unit of level at which paths vanish
+    resting       (z,) the phases with neither drift nor variance
+    time_resting  (n, z) the time in each resting phase, per unit of time in each port
+    size          the number of phases in the input
     """
 
     ports: Array
@@ -36,12 +46,12 @@ class Censored:
         return spread
 
 
-def restricted(zone: Dynamics, phases: Array, s: Rates) -> tuple[Array, Array]:
-    """The zone's rates among these phases, and their leak: by the clock at rate s, or to other phases."""
-    block = zone.rates.block(phases, phases, len(zone.clock))
+def restricted(dynamics: Dynamics, phases: Array, s: Rates) -> tuple[Array, Array]:
+    """The rates among these phases, and their leak: by the clock at rate s, or to other phases."""
+    block = dynamics.rates.block(phases, phases, len(dynamics.clock))
     moves = block[:, :-1]
     np.fill_diagonal(moves, 0)
-    return moves, block[:, -1] + zone.leak_at(s)[..., phases]
+    return moves, block[:, -1] + dynamics.leak_at(s)[..., phases]
 
 
 def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: float = np.inf) -> Censored:
@@ -50,7 +60,10 @@ def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: 
     With drift r and variance σ², write the density as f = g₊ + g₋ and the flux r f - σ² f'/2 as
     v (g₊ - g₋). Then g± are exactly two first-order phases of speed v. They swap at rates
     v (v ∓ r) / σ², and share each rate into the phase, the diagonal included, in halves.
-    `span` is the extent of the buffer. The members of a batch share their speeds.
+
+    `moves` is (m, m) with a zero diagonal, `drift` and `variance` are (m,), and `leak` is (m,) or a batch of
+    such. The members of a batch share their speeds. `span` is the extent of the buffer. If some resting phases
+    can never be left, the generator is not finite, and the ladder refuses it.
     """
     is_brownian = variance > 0
     rising = np.flatnonzero((drift > 0) | is_brownian)
@@ -68,7 +81,8 @@ def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: 
         leaving = (moves.sum(axis=-1) + leak)[..., is_brownian]
         r, sigma2 = drift[is_brownian], variance[is_brownian]
         excess = _excess_speed(np.abs(r), sigma2, np.abs(leaving).reshape(-1, len(r)).max(axis=0), span)
-        speed[ups] = speed[downs] = v = np.abs(r) + excess
+        v = np.abs(r) + excess
+        speed[ups] = speed[downs] = v
         rates[..., ups, downs] = v * (excess + (np.abs(r) - r)) / sigma2 - leaving / 2
         rates[..., downs, ups] = v * (excess + (np.abs(r) + r)) / sigma2 - leaving / 2
     generator, port_leak = rates[..., :count, :count], leak[..., ports]
@@ -93,5 +107,6 @@ def _excess_speed(pull: Array, variance: Array, leaving: Array, span: float) -> 
     excess = np.divide(
         2 * spread, pull + np.sqrt(pull**2 + 4 * spread), out=np.zeros(len(pull)), where=spread > 0
     )
+    # A phase with little drift that is seldom left still needs a speed: that of diffusing across the buffer.
     excess = np.maximum(excess, variance / span - pull)
     return np.where(excess + pull > 0, excess, variance)

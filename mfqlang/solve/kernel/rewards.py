@@ -11,18 +11,34 @@ import numpy as np
 from mfqlang.solve.blocks import Array
 from mfqlang.solve.kernel.layer import TAYLOR_TERMS, thin_exponential
 
+# A Taylor sum spans a distance whose product with the stiffness is at most this. The slope of the flux adds
+# up to 1 to that norm, so the reward is given only a small share.
+_LONGEST_TAYLOR_STEP = 0.25
+# A row of chances has a sum of sizes near 1. Past this, it has grown.
+_GROWN_ROW = 4
+
+
+def halvings_to_span(distance: float, stiffness: float) -> int:
+    """How often to halve a distance before a Taylor sum spans it."""
+    if distance * stiffness > _LONGEST_TAYLOR_STEP:
+        return ceil(log2(distance * stiffness)) - int(log2(_LONGEST_TAYLOR_STEP))
+    return 0
+
 
 @dataclass(frozen=True, eq=False)
 class Reward:
+    """k functions of the distance y. `generator` is M, of shape (k, k), and `initial` is w(0), of shape (k,)."""
+
     generator: Array
     initial: Array
 
     @cached_property
     def stiffness(self) -> float:
+        """The norm of M: the fastest rate at which the reward changes with the level."""
         return float(np.abs(self.generator).sum(axis=-1).max())
 
     def at(self, distance: float) -> Array:
-        """As a column."""
+        """w(distance), as a column."""
         return np.asarray(self.shift(distance) @ self.initial[:, None])
 
     def shift(self, distance: float) -> Array:
@@ -63,9 +79,10 @@ class ChainPowers(Powers):
     _shifts: dict[float, Array] = field(default_factory=dict)
 
     def _halvings(self, distance: float) -> int:
-        """How often to halve a distance before a Taylor sum spans it."""
-        is_long = distance * self.stiffness > 0.25 and self.stiffness < np.inf
-        return ceil(log2(distance) + log2(self.stiffness)) + 2 if is_long else 0
+        """As `halvings_to_span`, for a product of distance and stiffness that may overflow."""
+        if distance * self.stiffness > _LONGEST_TAYLOR_STEP and self.stiffness < np.inf:
+            return ceil(log2(distance) + log2(self.stiffness)) - int(log2(_LONGEST_TAYLOR_STEP))
+        return 0
 
     def shift(self, distance: float) -> Array:
         """By squaring. Restoring the row sums keeps the slow rates, which a diagonal near 1 rounds away."""
@@ -78,13 +95,16 @@ class ChainPowers(Powers):
                 if 2 * step not in self._shifts:
                     squared = self._shifts[step] @ self._shifts[step]
                     # A row that has grown, by a negative leak, sums to 1 only by cancelling.
-                    is_small = np.abs(squared).sum(axis=-1) < 4
+                    is_small = np.abs(squared).sum(axis=-1) < _GROWN_ROW
                     self._shifts[2 * step] = squared / np.where(is_small, squared.sum(axis=-1), 1)[..., None]
                 step *= 2
         return self._shifts[distance]
 
     def along(self, rows: Array, slope: Array, length: float) -> Array:
-        """Over a short length first, which is then doubled. exp(slope) is held less I, which would round it away."""
+        """The same integral, over a short length that is then doubled.
+
+        `change` holds exp(slope) - I, because adding I would round a small slope away.
+        """
         halvings = self._halvings(length)
         slope, length = slope * 0.5**halvings, length * 0.5**halvings
         growth = self.generator * length
@@ -105,20 +125,22 @@ class ChainPowers(Powers):
 
 
 @lru_cache(maxsize=1024)
-def _shifted(weight: Powers, distance: float) -> Array:
-    return np.asarray(weight.binomials * distance**weight.exponents)
+def _shifted(reward: Powers, distance: float) -> Array:
+    return np.asarray(reward.binomials * distance**reward.exponents)
 
 
 @cache
-def _taylor_shares(weight: Powers) -> Array:
+def _taylor_shares(reward: Powers) -> Array:
+    """∫ uᵉ uⁿ / n! du over (0, 1), for each order n of the Taylor sum and each exponent e of the shift."""
     orders = np.arange(TAYLOR_TERMS)[:, None]
     return np.asarray(
-        1 / (np.cumprod(np.maximum(orders, 1.0), axis=0) * (orders + weight.exponents[:, None, :] + 1))
+        1 / (np.cumprod(np.maximum(orders, 1.0), axis=0) * (orders + reward.exponents[:, None, :] + 1))
     )
 
 
 @cache
 def powers(degree: int) -> Powers:
+    """The reward whose integrals are the moments of orders 0..degree."""
     orders = np.arange(degree + 1)
     return Powers(np.diag(orders[1:].astype(float), -1), (orders == 0).astype(float))
 

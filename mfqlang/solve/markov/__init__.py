@@ -1,1 +1,8 @@
-"""Map."""
+"""Finite Markov chains, with no level of their own. In reading order:
+
+gth          the time spent in each state before leaking, and stationary vectors, with tiny entries kept accurate
+digraph      reachability and closed classes in a sparse graph
+classes      the stationary law of each closed class, and the sign of its mean drift
+strip        reachability across a long run of equal discrete levels
+birth_death  birth-death environments, and the spectral expansion of the queue that they drive
+"""

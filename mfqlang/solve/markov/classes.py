@@ -15,7 +15,8 @@ ZERO_DRIFT = 1e-14
 def class_laws(moves: Array) -> list[Array]:
     """The stationary law of each closed class of a dense matrix of rates."""
     size = len(moves)
-    if np.count_nonzero(moves) - np.count_nonzero(moves.diagonal()) == size * (size - 1):
+    has_every_move = np.count_nonzero(moves) - np.count_nonzero(moves.diagonal()) == size * (size - 1)
+    if has_every_move:
         law = stationary(moves)
         return [law / law.sum()]
     origin, target = np.nonzero(moves)

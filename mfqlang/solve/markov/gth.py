@@ -1,7 +1,14 @@
 """Inverses and stationary vectors that keep their relative accuracy, entry by entry.
 
-Each pivot is built from a known row sum, never by subtraction: Grassmann, Taksar and Heyman,
-"Regenerative analysis and steady state distributions for Markov chains" (1985).
+Gaussian elimination on a generator loses digits in one place: each pivot is a difference. The GTH method builds
+the pivot from the known row sum, so that real, non-negative rates are only added, multiplied and divided.
+
+Here plain LU is tried first, because it is faster. It does subtract, and its result is kept only if it shows
+that the loss was small. Otherwise the matrix is halved, and the halves are joined in the manner of GTH.
+With complex rates, or the negative ones of an absorbed Brownian phase, terms can still cancel.
+
+W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state distributions for
+Markov chains", Operations Research 33 (1985), 1107-1116.
 """
 
 from __future__ import annotations
@@ -12,14 +19,23 @@ from mfqlang.solve.blocks import Array, times
 
 # Plain LU loses about as many ulps as a path makes moves before it leaks.
 _MOST_MOVES_FOR_LU = 256
+# From this many states on, a plain solve for the stationary vector saves enough time to be worth trying.
 _FEWEST_FOR_A_GUESS = 250
+# Its result is kept if the anchor is reached from anywhere within this many moves for each state of the chain.
+_MOST_MOVES_PER_STATE = 4
+# Far above rounding, so that it decides a tie between pivots, and far below 1 / size. It is undone exactly
+# but for rounding.
 _TIE_BREAK = 2.0**-30
+# Leaks, as shares of each state's rates, that make a generator invertible while barely moving its law.
+# They differ from state to state, so that no symmetry can make the matrix singular again.
+_LEAST_NUDGE, _MOST_NUDGE = 1e-11, 1.618e-11
 
 
 def leaky_inverse(moves: Array, leak: Array) -> Array:
     """inv(diag(moves @ 1 + leak) - moves): the time spent in each state before leaking.
 
-    The diagonal of `moves` is ignored. If some state never leaks, the result is not finite. `leak` may be a
+    `moves` is (n, n), and its diagonal is ignored. `leak` is (n,), and the result is (n, n).
+    If some state never leaks, the result is not finite. `leak` may be a
     batch, with `moves` for each member or for all.
     """
     size = leak.shape[-1]
@@ -39,7 +55,10 @@ def leaky_inverse(moves: Array, leak: Array) -> Array:
             return inverse
     except np.linalg.LinAlgError:
         pass
-    if matrix.dtype.kind == "c" or not (is_signed := (moves < 0).reshape(-1, size).any(axis=0)).any():
+    if matrix.dtype.kind == "c":
+        return _inverse_by_halves(moves, leak)
+    is_signed = (moves < 0).reshape(-1, size).any(axis=0)
+    if not is_signed.any():
         return _inverse_by_halves(moves, leak)
     # Negative moves are the echoes of absorbed Brownian flux. With them gone first, no pivot can vanish.
     order = np.argsort(~is_signed, kind="stable")
@@ -48,6 +67,7 @@ def leaky_inverse(moves: Array, leak: Array) -> Array:
 
 
 def _inverse_by_halves(moves: Array, leak: Array) -> Array:
+    """Block GTH. To the first half, a move across is a leak. The second half is watched alone, with its detours."""
     size = leak.shape[-1]
     low, high = slice(size // 2), slice(size // 2, size)
     across, back = moves[..., low, high], moves[..., high, low]
@@ -64,20 +84,29 @@ def _inverse_by_halves(moves: Array, leak: Array) -> Array:
 
 
 def stationary(moves: Array) -> Array:
-    """The vector with x (moves - diag(moves @ 1)) = 0, for one closed class; its largest flow has x = 1."""
+    """A vector x with x (moves - diag(moves @ 1)) = 0, for a chain with one closed class.
+
+    `moves` is (n, n), and its diagonal is ignored. x is not normalized: it is 1 at an anchor, a state with a large
+    flow, and elsewhere it is the time spent between two visits to the anchor, per unit of time there.
+    A state that can't be left is the anchor. With several closed classes, use `classes.class_laws`.
+    """
     size = len(moves)
     if size == 1:
         return np.ones(1)
     moves = moves.copy()
     np.fill_diagonal(moves, 0)
     leaving = moves.sum(axis=1)
-    if size >= _FEWEST_FOR_A_GUESS and (vector := _by_plain_elimination(moves, leaving)) is not None:
-        return vector
-    if (stuck := np.flatnonzero(~moves.any(axis=1))).size:
+    if size >= _FEWEST_FOR_A_GUESS:
+        vector = _by_plain_elimination(moves, leaving)
+        if vector is not None:
+            return vector
+    stuck = np.flatnonzero(~moves.any(axis=1))
+    if stuck.size:
         anchor = int(stuck[0])
     else:
         # Anchor at a likely state: times to reach an unlikely one overflow.
-        nearly = np.diag(leaving + np.linspace(1e-11, 1.618e-11, size) * np.abs(moves).sum(axis=1)) - moves
+        nudges = np.linspace(_LEAST_NUDGE, _MOST_NUDGE, size) * np.abs(moves).sum(axis=1)
+        nearly = np.diag(leaving + nudges) - moves
         anchor = int(np.argmax(np.abs(np.linalg.solve(nearly.T, np.ones(size)) * leaving)))
     others = np.delete(np.arange(size), anchor)
     vector = np.ones(size)
@@ -99,7 +128,7 @@ def _by_plain_elimination(moves: Array, leaving: Array) -> Array | None:
         steps = np.linalg.solve(matrix, np.where(np.arange(len(moves)) == anchor, 0, leaving))
     except np.linalg.LinAlgError:
         return None
-    if not (moves.min() >= 0 and np.abs(steps).max() <= 4 * len(moves)):
+    if not (moves.min() >= 0 and np.abs(steps).max() <= _MOST_MOVES_PER_STATE * len(moves)):
         return None
     vector: Array = np.linalg.solve(matrix.T, moves[anchor])
     vector[anchor] = 1

@@ -1,6 +1,6 @@
 """Exact reachability in a long run of equal discrete levels, by doubling matrices of truth values.
 
-A phase may be tied to the level, as to its parity, so it can't be taken to occur at all levels of a stretch.
+A phase may be tied to the level, as to its parity, so it can't be taken to occur at all levels of a regime.
 """
 
 from __future__ import annotations
@@ -16,15 +16,21 @@ _MOST_UNGROUPED = 48
 
 
 def _then(first: Array, second: Array) -> Array:
+    """The product of two matrices of truth values. It is taken in floats, since BLAS has none for booleans."""
     return np.asarray(first.astype(np.float32) @ second.astype(np.float32) > 0)
 
 
 def transitive(steps: Array) -> Array:
-    """Which node leads to which, in any number of steps or none."""
+    """Which node leads to which, in any number of steps or none.
+
+    This is for all pairs of a small dense matrix, where a few squarings beat a search from each node.
+    """
     leads: Array = steps | np.eye(len(steps), dtype=bool)
-    while not np.array_equal(further := _then(leads, leads), leads):
+    while True:
+        further = _then(leads, leads)
+        if np.array_equal(further, leads):
+            return leads
         leads = further
-    return leads
 
 
 class Strip(NamedTuple):
@@ -40,21 +46,21 @@ class Strip(NamedTuple):
 
 
 class Strips:
-    """One zone's strips. `group` numbers each phase's group, and `leader` is one phase of each group."""
+    """The strips of one regime's dynamics. `group` numbers each phase's group, and `leader` is one phase of each group."""
 
-    def __init__(self, zone: Dynamics) -> None:
-        size = len(zone.clock)
+    def __init__(self, dynamics: Dynamics) -> None:
+        size = len(dynamics.clock)
         self.group = self.leader = np.arange(size)
         if size > _MOST_UNGROUPED:
             from scipy.sparse import csr_array
             from scipy.sparse.csgraph import connected_components
 
-            origin, target, _ = zone.rates
+            origin, target, _ = dynamics.rates
             moves = csr_array((np.ones(len(origin)), (origin, target)), shape=(size, size))
             components = connected_components(moves, connection="strong")[1]
             _, self.leader, self.group = np.unique(components, return_index=True, return_inverse=True)
-        self._up, self._down = self._between_groups(zone.up), self._between_groups(zone.down)
-        level = transitive(self._between_groups(zone.rates))
+        self._up, self._down = self._between_groups(dynamics.up), self._between_groups(dynamics.down)
+        level = transitive(self._between_groups(dynamics.rates))
         visits = np.tile(level, (2, 1))
         self._strips = [Strip(np.tile(level, (2, 2)), visits, np.zeros_like(visits))]
         self._has_settled = False
@@ -78,7 +84,8 @@ class Strips:
     def _at(self, height: int) -> Strip:
         while len(self._strips) <= height and not self._has_settled:
             self._strips.append(self._doubled(self._strips[-1]))
-            self._has_settled = all(map(np.array_equal, *self._strips[-2:]))
+            narrower, wider = self._strips[-2:]
+            self._has_settled = all(map(np.array_equal, narrower, wider))
         return self._strips[min(height, len(self._strips) - 1)]
 
     def _doubled(self, strip: Strip, is_endless: bool = False) -> Strip:

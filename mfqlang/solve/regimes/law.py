@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Rates, SolveError, Start, System
-from mfqlang.solve.kernel.ladder import FluidLadder
+from mfqlang.solve.kernel.fluid_ladder import FluidLadder
 from mfqlang.solve.kernel.rewards import Reward, powers
 from mfqlang.solve.regimes.chain import ThresholdChain, imbalance
 from mfqlang.solve.regimes.graph import Support

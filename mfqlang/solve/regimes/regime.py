@@ -8,7 +8,9 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Dynamics, Rates, System
 from mfqlang.solve.kernel.censored import first_order, restricted
-from mfqlang.solve.kernel.ladder import DiscreteLadder, FluidLadder, Ladder
+from mfqlang.solve.kernel.discrete_ladder import DiscreteLadder
+from mfqlang.solve.kernel.fluid_ladder import FluidLadder
+from mfqlang.solve.kernel.ladder import Ladder
 from mfqlang.solve.regimes.graph import Support
 
 
