@@ -64,7 +64,7 @@ class Shape:
         diagonal(moves)[:] = 0
         return moves, leak + np.multiply.outer(s, self.clock)
 
-    def medium(self, returns: Sequence[tuple[Array, Array]], s: Rates) -> Censored:
+    def censored(self, returns: Sequence[tuple[Array, Array]], s: Rates) -> Censored:
         return first_order(*self.folded(returns, s), self.drift, np.zeros(len(self.drift)))
 
 
@@ -108,7 +108,7 @@ def build_shapes(stack: Stack, support: Mapping[int, Array]) -> dict[int, Shape]
 class Folded:
     """One color, solved."""
 
-    medium: Censored
+    censored: Censored
     psi: Array
     leaked: Array
 
