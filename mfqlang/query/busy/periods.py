@@ -20,7 +20,7 @@ from mfqlang.query.statistics.layout import Law, Measured
 from mfqlang.query.statistics.population import SMALLEST_RELIABLE
 from mfqlang.solve.blocks import SolveError, System
 from mfqlang.solve.busy import monitors
-from mfqlang.solve.busy.periods import busy_episode, busy_starts, chance_of_reaching, idle_tally
+from mfqlang.solve.busy.periods import busy_episode, busy_starts, chance_of_reaching, idle_time
 from mfqlang.solve.busy.spells import Spells, marked_at_capacity, spill_with_tags
 from mfqlang.solve.regimes.edit import with_thresholds
 from mfqlang.solve.regimes.law import WORST_IMBALANCE
@@ -123,7 +123,7 @@ class Periods:
     def weights(self, main: Quantity) -> Law:
         kind = kind_of(main)
         if main.name == "idle.duration":
-            tally, start, at_once = idle_tally(self._system, self._starts)
+            tally, start, at_once = idle_time(self._system, self._starts)
             return AccumulatedLaw(Split(tally), start, np.array([at_once]))
         if main.argument:
             return SpellWeights(self._spells, int(main.argument), kind, self._tallied)

@@ -64,7 +64,7 @@ def chance_of_reaching(system: System, starts: Array, level: float) -> float:
     return Episode(system, Start(0, starts, is_leaving=True), np.ones((system.size, 1))).never
 
 
-def idle_tally(system: System, starts: Array) -> tuple[Accumulation, Array, float]:
+def idle_time(system: System, starts: Array) -> tuple[Accumulation, Array, float]:
     """The time at level 0 after a busy period: its tally, the start of that, and the chance that it is 0."""
     bottom, size = system.thresholds[0], system.size
     busy = Episode(ending_at_zero(system), Start(0, starts, is_leaving=True), np.eye(size))
