@@ -73,6 +73,10 @@ def _plan(method: StateMethod, question: Question) -> Plan:
     if measure.time is None:
         analysis.require_long_run()
 
+    def check() -> None:
+        if not isinstance(event, LevelEvent):  # there the level is one number, so any form will do
+            check_form(measure, layout)
+
     def answer() -> float:
         population = method.population(analysis, layout, measure)
         if isinstance(event, LevelEvent):
@@ -86,7 +90,7 @@ def _plan(method: StateMethod, question: Question) -> Plan:
             return clipped(rate, 0.0, math.inf, measure.site)
         return _flow_measure(population, measure)
 
-    return Plan(method.solves(measure), question.states, answer, lambda: check_form(measure, layout))
+    return Plan(method.solves(measure), question.states, answer, check)
 
 
 def _flow_measure(population: Population, measure: Measure) -> float:
