@@ -1,4 +1,4 @@
-"""Runs the examples and every `mfq` and `python` block of the docs.
+"""Runs the examples and every `mfq` and `python` block of the docs, and builds the site.
 
 A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewrites. A model whose first line is
 `# name.mfq` is saved under that name for the blocks below it.
@@ -6,6 +6,8 @@ A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewr
 
 import os
 import re
+import subprocess
+import sys
 
 import pytest
 from helpers import ROOT, mfqc
@@ -50,6 +52,26 @@ def test_page(page, tmp_path, monkeypatch):
 def test_links(page):
     targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_site(tmp_path):
+    """A strict build fails on a broken link or anchor, and on a page that the navigation leaves out."""
+    pytest.importorskip("material", reason="needs the docs extra")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for page in ("tutorial/first-model", "how-to/gallery"):
+        html = (tmp_path / page / "index.html").read_text("utf-8")
+        assert re.search(r'<span class="k\w?">queue</span>', html)
+    html = (tmp_path / "theory/kernel/index.html").read_text("utf-8")
+    assert '<div class="arithmatex">' in html
+    assert "mathjax" in html
+
+
+def test_every_page_is_in_the_navigation():
+    listed = re.findall(r"[\w/-]+\.md$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in (ROOT / "docs").rglob("*.md")]
+    assert sorted(listed) == sorted(pages)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.mfq")), ids=lambda path: path.name)

@@ -1,0 +1,68 @@
+site_name: mfqlang
+site_description: A modelling language and exact solver for Markov-modulated fluid queues
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+# With --strict, each of these warnings fails the build.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.details
+  - pymdownx.highlight: { pygments_lang_class: true }
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+# MathJax typesets the equations in the reader's browser.
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.js
+
+nav:
+  - Home: index.md
+  - Tutorial:
+      - tutorial/first-model.md
+  - How-to:
+      - how-to/recipes.md
+      - how-to/gallery.md
+      - how-to/writing-libraries.md
+  - Reference:
+      - reference/language.md
+      - reference/queries.md
+      - reference/time.md
+      - reference/periods.md
+      - reference/brownian.md
+      - reference/what-works.md
+      - reference/studies.md
+      - reference/simulation.md
+      - reference/library.md
+      - reference/command.md
+      - reference/files.md
+      - reference/export.md
+      - reference/python.md
+      - reference/limits.md
+      - reference/benchmarks.md
+      - reference/glossary.md
+  - Theory:
+      - theory/model.md
+      - theory/kernel.md
+      - theory/brownian.md
+      - theory/colors.md
+      - theory/inversion.md
+      - theory/periods.md
+      - theory/fast-paths.md
+      - theory/accuracy.md
+      - theory/bibliography.md
+  - Development:
+      - development/architecture.md
+      - development/extending.md
