@@ -1,4 +1,22 @@
-"""A modelling language and exact solver for Markov-modulated fluid queues."""
+"""A modelling language and exact solver for Markov-modulated fluid queues.
+
+Start at `program`, which says what calls each stage. In reading order:
+
+- `program`: `load`, `loads` and `Program`; `arguments` checks the numbers that callers give them.
+- `results`: the answers of a run, made of the records in `rows`.
+- `diagnostics`: errors and warnings; `limits` holds the sizes past which a model is refused.
+- `syntax`: text to tree.
+- `elaborate`: tree to model, with `data` to read data files and `ir` for the model's types.
+- `compile`: model to blocks of matrices.
+- `solve`: blocks to laws.
+- `query`: laws to answers; `cme` has the concentrated laws that stand in for a fixed time.
+- `simulate`: model to estimates, independently of the three above.
+- `study`: sweeps, searches and parallel runs, with `progress` to show how far they are.
+- `report`: tables, files and plots.
+- `cli`: `mfqc`, with `catalog` to list libraries and `inputs` to find the files that a run reads.
+- `highlight`: the Pygments lexer.
+- `resources`: where the grammar and the standard libraries are.
+"""
 
 from __future__ import annotations
 

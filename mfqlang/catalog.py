@@ -23,6 +23,8 @@ class Entry(NamedTuple):
 
 
 class Library(NamedTuple):
+    """What `mfqc lib` shows of one library: its opening comment and its definitions."""
+
     name: str
     description: str
     entries: list[Entry]
@@ -47,21 +49,25 @@ def _comment(lines: Sequence[str]) -> list[str]:
     return [line.strip().removeprefix("#").strip() for line in lines[:count]]
 
 
+def _signature(node: tree.Let | tree.SourceDefinition | tree.QueueDefinition) -> str:
+    if isinstance(node, tree.QueueDefinition):
+        kind = "discrete queue" if node.is_discrete else "queue"
+    else:
+        kind = "let" if isinstance(node, tree.Let) else "source"
+    takes = ", ".join(" ".join(parameter.span.text.split()) for parameter in node.parameters or ())
+    return f"{kind} {node.name.id}({takes})" if takes else f"{kind} {node.name.id}"
+
+
 def read_library(name: str, path: Path) -> Library:
     source = read_source(path, str(path))
     lines, entries = source.text.split("\n"), []
     for node in parse(source).statements:
-        is_template = isinstance(node, tree.QueueDefinition) and node.parameters is not None
-        if isinstance(node, tree.Let | tree.SourceDefinition | tree.QueueDefinition) and (
-            is_template or not isinstance(node, tree.QueueDefinition)
-        ):
-            kind = "let" if isinstance(node, tree.Let) else "queue" if is_template else "source"
-            kind = "discrete queue" if getattr(node, "is_discrete", False) else kind
-            takes = ", ".join(" ".join(parameter.span.text.split()) for parameter in node.parameters or ())
-            above = _comment(lines[: node.span.line - 1][::-1])[::-1]
-            entries.append(
-                Entry(node.name.id, f"{kind} {node.name.id}" + f"({takes})" * bool(takes), "\n".join(above))
-            )
+        if not isinstance(node, tree.Let | tree.SourceDefinition | tree.QueueDefinition):
+            continue
+        if isinstance(node, tree.QueueDefinition) and node.parameters is None:
+            continue  # a model, which a library does not offer
+        above = _comment(lines[: node.span.line - 1][::-1])[::-1]
+        entries.append(Entry(node.name.id, _signature(node), "\n".join(above)))
     heading = _comment(lines)
     stands_alone = len(heading) == len(lines) or not lines[len(heading)].lstrip().startswith(
         ("source", "queue", "let", "discrete")

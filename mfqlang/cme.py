@@ -16,6 +16,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+# Where the decay and the centre are sought. The centre lies within one period, 2π.
+_SEARCH_BOUNDS = [(0.3, 4), (0.5, 6.28)]
+# The first search need only come near enough for the root finder that follows it.
+_COARSE_TOLERANCE = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Shape:
@@ -58,6 +63,7 @@ def _best_polynomial(degree: int, decay: float, centre: float) -> tuple[NDArray[
 
 @cache
 def concentrated_shape(order: int) -> Shape:
+    """The law of this odd order, with mean 1, whose SCV is least."""
     from scipy.optimize import minimize, root
     from threadpoolctl import threadpool_limits
 
@@ -77,7 +83,7 @@ def concentrated_shape(order: int) -> Shape:
     with threadpool_limits(1, "blas"):
         guess = [1.5 + 0.5 / degree**0.5, 2 * math.pi * (1 - 1 / (degree + 1) ** 0.6)]
         coarse = minimize(
-            spread, guess, method="Nelder-Mead", bounds=[(0.3, 4), (0.5, 6.28)], options={"xatol": 1e-4}
+            spread, guess, method="Nelder-Mead", bounds=_SEARCH_BOUNDS, options={"xatol": _COARSE_TOLERANCE}
         )
         # The minimum is flat, so only its slope finds it to full precision.
         decay, centre = root(slope, coarse.x).x

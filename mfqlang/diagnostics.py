@@ -7,7 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
+# A sweep can fail at every point. This many failures are spelt out, and this many more points are named.
 _MOST_AT_ONE_PLACE = 3
+_MOST_POINTS = 20
+# A longer line of the model is shown only around the fault.
 _SHOWN_WIDTH = 160
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -66,10 +69,8 @@ class Diagnostic:
     point: str = ""
 
     def __str__(self) -> str:
-        lines = [
-            f"{self.span}: {self.severity}: {self.message}" + f" [{self.point}]" * bool(self.point),
-            *_excerpt(self.span),
-        ]
+        point = f" [{self.point}]" if self.point else ""
+        lines = [f"{self.span}: {self.severity}: {self.message}{point}", *_excerpt(self.span)]
         lines += [f"{note.span}: note: {note.message}" for note in self.notes]
         if self.hint:
             lines.append(f"hint: {self.hint}")
@@ -125,9 +126,9 @@ def briefly(diagnostics: Iterable[Diagnostic]) -> list[str]:
     for place, same in by_place.items():
         texts += list(same)[:_MOST_AT_ONE_PLACE]
         if rest := list(same.values())[_MOST_AT_ONE_PLACE:]:
-            points = "".join(f" [{found.point}]" for found in rest[:20] if found.point) + " ..." * (
-                len(rest) > 20
-            )
+            points = "".join(f" [{found.point}]" for found in rest[:_MOST_POINTS] if found.point)
+            if len(rest) > _MOST_POINTS:
+                points += " ..."
             texts.append(printable(f"{place}: note: and {len(rest)} more here{points}"))
     return texts
 

@@ -10,6 +10,8 @@ _NAME = r"[^\W\d]\w*"
 
 
 class MfqLexer(RegexLexer):
+    """Colors a model by regular expressions alone, so it also serves text that does not parse."""
+
     name = "mfqlang"
     aliases = ["mfq", "mfqlang"]  # noqa: RUF012
     filenames = ["*.mfq"]  # noqa: RUF012

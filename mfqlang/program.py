@@ -1,4 +1,15 @@
-"""The whole pipeline: text -> tree -> model -> blocks -> laws -> results."""
+"""`load`, `loads` and `Program`: the way in, for Python callers and for `mfqc`.
+
+This module reads the text and hands on a `Job`. The later stages run on demand, when a query needs them:
+
+1. `Program` calls `syntax.parse`: text -> tree.
+2. `study.session` makes an `elaborate` `World` for each set of parameter values: tree -> models and measures.
+3. `query.exact` takes each measure, and picks its method from `query.methods`.
+4. The analyses in `query.laws` call `compile` (model -> blocks); they and the methods call `solve` (blocks -> laws).
+5. `study.tasks` gathers the answers as `Results`, which `report` writes out.
+
+In a simulation, `study.simulation` puts `simulate.simulator` in the place of steps 3 and 4.
+"""
 
 from __future__ import annotations
 
@@ -145,7 +156,9 @@ class Program:
                 job, lambda: Planner(ExactSolver(found.setdefault, job.max_states), plans), warnings=found
             )
             facts = []
-            for changes in runner.sweep[: 1 if describes_queues else None]:
+            # `explain` describes the first point of a sweep, and `check` goes through them all.
+            points = runner.sweep[:1] if describes_queues else runner.sweep
+            for changes in points:
                 setting = runner.session.setting(changes)
                 assert isinstance(setting.answer, Planner)
                 setting.world.evaluate_everything()
@@ -176,12 +189,14 @@ class Program:
         max_states: int | None = None,
     ) -> Job:
         fixed, swept = (
-            {self._known(n, self.parameters, "`param`"): v for n, v in (given or {}).items()}
+            {self._known(name, self.parameters, "`param`"): value for name, value in (given or {}).items()}
             for given in (params, sweep)
         )
-        for name in set(fixed) & set(swept):
-            raise error(self._start, f"`{name}` is both set and swept")
-        names = self.query_names if queries is None else [queries] if isinstance(queries, str) else queries
+        if both := [name for name in fixed if name in swept]:
+            raise error(self._start, f"`{both[0]}` is both set and swept")
+        if isinstance(queries, str):
+            queries = [queries]
+        names = self.query_names if queries is None else queries
         known = dict.fromkeys(self.query_names)
         wanted = {self._known(name, known, "query") for name in names}
         overrides = {name: from_python(name, value, Site(self._start)) for name, value in fixed.items()}

@@ -20,6 +20,8 @@ _SPINNER = "|/-\\"
 
 @dataclass(eq=False)
 class _Count:
+    """How far one loop has come."""
+
     label: str
     total: int
     done: int = 0

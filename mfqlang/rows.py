@@ -16,6 +16,8 @@ Label = float | bool | str
 
 
 class Simulated(NamedTuple):
+    """An estimate beside an exact value. `error` is the half-width of its 95% interval."""
+
     value: float
     error: float
     agrees: bool

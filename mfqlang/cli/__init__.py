@@ -1,4 +1,13 @@
-"""`mfqc`. Heavy modules are imported inside the commands, so that `--help` is quick."""
+"""`mfqc`. This module gathers the commands, and turns failures into exit statuses. In reading order:
+
+- `solving`: `run`, `check`, `explain` and `simulate`.
+- `tools`: `compile`, `fmt` and `lib`.
+- `options`: the options that commands share.
+- `outputs`: checks on output files, made before any work.
+- `signals`: Ctrl-C, SIGTERM and a closed terminal.
+
+Heavy modules are imported inside the commands, so that `--help` is quick.
+"""
 
 from __future__ import annotations
 
@@ -16,16 +25,19 @@ from mfqlang.progress import on_one_clock
 from mfqlang.version import __version__
 
 FAULT, CRASH, INTERRUPTED = 1, 70, 130
+# Just under 32 MiB, the largest block whose release makes glibc raise its threshold for `mmap`.
+_LARGE_BLOCK_BYTES = 30_000_000
 
 
 class _Commands(click.Group):
+    """The commands, listed in the order in which they were added, with `run` as the default."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """`mfqc FILE` is `mfqc run FILE`."""
         is_own = not args or args[0] in (*self.commands, "--help", "-h", "--version")
-        names_file = any(
-            argument.endswith(".mfq") or os.path.isfile(argument)
-            for argument in args[: 1 if args and args[0][:1] != "-" else None]
-        )
+        # After an option the file may come anywhere; otherwise it must come first.
+        candidates = args if args and args[0].startswith("-") else args[:1]
+        names_file = any(argument.endswith(".mfq") or os.path.isfile(argument) for argument in candidates)
         return super().parse_args(ctx, ["run", *args] if names_file and not is_own else args)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -53,6 +65,7 @@ for command in (
 
 
 def status_of(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit status in place of exiting."""
     try:
         with on_one_clock():
             status = _attempt(arguments)
@@ -64,6 +77,7 @@ def status_of(arguments: Sequence[str] | None = None) -> int:
 
 
 def _attempt(arguments: Sequence[str] | None) -> int:
+    """Turns each kind of failure into a message and a status, so that no traceback is shown."""
     try:
         status: int = mfqc.main(arguments, "mfqc", standalone_mode=False) or 0
         sys.stdout.flush()
@@ -114,7 +128,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     # Once it has freed one large block, glibc keeps freed arrays for reuse, which halves a sweep's page faults.
-    bytes(30_000_000)
+    bytes(_LARGE_BLOCK_BYTES)
     status = status_of()
     _drop_unwritable_output()
     gc.freeze()  # a last collection at exit would only cost time

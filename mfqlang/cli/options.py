@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 PICTURES = (".png", ".svg", ".pdf")
 _NOTHING_TO_PLOT = "there is nothing to plot: give a query a `for`, or sweep a param with -D"
+# About four months: past any real wait, and it keeps `inf` out.
+_MOST_SECONDS = 1e7
 MODEL_FILE = click.Path(exists=True, dir_okay=False)
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -87,7 +89,7 @@ queue_option = click.option("--queue", metavar="NAME", help="Which queue, if the
 seed_option = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Seed the simulation.")
 seconds_option = click.option(
     "--seconds",
-    type=click.FloatRange(0, 1e7, min_open=True),
+    type=click.FloatRange(0, _MOST_SECONDS, min_open=True),
     metavar="T",
     callback=_a_number,
     default=limits.SIMULATION_SECONDS,

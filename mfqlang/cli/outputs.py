@@ -35,7 +35,7 @@ def check_name(path: Path, suffixes: Sequence[str], form: str | None) -> None:
         return
     advice = "end the name in .txt, .json or .csv"
     if suffix in (".mfq", *_BINARY.split()):
-        picture = "; `--plot` draws pictures" * (suffix in (".png", ".svg", ".pdf"))
+        picture = "; `--plot` draws pictures" if suffix in (".png", ".svg", ".pdf") else ""
         raise click.BadParameter(f"results can't be written as {suffix}; {advice}{picture}")
     if suffix in _OTHER_TEXT.split() and form is None:
         raise click.BadParameter(f"results can't be written as {suffix}; {advice}, or give `--format`")

@@ -14,6 +14,8 @@ _ECHO_SECONDS = 2.0
 
 @dataclass
 class _State:
+    """The signal that has arrived, if any, and whether its effect is being held back."""
+
     received: int | None = None
     received_at: float = 0.0
     is_held: bool = False

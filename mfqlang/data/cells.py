@@ -22,7 +22,7 @@ _LOOKALIKES = str.maketrans("OoОоΟοlI|", "000000111")
 _NEAR_NUMBER = re.compile(r"[^\d\s]{0,3} ?\d*[.,]\d+( ?\S{1,6})?|[\W_]+\d[\d\W]*|\d+ \S{1,3}")
 
 
-class Doubt(NamedTuple):
+class Ambiguity(NamedTuple):
     """Something that was read in one way, and could have meant another."""
 
     message: str
@@ -30,11 +30,15 @@ class Doubt(NamedTuple):
 
 
 class DataFault(Exception):
+    """Why a file can't be read. `load_array` adds the file's name and the place in the model."""
+
     def __init__(self, message: str, hint: str | None = None) -> None:
         self.message, self.hint = message, hint
 
 
 class Cell(NamedTuple):
+    """One field of a table, and where it stands in the file."""
+
     text: str
     line: int
     column: int
@@ -89,10 +93,10 @@ def numbers(rows: list[Row], has_decimal_commas: bool) -> Array:
             f"{with_mark[','][0]} has a comma, but {with_mark['.'][0]} has a point",
             "use one decimal mark, and no other",
         )
-    doubtful = with_mark["." if has_decimal_commas else ","]
-    if doubtful and all(_GROUPED.fullmatch(cell.text) for cell in doubtful):
+    ambiguous = with_mark["." if has_decimal_commas else ","]
+    if ambiguous and all(_GROUPED.fullmatch(cell.text) for cell in ambiguous):
         raise DataFault(
-            f"{doubtful[0]} could have a decimal mark or a thousands separator",
+            f"{ambiguous[0]} could have a decimal mark or a thousands separator",
             "add a digit, or drop the separator",
         )
     values = np.array([float(text.replace(",", ".")) for text in texts])

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from mfqlang import limits
-from mfqlang.data.cells import Cell, DataFault, Doubt, Row, numbers
+from mfqlang.data.cells import Ambiguity, Cell, DataFault, Row, numbers
 from mfqlang.data.labels import without_labels
-from mfqlang.data.matrix_market import BANNER, doubt_triplets, from_matrix_market
+from mfqlang.data.matrix_market import BANNER, from_matrix_market, warn_of_triplets
 from mfqlang.diagnostics import Diagnostic, Span, error, warning
 from mfqlang.ir.scalars import Array
 from mfqlang.syntax.text import decode, read_bytes
@@ -26,7 +26,7 @@ _SKIPPED = re.compile(r"\s*($|%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")
 # A comment that could be a spreadsheet's mark for a number, such as #### or #NV.
 _MARK = re.compile(r"\s*(#{2,}|#N\W?[A-Z]|#[¡¿]?[^\s#a-z]+[!?])\s*")
 _FILL_IN = "fill it in if a number is missing, or remove it"
-_SHOWN_DOUBTS = 3
+_SHOWN_AMBIGUITIES = 3
 
 
 _carried: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
@@ -43,30 +43,31 @@ def carried_files(files: Mapping[str, bytes]) -> Iterator[None]:
 
 
 def load_array(path: Path, span: Span, warn: Callable[[Diagnostic], None]) -> Array:
+    """The file's numbers. What can't be read is an error at `span`, and what had to be guessed is a warning."""
     try:
         if (data := (_carried.get() or {}).get(str(path))) is None:
             if path.exists() and not path.is_file():
                 raise DataFault("it is not a file")
             data = read_bytes(path, limits.DATA_BYTES)
-        array, doubts = _read(data)
+        array, ambiguities = _read(data)
     except (OSError, ValueError) as problem:
         raise error(span, f"can't read `{path}`: {getattr(problem, 'strerror', None) or problem}") from None
     except DataFault as fault:
         raise error(span, f"can't read `{path}`: {fault.message}", fault.hint) from None
-    for doubt in doubts[:_SHOWN_DOUBTS]:
-        warn(warning(span, f"in `{path}`, {doubt.message}", doubt.hint))
+    for ambiguity in ambiguities[:_SHOWN_AMBIGUITIES]:
+        warn(warning(span, f"in `{path}`, {ambiguity.message}", ambiguity.hint))
     return array
 
 
 @lru_cache(maxsize=4)
-def _read(data: bytes) -> tuple[Array, tuple[Doubt, ...]]:
-    """A sweep reads its data again at each point, so the last few are kept, with their doubts."""
-    doubts: list[Doubt] = []
-    array = _from_numpy(data) if data.startswith(b"\x93NUMPY") else _from_text(data, doubts)
+def _read(data: bytes) -> tuple[Array, tuple[Ambiguity, ...]]:
+    """A sweep reads its data again at each point, so the last few are kept, with their ambiguities."""
+    ambiguities: list[Ambiguity] = []
+    array = _from_numpy(data) if data.startswith(b"\x93NUMPY") else _from_text(data, ambiguities)
     if array.ndim == 2 and 1 in array.shape:
         array = array.ravel()
     array.flags.writeable = False
-    return array, tuple(doubts)
+    return array, tuple(ambiguities)
 
 
 def _from_numpy(data: bytes) -> Array:
@@ -86,40 +87,43 @@ def _from_numpy(data: bytes) -> Array:
         raise
     except Exception:  # a damaged header fails in many ways, as it is parsed as Python
         raise DataFault("it is a damaged .npy file") from None
-    for place in np.argwhere(np.isnan(array))[:1]:
-        raise DataFault(f"its entry {(place + 1).tolist()} is NaN")
+    missing = np.argwhere(np.isnan(array))
+    if len(missing):
+        raise DataFault(f"its entry {(missing[0] + 1).tolist()} is NaN")
     return array
 
 
-def _from_text(data: bytes, doubts: list[Doubt]) -> Array:
+def _from_text(data: bytes, ambiguities: list[Ambiguity]) -> Array:
+    """The numbers of a delimited table or of a Matrix Market file. Adds to `ambiguities` what it had to guess."""
     is_binary = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB "))
     # Python's csv module ends lines with CR CR LF on Windows, which is no blank line.
     text = None if is_binary else decode(data.replace(b"\r\r\n", b"\r\n"))
     if text is None:
         raise DataFault("it is neither text nor .npy", "save it as CSV")
     if BANNER.search(text):
-        return from_matrix_market(text, doubts)
+        return from_matrix_market(text, ambiguities)
     every_line = text.split("\n")
     lines = [(number, line) for number, line in enumerate(every_line, 1) if not _SKIPPED.match(line)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]) if lines else None
-    lines = lines[bool(declared) :]
+    if declared:
+        lines = lines[1:]
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
     rows = [_split(number, line, delimiter) for number, line in lines]
     rows = [row for row in rows if any(cell.text for cell in row)]
     last_row = list(rows[-1]) if rows else []
-    body = without_labels(rows, doubts)
+    body = without_labels(rows, ambiguities)
     if delimiter == "," and not declared and not any('"' in line for _, line in lines):
         _refuse_decimal_commas(rows, body)
     array = numbers(body, has_decimal_commas=delimiter == ";")
-    _doubt_empty_lines(every_line, rows, body, delimiter, doubts)
+    _warn_of_empty_lines(every_line, rows, body, delimiter, ambiguities)
     if len(body) == 1 and (empty := [cell for cell in last_row if not cell.text]):
-        doubts.append(Doubt(f"{empty[0]} is empty, and is skipped", _FILL_IN))
-    doubt_triplets(array, body[0][0].line, doubts)
+        ambiguities.append(Ambiguity(f"{empty[0]} is empty, and is skipped", _FILL_IN))
+    warn_of_triplets(array, body[0][0].line, ambiguities)
     return array
 
 
-def _doubt_empty_lines(
-    lines: list[str], rows: list[Row], body: list[Row], delimiter: str, doubts: list[Doubt]
+def _warn_of_empty_lines(
+    lines: list[str], rows: list[Row], body: list[Row], delimiter: str, ambiguities: list[Ambiguity]
 ) -> None:
     """Lines without numbers, where numbers could be missing. In a single column, a blank line is an empty cell."""
     above = rows[-len(body) - 1][0].line if len(rows) > len(body) else 0
@@ -138,8 +142,8 @@ def _doubt_empty_lines(
             empty.append(Cell(line.strip(), number, 1))
     if empty:
         more = f", as {'is 1 more line' if len(empty) == 2 else f'are {len(empty) - 1} more lines'}"
-        doubts.append(
-            Doubt(f"{empty[0]} holds no number, and is skipped{more if empty[1:] else ''}", _FILL_IN)
+        ambiguities.append(
+            Ambiguity(f"{empty[0]} holds no number, and is skipped{more if empty[1:] else ''}", _FILL_IN)
         )
 
 

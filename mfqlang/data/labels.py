@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 
-from mfqlang.data.cells import DataFault, Doubt, Row, is_numeric
+from mfqlang.data.cells import Ambiguity, DataFault, Row, is_numeric
 
 # What R calls the columns of a vector or a matrix that has no names.
 _R_COLUMN = re.compile(r"x|[VX]\d+")
 
 
-def without_labels(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
+def without_labels(rows: list[Row], ambiguities: list[Ambiguity]) -> list[Row]:
+    """The rows of numbers alone. Adds to `ambiguities` each label that could have been a number."""
     padding = rows[-1][-1].column if rows else 0
     padded = {row[0].line for row in rows if not row[-1].text}
     for row in rows:
@@ -24,7 +25,7 @@ def without_labels(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
         for cell in row
     ):
         raise DataFault("it holds no numbers")
-    if named := _rows_named_by_r(rows, doubts):
+    if named := _rows_named_by_r(rows, ambiguities):
         return [row[1:] for row in named]
     width, first, has_corner = len(rows[-1]), 0, False
     for place, row in enumerate(rows[:-1]):
@@ -51,12 +52,12 @@ def without_labels(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
         )
     if has_corner and not has_names:
         _refuse_false_corner(body)
-        _doubt_corner(header, body, doubts)
+        _warn_of_corner(header, body, ambiguities)
     if not has_corner and not has_names and len(header) == width > 1:
         _refuse_named_index(header, body)
-    _doubt_titles(rows[:first], has_names, doubts)
+    _warn_of_titles(rows[:first], has_names, ambiguities)
     if has_names and not has_corner:
-        _doubt_names(rows[:first], body, padded, doubts)
+        _warn_of_names(rows[:first], body, padded, ambiguities)
     body = [row[1:] for row in body] if has_corner or has_names else body
     for row, full in zip(body, rows[first:], strict=True):
         if len(row) != len(body[0]) or not row:
@@ -71,7 +72,7 @@ def without_labels(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
     return body
 
 
-def _rows_named_by_r(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
+def _rows_named_by_r(rows: list[Row], ambiguities: list[Ambiguity]) -> list[Row]:
     """The rows of data, if `write.table` wrote them: each starts with its name, which has no cell in the header."""
     width, first = len(rows[-1]), len(rows)
     while first and len(rows[first - 1]) == width:
@@ -101,10 +102,12 @@ def _rows_named_by_r(rows: list[Row], doubts: list[Doubt]) -> list[Row]:
     is_prose = not is_header_quoted and any(re.search(r"\s|[,:]$", cell.text) for cell in header)
     if not are_whole or is_set_apart or is_prose or (len(body) == width and not are_counted):
         return []
-    return body if _is_header_by_shape(header, body, are_counted, doubts) else []
+    return body if _is_header_by_shape(header, body, are_counted, ambiguities) else []
 
 
-def _is_header_by_shape(header: Row, body: list[Row], are_counted: bool, doubts: list[Doubt]) -> bool:
+def _is_header_by_shape(
+    header: Row, body: list[Row], are_counted: bool, ambiguities: list[Ambiguity]
+) -> bool:
     """Tells a header over numbered rows from a title with as many words, and warns unless it is plain."""
     corner = body[0][0]
     if len(header) > 1 and header[0].is_quoted and not corner.is_quoted:
@@ -112,8 +115,8 @@ def _is_header_by_shape(header: Row, body: list[Row], are_counted: bool, doubts:
     is_sentence = header[0].text.istitle() and header[-1].text.islower()
     is_header = are_counted and len(header) > 1 and len(body) > 1 and not is_sentence
     if not is_header or len(body) != len(header):
-        doubts.append(
-            Doubt(
+        ambiguities.append(
+            Ambiguity(
                 f"{corner} is read as {'a row name' if is_header else 'data'}, "
                 f"but line {header[0].line} could be a title or a header over row names",
                 "start a title with `#`, or put an empty cell at the start of a header",
@@ -122,36 +125,38 @@ def _is_header_by_shape(header: Row, body: list[Row], are_counted: bool, doubts:
     return is_header
 
 
-def _doubt_titles(titles: list[Row], has_names: bool, doubts: list[Doubt]) -> None:
+def _warn_of_titles(titles: list[Row], has_names: bool, ambiguities: list[Ambiguity]) -> None:
     for row in titles:
         cells = row[1:] if has_names and len(row) > 1 else row
         if row[0].text and all(cell.resembles_a_value for cell in cells):
-            doubts.append(
-                Doubt(
+            ambiguities.append(
+                Ambiguity(
                     f"{cells[0]} is skipped as a title, but it could be a mistyped or missing number",
                     "correct it, or start the line with `#` if it is a title",
                 )
             )
 
 
-def _doubt_names(titles: list[Row], body: list[Row], padded: set[int], doubts: list[Doubt]) -> None:
+def _warn_of_names(
+    titles: list[Row], body: list[Row], padded: set[int], ambiguities: list[Ambiguity]
+) -> None:
     if all(row[0].resembles_a_value and not row[0].is_quoted for row in body):
-        doubts.append(
-            Doubt(
+        ambiguities.append(
+            Ambiguity(
                 f"{body[0][0]} is skipped as a row name, but it could be a mistyped or missing number",
                 "correct it, or put it in quotes if it is a name",
             )
         )
     if titles and len(titles[-1]) == 1 and titles[-1][0].line in padded:
-        doubts.append(
-            Doubt(
+        ambiguities.append(
+            Ambiguity(
                 f"{titles[-1][0]} is skipped as a title, but it could name a row whose numbers are missing",
                 "fill the row in, or start the line with `#` if it is a title",
             )
         )
 
 
-def _doubt_corner(header: Row, body: list[Row], doubts: list[Doubt]) -> None:
+def _warn_of_corner(header: Row, body: list[Row], ambiguities: list[Ambiguity]) -> None:
     heads = header[1:]
     is_mirrored = [cell.text for cell in heads] == [row[0].text for row in body]
     if (
@@ -159,8 +164,8 @@ def _doubt_corner(header: Row, body: list[Row], doubts: list[Doubt]) -> None:
         and all(is_numeric(cell) and not cell.is_quoted for cell in heads)
         and not (is_mirrored or _counts_up(heads))
     ):
-        doubts.append(
-            Doubt(
+        ambiguities.append(
+            Ambiguity(
                 f"{header[0]} is empty, so its row and its column are skipped as labels",
                 "fill it in if it is a missing number, or put the header's cells in quotes",
             )

@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from mfqlang import limits
-from mfqlang.data.cells import Cell, DataFault, Doubt, Row, numbers
+from mfqlang.data.cells import Ambiguity, Cell, DataFault, Row, numbers
 from mfqlang.ir.scalars import Array
 
 BANNER = re.compile(
@@ -20,7 +20,8 @@ _KINDS = re.compile(
 )
 
 
-def from_matrix_market(text: str, doubts: list[Doubt]) -> Array:
+def from_matrix_market(text: str, ambiguities: list[Ambiguity]) -> Array:
+    """The matrix, dense. A malformed line is a `DataFault`."""
     from scipy.io import mmread
 
     layout, field, symmetry = _kind(text)
@@ -47,7 +48,7 @@ def from_matrix_market(text: str, doubts: list[Doubt]) -> Array:
     values = np.ones(count) if field == "pattern" else numbers([row[-1:] for row in entries], False).ravel()
     lines = [repr(value) for value in values.tolist()]
     if is_sparse:
-        places = _places(entries, height, width, symmetry, doubts)
+        places = _places(entries, height, width, symmetry, ambiguities)
         lines = [f"{row} {column} {value}" for (row, column), value in zip(places, lines, strict=True)]
     size_line = f"{height} {width} {count}" if is_sparse else f"{height} {width}"
     checked = "\n".join([f"%%MatrixMarket matrix {layout} real {symmetry}", size_line, *lines, ""])
@@ -92,7 +93,7 @@ def _shape(sizes: Row, is_sparse: bool, symmetry: str) -> tuple[int, int]:
 
 
 def _places(
-    entries: list[Row], height: int, width: int, symmetry: str, doubts: list[Doubt]
+    entries: list[Row], height: int, width: int, symmetry: str, ambiguities: list[Ambiguity]
 ) -> list[tuple[int, int]]:
     places = []
     lines: dict[tuple[int, int], int] = {}
@@ -106,8 +107,8 @@ def _places(
                 "write `general` in the banner",
             )
         if (earlier := lines.setdefault((row, column), line)) != line:
-            doubts.append(
-                Doubt(
+            ambiguities.append(
+                Ambiguity(
                     f"lines {earlier} and {line} both give row {row}, column {column}, so they are added",
                     "give each entry once",
                 )
@@ -116,7 +117,7 @@ def _places(
     return places
 
 
-def doubt_triplets(table: Array, line: int, doubts: list[Doubt]) -> None:
+def warn_of_triplets(table: Array, line: int, ambiguities: list[Ambiguity]) -> None:
     """A sparse matrix without its banner reads as a table with three columns."""
     if table.shape[1] != 3 or len(table) < 3:
         return
@@ -130,8 +131,8 @@ def doubt_triplets(table: Array, line: int, doubts: list[Doubt]) -> None:
     is_square = len(table) > 3 and np.array_equal(rows, columns) and rows[-1] <= len(rows) < len(places)
     if (has_sizes or is_square) and len(np.unique(places, axis=0)) == len(places):
         sizes = "" if has_sizes else ", and then a line with the numbers of rows, columns and entries"
-        doubts.append(
-            Doubt(
+        ambiguities.append(
+            Ambiguity(
                 f"the lines from line {line} on are read as a table, but could be a sparse matrix's rows, columns and values",
                 f"for a sparse matrix, start the file with `{_EXAMPLE}`{sizes}",
             )

@@ -6,13 +6,17 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import networkx
 import numpy as np
 
 from mfqlang import limits
-from mfqlang.ir.scalars import Array, is_close, show
+from mfqlang.ir.scalars import ROUNDING, Array, is_close, show
 from mfqlang.ir.site import Site
 
-_SUM_TOLERANCE = 1e-9
+# Probabilities may miss a sum of 1 by this much, so that ones copied from ten printed digits pass.
+SUM_TOLERANCE = 1e-9
+# A row of a subgenerator may sum above 0 by this share of its diagonal: the rounding of thousands of entries.
+_ROW_SUM_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +32,9 @@ class Distribution:
 
     @cached_property
     def exits(self) -> Array:
+        """The rate of absorption from each phase. One that is only the rounding of a row's sum is 0."""
         exits = -self.A.sum(axis=1)
-        return np.where(exits > -1e-14 * self.A.diagonal(), exits, 0.0)
+        return np.where(exits > -ROUNDING * self.A.diagonal(), exits, 0.0)
 
     @cached_property
     def mean(self) -> float:
@@ -92,20 +97,33 @@ def phase_type(site: Site, alpha: Array, matrix: Array) -> Distribution:
     moves = matrix - np.diag(matrix.diagonal())
     if not np.isfinite(matrix).all() or (moves < 0).any():
         raise site.fault("the entries of `A` must be finite, and not negative off the diagonal")
-    if (excess := np.flatnonzero(matrix.sum(axis=1) > -1e-12 * matrix.diagonal())).size:
+    excess = np.flatnonzero(matrix.sum(axis=1) > -_ROW_SUM_TOLERANCE * matrix.diagonal())
+    if excess.size:
         raise site.fault(
             f"row {excess[0] + 1} of `A` sums to {show(matrix[excess[0]].sum())}, which is above 0"
         )
     distribution = Distribution(_law(alpha, site), matrix)
-    ends = distribution.exits > 0
-    while (more := ~ends & (moves[:, ends] > 0).any(axis=1)).any():
-        ends |= more
+    ends = _can_end(moves, distribution.exits > 0)
     if not ends.all():
         raise site.fault(f"from phase {np.argmin(ends) + 1} of `A`, the time never ends")
     return distribution
 
 
+def _can_end(moves: Array, has_exit: Array) -> Array:
+    """Whether each phase leads to one with an exit."""
+    # Phases one move from an exit need no edges, which keeps the graph of a dense matrix small.
+    ends: Array = has_exit | (moves[:, has_exit] > 0).any(axis=1)
+    origins, targets = np.nonzero((moves > 0) & ~ends[:, None])
+    backward: networkx.DiGraph[int] = networkx.DiGraph()
+    backward.add_edges_from(zip(targets.tolist(), origins.tolist(), strict=True))
+    seeds = [phase for phase in backward if ends[phase]]
+    for layer in networkx.bfs_layers(backward, seeds):
+        ends[layer] = True
+    return ends
+
+
 def fit(site: Site, mean: float, scv: float) -> Distribution:
+    """A law with this mean and SCV: two exponentials with balanced means above 1, two Erlangs mixed below it."""
     _positive(mean, "the mean", site)
     if is_close(_positive(scv, "the scv", site), 1.0):
         return exponential(site, mean=mean)
@@ -113,7 +131,7 @@ def fit(site: Site, mean: float, scv: float) -> Distribution:
         rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
         probs = np.array([1 - rare, rare])
         return hyperexponential(site, probs, 2 * probs / mean)
-    stages = _order(np.ceil(1 / scv * (1 - 1e-14)), "the number of stages for this scv", site)
+    stages = _order(np.ceil(1 / scv * (1 - ROUNDING)), "the number of stages for this scv", site)
     root = math.sqrt(max(0.0, stages * (1 + scv) - stages**2 * scv))
     shorter = min(1.0, max(0.0, (stages * scv - root) / (1 + scv)))
     alpha = np.zeros(stages)
@@ -157,7 +175,7 @@ def _check_rates(rates: Array, site: Site) -> None:
 def _law(probs: Array, site: Site) -> Array:
     if (probs < 0).any():
         raise site.fault(f"a probability is negative: {show(probs.min())}")
-    if not abs(probs.sum() - 1) <= _SUM_TOLERANCE:
+    if not abs(probs.sum() - 1) <= SUM_TOLERANCE:
         raise site.fault(f"the probabilities sum to {show(probs.sum())}, not 1")
     law: Array = probs / probs.sum()
     return law

@@ -17,6 +17,7 @@ from mfqlang.ir.terms import LEVEL, Term, walk
 
 # However large two counts are, a gap of a half tells them apart.
 _WIDEST_SLACK = 0.49
+# A choice among more options than this is not traced back to its operands, which would take too long.
 _MOST_OPTIONS = 32
 _TRACED = {"+", "-", "*", "/", "^", "negate", "abs", "min", "max", "where", "select", "cases", "flow", "late"}
 
@@ -49,7 +50,7 @@ def holds(comparison: Term, grid: Evaluates) -> Array:
     if not computed:
         return truth
     size = reduce(np.maximum, [_size(side, grid) for side in computed])
-    # Near a repeated root a wide tolerance would cover a visible stretch of levels.
+    # Near a repeated root a wide tolerance would cover a visible interval of levels.
     is_linear = not any(map(_is_product, walk(computed, lambda node: node.op in _TRACED)))
     is_equal = np.abs(left - right) < slack(size, ROUNDING if is_linear else CANCELLATION)
     if LEVEL in comparison.reads and (is_huge := _is_huge_count(grid.leaves[LEVEL])).any():
@@ -85,7 +86,8 @@ def _size(term: Term, grid: Evaluates) -> Array:
 
 def _inherited(term: Term, grid: Evaluates) -> Array:
     """What the operands' rounding becomes, to first order."""
-    op, args = term.op, term.data if term.op == "late" else term.args
+    op = term.op
+    args = term.data if op == "late" else term.args
     if _is_drift(term, grid):
         flows = grid.leaves["inflow"], grid.leaves["outflow"]
         return np.asarray(reduce(np.maximum, [np.abs(flow) * ~is_whole(flow) for flow in flows]))

@@ -14,6 +14,8 @@ from mfqlang.ir.scalars import Array, on_arrays, on_numbers, show
 from mfqlang.ir.site import ValueFault
 from mfqlang.ir.terms import LEVEL, Term
 
+# Up to this many options, trying each is quicker than finding out which are used.
+_FEW_OPTIONS = 4
 _CORNERS = {"<=": "min", ">=": "max"}
 
 
@@ -219,7 +221,9 @@ class Grid:
 def chosen(index: Array, options: Sequence[Array]) -> Array:
     """options[index] place by place, counting from 0; NaN where there is no such option."""
     values, numbers = np.full(index.shape, np.nan), np.arange(len(options))
-    for number in numbers if len(numbers) < 5 else np.intersect1d(index, numbers):
+    if len(numbers) > _FEW_OPTIONS:
+        numbers = np.intersect1d(index, numbers)
+    for number in numbers:
         values = np.where(index == number, options[int(number)], values)
     return values
 

@@ -99,6 +99,8 @@ class Variable:
 
 
 class SourceEvent(NamedTuple):
+    """An event that the transitions of one of the queue's sources emit."""
+
     source: str
     label: Label
 

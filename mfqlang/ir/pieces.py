@@ -100,9 +100,11 @@ def _combined(node: Term, parts: list[Polynomial], grid: Grid) -> Polynomial:
     power = node.args[-1].data if node.op == "^" and node.args[-1].op == "constant" else -1
     if power == 0:
         return Polynomial([_ZERO + 1], [_ZERO], first.is_curved)
-    factors = (
-        [first] * int(power) if power in range(limits.MOMENT_ORDER + 1) else [first, last] * (node.op == "*")
-    )
+    factors = []
+    if node.op == "*":
+        factors = [first, last]
+    elif power in range(limits.MOMENT_ORDER + 1):
+        factors = [first] * int(power)
     if factors and sum(len(factor.coefficients) - 1 for factor in factors) <= limits.MOMENT_ORDER:
         return reduce(_product, factors)
     return Polynomial([grid(node)], [_ZERO], reduce(np.logical_or, [part.varies for part in parts]))
@@ -193,6 +195,7 @@ def breakpoints(terms: Iterable[Term], variable: str, grid: Grid, top: float = n
 
 
 def _factors_of_difference(left: Term, right: Term) -> list[Term]:
+    """Terms whose roots together are those of left - right. A factor's roots are found more precisely."""
     if right.op != "constant" or right.data != 0:
         return [Term("-", (left, right), left.site)]
     factors, waiting, seen = [], [left], set()
@@ -210,6 +213,7 @@ def _factors_of_difference(left: Term, right: Term) -> list[Term]:
 
 
 def _roots(term: Term, variable: str, grid: Grid, low: float, high: float) -> list[float]:
+    """The term's roots strictly between `low` and `high`, in any state. It is one polynomial there."""
     grid = grid.having({variable: interior(np.array([[low]]), np.array([[high]]))})
     shape = polynomial(term, variable, grid, inputs_are_rounded=True)
     if len(shape.coefficients) == 1:

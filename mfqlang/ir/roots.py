@@ -14,7 +14,14 @@ from itertools import pairwise
 # The coefficients in powers of the distance from a point, and a bound on the rounding of each.
 Expansion = Callable[[float], tuple[list[float], list[float]]]
 
+# A root is refined about its last estimate at most this many times, in case rounding never lets it settle.
 _MOST_EXPANSIONS = 8
+# A root is shortened only if its rounding, as a share of it, is between these. Below the first, a few units in
+# the last place, it is as good as a double can be. Above the second, shortening would move it visibly.
+_LEAST_TO_SHORTEN = 1e-15
+_MOST_TO_SHORTEN = 1e-6
+# This many significant digits give any double back exactly.
+_DOUBLE_DIGITS = 17
 # A coefficient within this many times its bound may be zero.
 MARGIN = 4
 
@@ -38,14 +45,14 @@ def real_roots(expansion: Expansion, low: float, high: float) -> list[float]:
 
 def simplest(root: float, rounding: float) -> float:
     """The shortest decimal that a root can't be told from, so that 1000.3 - 1000 is the threshold 0.3."""
-    if not 1e-15 * abs(root) < rounding < 1e-6 * abs(root):
+    if not _LEAST_TO_SHORTEN * abs(root) < rounding < _MOST_TO_SHORTEN * abs(root):
         return root
-    return next(
-        short for digits in range(17) if abs((short := float(f"{root:.{digits}e}")) - root) <= rounding
-    )
+    decimals = (float(f"{root:.{digits}e}") for digits in range(_DOUBLE_DIGITS))
+    return next(short for short in decimals if abs(short - root) <= rounding)
 
 
 def _sign(about: Expansion, order: int, point: float) -> float:
+    """The sign of a derivative at a point, or 0 if rounding could account for its value."""
     coefficients, roundings = about(point)
     moved = (order + 1) * abs(coefficients[order + 1]) * math.ulp(point)
     value = coefficients[order]
@@ -73,7 +80,11 @@ def _crossing(about: Expansion, order: int, low: float, high: float) -> float:
 def _bisected(
     coefficients: Sequence[float], origin: float, low: float, high: float, is_rising: bool
 ) -> float:
-    while low < (middle := low + (high - low) / 2) < high:
+    """Halves the bracket until its ends are neighbouring doubles, and returns the better end."""
+    while True:
+        middle = low + (high - low) / 2
+        if not low < middle < high:
+            break
         if (_value(coefficients, middle - origin) < 0) == is_rising:
             low = middle
         else:

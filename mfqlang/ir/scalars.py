@@ -15,13 +15,14 @@ from mfqlang.ir.site import Site
 
 Array = NDArray[Any]
 
-# Numbers this close, relatively, are equal; a sum this small beside its terms is zero.
+# Numbers this close, relatively, are equal. It is 45 machine epsilons: room for a few dozen operations.
 ROUNDING = 1e-14
+# A sum this small beside its terms is zero. It is 4.5 machine epsilons: the rounding of the terms themselves.
 CANCELLATION = 1e-15
 # Up to here doubles hold every whole number, so counts are exact.
 LARGEST_COUNT = 2.0**53
-
-
+# A number is taken for a short decimal only if that has at most this many digits, as typed numbers do.
+_SHORT_DIGITS = 8
 # An error below this share of its value does not reach the ten digits that a table prints.
 PRINTED = 5e-11
 
@@ -73,7 +74,7 @@ def snapped(value: float) -> float:
     """A short decimal, if only hidden rounding parts the value from one. So a mean of 4 is on the level 4."""
     if not rounding_of(value) or reported_error(value) is not None:
         return value
-    short = float(f"{value:.8g}")
+    short = float(f"{value:.{_SHORT_DIGITS}g}")
     return short if abs(short - value) <= rounding_of(value) else float(value)
 
 
@@ -91,7 +92,25 @@ def _add(a: Any, b: Any) -> Any:
 
 def _whole(rounder: Callable[[Any], Any]) -> Callable[[Any], Any]:
     # floor(0.3 / 0.1) is 3, though the quotient falls short of it by rounding.
-    return lambda x: np.where(is_close(x, np.rint(x)), np.rint(x), rounder(x))
+    def rounded(value: Any) -> Any:
+        nearest = np.rint(value)
+        return np.where(is_close(value, nearest), nearest, rounder(value))
+
+    return rounded
+
+
+def _round_half_away(value: Any) -> Any:
+    """Halves go away from zero, where NumPy would take them to the even neighbour."""
+    whole = np.trunc(value)
+    return np.where(np.abs(value - whole) == 0.5, whole + np.sign(value), np.rint(value))
+
+
+def _subtract(a: Any, b: Any) -> Any:
+    return _add(a, -b)
+
+
+def _divide(a: Any, b: Any) -> Any:
+    return np.where(b == 0, np.nan, np.divide(a, b))
 
 
 def _mod(a: Any, b: Any) -> Any:
@@ -105,14 +124,15 @@ def _mod(a: Any, b: Any) -> Any:
 def is_close(a: Any, b: Any) -> Any:
     """Equal but for rounding. Two different counts never are, however large."""
     gap, size = abs(a - b), abs(a)
+    # `^ True` is a `not` that serves both plain truths and arrays.
     return (a == b) | ((gap < ROUNDING * size) & (_tells_counts_apart(gap, size) ^ True))
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": _add,
-    "-": lambda a, b: _add(a, -b),
+    "-": _subtract,
     "*": operator.mul,
-    "/": lambda a, b: np.where(b == 0, np.nan, np.divide(a, b)),
+    "/": _divide,
     "^": np.power,
     "negate": operator.neg,
     "min": np.minimum,
@@ -120,7 +140,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "floor": _whole(np.floor),
     "ceil": _whole(np.ceil),
-    "round": lambda x: np.where(np.abs(x - np.trunc(x)) == 0.5, np.trunc(x) + np.sign(x), np.rint(x)),
+    "round": _round_half_away,
     "mod": _mod,
     "sqrt": np.sqrt,
     "exp": np.exp,
@@ -128,13 +148,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 _PLAIN: dict[str, Callable[..., Any]] = {
     "+": _add,
-    "-": OPERATIONS["-"],
+    "-": _subtract,
     "*": operator.mul,
     "/": operator.truediv,
     "negate": operator.neg,
 }
 _STEPPED = ("floor", "ceil", "round", "mod")
-_ONE_ROUNDING = 2.0**-52
+# One operation, `exp` and `log` included, misses by at most this share of its result.
+_MACHINE_EPSILON = 2.0**-52
 
 
 def compare(relation: str, a: Any, b: Any) -> Any:
@@ -168,16 +189,17 @@ def _computed(name: str, arguments: Sequence[float]) -> float:
 
 
 def on_numbers(name: str, arguments: Sequence[float], site: Site) -> float:
+    """One operation, with its arguments' errors carried along. An undefined result is a `ValueFault`."""
     if name in _STEPPED:
         arguments = [snapped(argument) for argument in arguments]
     result = _computed(name, arguments)
-    if result != result:
+    if math.isnan(result):
         raise site.fault(_complaint(name, arguments))
     if not any(isinstance(argument, Estimate) for argument in arguments):
         return result
     if name == "/" and abs(divisor := arguments[1]) <= bound_of(divisor):
         raise site.fault(f"the divisor, {show(divisor)} ± {bound_of(divisor):.1g}, can't be told from zero")
-    own = _ONE_ROUNDING * abs(result) if math.isfinite(result) and name not in _STEPPED else 0.0
+    own = _MACHINE_EPSILON * abs(result) if math.isfinite(result) and name not in _STEPPED else 0.0
     error = _spread(name, arguments, [error_of(argument) for argument in arguments], result)
     bound = _spread(name, arguments, [bound_of(argument) for argument in arguments], result)
     return estimated(result, error, (bound - error if bound > error else 0.0) + own)
@@ -196,7 +218,9 @@ def _spread(name: str, arguments: Sequence[float], bounds: Sequence[float], resu
     if name == "mod" and len({_computed("floor", [_computed("/", corner)]) for corner in corners}) > 1:
         return abs(arguments[1]) + bounds[1]
     moved = [_computed(name, corner) for corner in corners]
-    return max((abs(value - result) for value in moved if value == value and value != result), default=0.0)
+    return max(
+        (abs(value - result) for value in moved if not math.isnan(value) and value != result), default=0.0
+    )
 
 
 def _complaint(name: str, arguments: Sequence[float]) -> str:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mfqlang.diagnostics import Diagnostic, ModelError, Note, Span, warning
 
+# Of a longer chain of calls, a message shows only the two ends.
 _MOST_NOTES = 6
 
 
@@ -22,6 +23,8 @@ class Frame(NamedTuple):
 
 
 class Site(NamedTuple):
+    """Makes the errors and warnings of one place, each with notes on the calls that led there."""
+
     span: Span
     frame: Frame | None = None
 
@@ -60,4 +63,7 @@ class Site(NamedTuple):
                 Note(frame.span, f"in this call of `{frame.callee}`" if frame.callee else "imported here")
             )
         distinct = [note for note in dict.fromkeys(notes) if note.span != shown]
-        return tuple(distinct if len(distinct) <= _MOST_NOTES else distinct[:3] + distinct[-3:])
+        if len(distinct) <= _MOST_NOTES:
+            return tuple(distinct)
+        half = _MOST_NOTES // 2
+        return (*distinct[:half], *distinct[-half:])

@@ -11,6 +11,7 @@ from mfqlang.ir.terms import LEVEL, Term
 
 
 def sliced(model: Model) -> Model:
+    """The model with rates that are constant on each slice. One without `slices` comes back as it is."""
     if not model.slices:
         return model
     site = model.sites["slices"]

@@ -80,9 +80,11 @@ def relocated(term: Term, site: Site) -> Term:
 def constant(value: Any, site: Site) -> Term:
     if isinstance(value, Term):
         return value
-    kind: Kind = (
-        "truth" if isinstance(value, bool) else "number" if isinstance(value, float) else "distribution"
-    )
+    kind: Kind = "distribution"
+    if isinstance(value, bool):
+        kind = "truth"
+    elif isinstance(value, float):
+        kind = "number"
     return Term("constant", (), site, value, kind)
 
 

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 
 class Word(NamedTuple):
+    """What a word means, and the names of its arguments if it takes any."""
+
     meaning: str
     arguments: tuple[str, ...] = ()
 

@@ -6,6 +6,10 @@ from mfqlang.query.costs.budget import bytes_text
 from mfqlang.report.table import aligned
 from mfqlang.study.explanation import Explanation, QueryPlan
 
+_MINUTE, _HOUR = 60, 3600
+# No estimate is shown as less than a millisecond.
+_SHORTEST_SECONDS = 0.001
+
 
 def explanation_text(explanation: Explanation) -> str:
     blocks = [f"queue {queue.name}\n" + aligned(queue.facts, "  ") for queue in explanation.queues]
@@ -23,5 +27,11 @@ def _estimate(plan: QueryPlan) -> str:
 
 def _time_text(seconds: float) -> str:
     """To one digit, which is all that an estimate is worth."""
-    unit, scale = ("hours", 3600) if seconds >= 7200 else ("minutes", 60) if seconds >= 120 else ("s", 1)
-    return f"{float(f'{max(seconds / scale, 0.001):.1g}'):,.10g} {unit}"
+    if seconds >= 2 * _HOUR:
+        unit, amount = "hours", seconds / _HOUR
+    elif seconds >= 2 * _MINUTE:
+        unit, amount = "minutes", seconds / _MINUTE
+    else:
+        unit, amount = "s", max(seconds, _SHORTEST_SECONDS)
+    rounded = float(f"{amount:.1g}")
+    return f"{rounded:,.10g} {unit}"

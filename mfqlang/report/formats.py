@@ -70,7 +70,7 @@ def _cell(value: float | bool | str | None) -> float | str | None:
 def records(rows: Sequence[Row]) -> tuple[list[str], list[list[Label | None]]]:
     """Column names, and a record for each row. A loop's name is kept apart from the fixed columns."""
     names = list(dict.fromkeys(name for row in rows for name in row.at))
-    extra = ["simulated", "simulated_error", "agrees"] * any(row.simulated for row in rows)
+    extra = ["simulated", "simulated_error", "agrees"] if any(row.simulated for row in rows) else []
     fixed = ["query", "value", "error", *extra]
     lines: list[list[Label | None]] = [
         [row.query, *map(row.at.get, names), row.value, row.error, *(row.simulated or [None] * len(extra))]

@@ -59,7 +59,7 @@ def _blocks(rows: Sequence[Row]) -> list[list[list[str]]]:
         queries = list(run)
         if not points[0]:
             blocks.append([[own[0].query, number(own[0].value, own[0].error)] for own in queries])
-        elif grids := [grid for own in queries if (grid := _grid(own))]:
+        elif grids := list(filter(None, map(_grid, queries))):
             blocks += grids
         else:
             lines = [[*queries[0][0].at, *(own[0].query for own in queries)]]
@@ -75,9 +75,9 @@ def _verified(row: Row) -> list[str]:
     line = [f"{row.query}  {point_text(row.at)}".strip(), number(row.value, row.error)]
     if row.simulated is None:
         return [*line, "-", "not verified"]
-    value, doubt, agrees = row.simulated
-    verdict = "too rough to tell" if doubt + (row.error or 0) > abs(row.value) > 0 else "ok"
-    return [*line, number(value, doubt), verdict if agrees else "DISAGREES"]
+    value, half_width, agrees = row.simulated
+    verdict = "too rough to tell" if half_width + (row.error or 0) > abs(row.value) > 0 else "ok"
+    return [*line, number(value, half_width), verdict if agrees else "DISAGREES"]
 
 
 def as_table(rows: Sequence[Row]) -> str:

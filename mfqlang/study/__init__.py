@@ -1,1 +1,14 @@
-"""Map."""
+"""Runs a file's queries, over sweeps and searches. In reading order:
+
+- `runner`: a `Job`, and the objects that carry it out.
+- `bindings`: the values at one point of a sweep or a search.
+- `sweep`: parameter values from Python and from `-D`.
+- `tasks`: a run as a list of tasks, one for each set of parameter values.
+- `session`: evaluates one query at one point.
+- `search`: `smallest` and `largest`.
+- `naming`: warnings about names that probably mislead.
+- `explanation`: `check` and `explain`, which solve nothing.
+- `simulation`: the same job by simulation, alone or beside the exact answers.
+- `parallel`: spreads tasks over processes or a Dask cluster.
+- `workers`: those processes.
+"""

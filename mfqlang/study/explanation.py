@@ -34,6 +34,8 @@ _is_explaining: ContextVar[bool] = ContextVar("is_explaining", default=False)
 
 @dataclass(frozen=True)
 class QueueFacts:
+    """What `explain` says of one queue, as pairs of a label and a text."""
+
     name: str
     facts: tuple[tuple[str, str], ...]
 
@@ -50,6 +52,8 @@ class QueryPlan:
 
 @dataclass(frozen=True)
 class Explanation:
+    """All that `explain` says of a file. `report.explanation` lays it out."""
+
     queues: tuple[QueueFacts, ...]
     queries: tuple[QueryPlan, ...]
 
@@ -154,8 +158,10 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
     text = f"solves on {max(step.states for step in own):,} states: {' + '.join(solves)}"
     if all(method.startswith("refused") for method in methods):
         text = " + ".join(solves)
-    text += f", for each of {len(costs)} models" * (len(costs) > 1)
-    text += ", at each step of a search" * is_search
+    if len(costs) > 1:
+        text += f", for each of {len(costs)} models"
+    if is_search:
+        text += ", at each step of a search"
     every = [cost for shared in costs.values() for cost in shared]
     seconds = sum(cost.seconds for cost in every) * (_SEARCH_STEPS / 2 if is_search else 1)
     return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
@@ -164,7 +170,10 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
 def queue_facts(analysis: Analysis) -> QueueFacts:
     model, environment = analysis.table.model, analysis.table.environment
     reached = int(analysis.occupied.any(axis=0).sum())
-    facts = [("states", f"{environment.size:,}" + f" ({reached:,} reachable)" * (reached < environment.size))]
+    states = f"{environment.size:,}"
+    if reached < environment.size:
+        states += f" ({reached:,} reachable)"
+    facts = [("states", states)]
     facts += [
         (f"source {part.source}", f"{part.copies} * {part.chain.name}, {part.state_count:,} states")
         for part in model.parts
@@ -220,9 +229,12 @@ def _solver(analysis: Analysis) -> str:
 def _level_facts(analysis: LevelAnalysis) -> list[tuple[str, str]]:
     system, levels = analysis.compiled.system, [show(level) for level in analysis.compiled.levels]
     shown = levels if len(levels) <= 8 else [*levels[:5], "...", levels[-1]]
-    kind = (
-        "discrete" if system.is_discrete else "Brownian" if analysis.flows.variance.any() else "first order"
-    )
+    if system.is_discrete:
+        kind = "discrete"
+    elif analysis.flows.variance.any():
+        kind = "Brownian"
+    else:
+        kind = "first order"
     facts = [
         ("level", kind),
         ("regimes", f"{len(system.regimes):,} ({len(set(system.regimes)):,} different)"),
@@ -237,7 +249,7 @@ def _load(analysis: Analysis) -> list[tuple[str, str]]:
         return []
     if level_costs(analysis).load.seconds >= _QUICK_SECONDS:
         return [("load", "not worked out, since that takes a large solve")]
-    where = " in the top regime" * (len(analysis.compiled.system.regimes) > 1)
+    where = " in the top regime" if len(analysis.compiled.system.regimes) > 1 else ""
     facts = []
     for load in top_loads(analysis.compiled):
         ratio = f"{load.inflow / load.outflow:.6g}" if load.outflow else "inf"

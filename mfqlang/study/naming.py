@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import cache
+from functools import cache, cached_property
+
+import networkx
 
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.elaborate.declarations.queues import Queue
-from mfqlang.elaborate.declarations.reads import free_names, parts, with_indirect
+from mfqlang.elaborate.declarations.reads import free_names, parts, reading_graph, with_indirect
 from mfqlang.elaborate.declarations.world import is_model
 from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope
 from mfqlang.elaborate.eval.values import Value
@@ -93,11 +95,16 @@ class NameChecks:
         return self._read({name for node in roots for name in self._free(node)}, changed)
 
     def _read(self, names: Collection[str], changed: Collection[str]) -> set[str]:
-        def read_by(name: str) -> Collection[str]:
-            node = self._overrides.get(name, self._defined.get(name))
-            return self._free(node) if isinstance(node, tree.Node) and name not in changed else ()
+        """All that these names depend on. The definitions of the `changed` ones are not used."""
+        unused = [edge for name in changed if name in self._graph for edge in self._graph.out_edges(name)]
+        return with_indirect(names, networkx.restricted_view(self._graph, [], unused))
 
-        return with_indirect(names, read_by)
+    @cached_property
+    def _graph(self) -> networkx.DiGraph[str]:
+        nodes = {**self._defined, **self._overrides}
+        return reading_graph(
+            {name: self._free(node) for name, node in nodes.items() if isinstance(node, tree.Node)}
+        )
 
 
 def _uses(node: tree.Node, is_measured: bool) -> Iterator[tuple[tree.Name, bool]]:

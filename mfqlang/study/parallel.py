@@ -22,8 +22,10 @@ from mfqlang.study.workers import share_out
 from mfqlang.syntax.text import read_bytes
 from mfqlang.version import __version__
 
+# How long to wait for a scheduler to answer, and for a cluster that has lost its workers to get one back.
 _CONNECT_SECONDS = 10
 _RESTART_SECONDS = 60
+# The pause between looks for results, and the silence after which the workers are checked on.
 _POLL_SECONDS = 0.01
 _ROLL_CALL_SECONDS = 2
 _worker = threading.local()

@@ -21,11 +21,14 @@ from mfqlang.study.sweep import sweep_points
 from mfqlang.study.tasks import Outcome, Outcomes, Study, Task
 from mfqlang.syntax import tree
 
+# Thirty of Python's frames for each of the `limits.RECURSION` calls that a model may nest.
 _PYTHON_FRAMES = 60_000
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """What to run: a file, its parameter values, a sweep and the chosen queries. It can be pickled."""
+
     module: Module
     overrides: Mapping[str, Value]
     sweep: Mapping[str, Any]

@@ -16,11 +16,18 @@ from mfqlang.ir.site import Site
 from mfqlang.study.bindings import Bindings
 from mfqlang.syntax import tree
 
+# A bracket is narrowed to this share of its edge, which is the ten digits that a table prints.
 _TOLERANCE = 1e-10
 # An edge closer to 0 than this is given as the bracket's end, with the bracket's width as its error.
 _SMALLEST = 1e-290
 # Below this share of the range, a model that can't be solved ends the search in the same way.
 _EXTREME = 1e-16
+# A bracket that starts at 0 is treated as if it started at this share of its other end, or less.
+_STEP_TOWARD_ZERO = 1e-3
+# After this many steps in a row that fail to halve the bracket, the next one bisects it.
+_MOST_SLOW_STEPS = 3
+# A new point keeps this share of the final width from both ends. Under a half, so that there is room for it.
+_CLEARANCE = 0.4
 
 Test = Callable[[float], tuple[bool, float]]
 
@@ -113,7 +120,7 @@ def _between(low: float, high: float, is_whole: bool, scale: float) -> float:
     if low < 0:
         return 0.0
     if low == 0 and not is_whole:
-        low = max(high * min(1e-3, high / scale), _SMALLEST / 10)
+        low = max(high * min(_STEP_TOWARD_ZERO, high / scale), _SMALLEST / 10)
     return math.sqrt(low) * math.sqrt(high) if 0 < 4 * low < high else (low + high) / 2
 
 
@@ -122,12 +129,16 @@ def _edge(test: Test, bad: float, good: float, is_whole: bool, scale: float) -> 
     margins = {False: test(bad)[1], True: test(good)[1]}
     last: bool | None = None
     slow = 0
-    while (width := abs(good - bad)) > (enough := 1 if is_whole else max(_TOLERANCE * abs(good), _SMALLEST)):
+    while True:
+        width = abs(good - bad)
+        enough = 1 if is_whole else max(_TOLERANCE * abs(good), _SMALLEST)
+        if not width > enough:
+            break
         low, high = sorted([bad, good])
         point = _between(low, high, is_whole, scale)
-        if slow < 3 and -math.inf < margins[False] < margins[True] < math.inf:
+        if slow < _MOST_SLOW_STEPS and -math.inf < margins[False] < margins[True] < math.inf:
             point = bad + (good - bad) * margins[False] / (margins[False] - margins[True])
-            least = 1 if is_whole else 0.4 * enough
+            least = 1 if is_whole else _CLEARANCE * enough
             point = min(max(point, low + least), high - least)
         if is_whole:
             point = min(max(round(point), low + 1), high - 1)
@@ -138,14 +149,19 @@ def _edge(test: Test, bad: float, good: float, is_whole: bool, scale: float) -> 
                 raise
             break
         margins[holds] = margin
-        if last == holds:
+        if last == holds:  # the Illinois rule: an end that stays put counts for less
             margins[not holds] /= 2
-        bad, good, last = (bad, point, holds) if holds else (point, good, holds)
-        slow = slow + 1 if abs(good - bad) > width / 2 and slow < 3 else 0
+        if holds:
+            good = point
+        else:
+            bad = point
+        last = holds
+        slow = slow + 1 if abs(good - bad) > width / 2 and slow < _MOST_SLOW_STEPS else 0
     return bad, good
 
 
 def searched(session: Evaluates, node: tree.Search, point: Bindings) -> str:
+    """The name that the search varies, which must be a `param` that no `for` varies too."""
     name = node.name.id
     if name not in session.parameters or name in point:
         problem = "is also varied by `for`" if name in point else "is not a `param`"
@@ -158,11 +174,14 @@ def searched(session: Evaluates, node: tree.Search, point: Bindings) -> str:
 def search(
     session: Evaluates, node: tree.Search, query: tree.Query, changes: Bindings, point: Bindings
 ) -> float:
+    """The parameter's value at the edge. Its error covers the bracket, and the errors of the condition's sides."""
     name, site = searched(session, node, point), Site(node.span)
     first, last, step = session.range_ends(node.range, query, changes, point)
     is_whole = node.range.step is not None
     count = range_length(first, last, step, Site(node.range.span))
-    written = f"{show(first)}..{show(last)}" + f" step {show(step)}" * is_whole
+    written = f"{show(first)}..{show(last)}"
+    if is_whole:
+        written += f" step {show(step)}"
     if step < 0 or first > last:
         raise Site(node.range.span).error(f"the range {written} must run upward")
 
@@ -201,5 +220,7 @@ def search(
         )
     edge = value(found[1])
     boldest, safest = bracket(1) or found, bracket(-1) or (worst, worst)
-    error = max(abs(value(boldest[is_whole]) - edge), abs(value(safest[1]) - edge))
+    # On a grid of steps the edge is a point that holds. Otherwise it may be anywhere past the one that fails.
+    earliest = boldest[1] if is_whole else boldest[0]
+    error = max(abs(value(earliest) - edge), abs(value(safest[1]) - edge))
     return estimated(edge, error if is_whole or not error else max(error, _TOLERANCE * abs(edge)))

@@ -75,6 +75,8 @@ class _Context(Mapping[str, Value]):
 
 
 class Session:
+    """Evaluates queries at any parameter values: the file's own, then `overrides`, then a call's `changes`."""
+
     def __init__(
         self,
         module: Module,

@@ -19,11 +19,14 @@ from mfqlang.syntax import tree
 
 # Half-widths of a 95% interval: chance alone goes past this once in 10,000 times or so.
 DISAGREEMENT = 2.0
+# A simulated value with no spread, such as a constant, may still be off by this share: it is a long sum.
+_ROUNDING_ALLOWANCE = 1e-9
 
 
 def simulate(
     job: Job, budget: Budget, seed: int | None, warnings: dict[Diagnostic, None], keeps_going: bool = False
 ) -> tuple[Results, list[Diagnostic]]:
+    """The estimates, and a diagnostic for each query that has none. The experiments share the budget equally."""
     hint = "sweep the parameter with `for`, or pick other queries with `-q`"
     searches = [query for query in job.queries if isinstance(query.value, tree.Search)]
     refusals = [
@@ -91,8 +94,10 @@ def _compared(
     rows = [_beside(row, found.get((row.query, *row.at.items()))) for row in exact.rows]
     for row in rows:
         if row.simulated and not row.simulated.agrees:
-            value, doubt, _ = row.simulated
-            message = f"the simulation disagrees: it gives {value:.6g} ± {doubt:.1g}, not {row.value:.6g}"
+            value, half_width, _ = row.simulated
+            message = (
+                f"the simulation disagrees: it gives {value:.6g} ± {half_width:.1g}, not {row.value:.6g}"
+            )
             hint = "raise `--seconds`; if they still differ, please report it"
             warnings[
                 replace(warning(queries[row.query].name.span, message, hint), point=point_text(row.at))
@@ -103,8 +108,8 @@ def _compared(
 def _beside(exact: Row, simulated: Row | None) -> Row:
     if simulated is None:
         return exact
-    doubt = simulated.error or 0.0
-    allowed = DISAGREEMENT * doubt + (exact.error or 0) + 1e-9 * abs(simulated.value)
+    half_width = simulated.error or 0.0
+    allowed = DISAGREEMENT * half_width + (exact.error or 0) + _ROUNDING_ALLOWANCE * abs(simulated.value)
     gap = abs(exact.value - simulated.value)
     agrees = exact.value == simulated.value or (gap < np.inf and gap <= allowed)
-    return replace(exact, simulated=Simulated(simulated.value, doubt, bool(agrees)))
+    return replace(exact, simulated=Simulated(simulated.value, half_width, bool(agrees)))

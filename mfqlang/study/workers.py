@@ -76,6 +76,8 @@ def _serve(pipe: Connection, perform: Perform, workers: int) -> None:
 
 
 class _Worker:
+    """The parent's end of one worker process: its pipe, and the tasks that it still owes."""
+
     def __init__(self, perform: Perform, workers: int) -> None:
         self.owed: deque[Task] = deque()
         self._sent = 0  # of the first task that it owes

@@ -13,6 +13,8 @@ _LITERALS: dict[str, float | bool] = {"inf": float("inf"), "true": True, "false"
 
 
 class Part(NamedTuple):
+    """An entry on the parser's stack: a token or what a rule built, with the text that it covers."""
+
     value: Any
     span: Span
 

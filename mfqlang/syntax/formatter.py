@@ -32,12 +32,17 @@ def _line_text(line: list[Token], terminals: dict[int, str], follows_value: bool
         is_glued = is_glued or is_call or token.text in (*_TIGHT, ",", ";", ")", "]")
         # `1. .. 2` and `1 .. .5` would read differently without the space.
         is_glued &= not (text.endswith(".") and token.text.startswith("."))
-        text += ("  " if token.kind == COMMENT and text else "" if is_glued else " ") + _spelling(token)
+        if token.kind == COMMENT and text:
+            text += "  "
+        elif not is_glued:
+            text += " "
+        text += _spelling(token)
         is_glued = token.text in (*_TIGHT, "(", "[") or (token.text in ("+", "-") and not follows_value)
     return text
 
 
 def _layout(source: SourceFile) -> str:
+    """The text with each line indented by the brackets that are open, and runs of blank lines made one."""
     terminals, firsts = terminals_of(source)
     lines: list[list[Token]] = [[]]
     for token in scan(source):
@@ -50,12 +55,14 @@ def _layout(source: SourceFile) -> str:
     last: Token | None = None
     for line in lines:
         if not line:
-            written += [""] * bool(written and written[-1] and not written[-1].endswith("{"))
+            if written and written[-1] and not written[-1].endswith("{"):
+                written.append("")
             continue
         depth = opened[-1][1] + 1 if opened else 0
         if line[0].text in (")", "]", "}"):
             depth -= 1
-            written = written[:-1] if not written[-1] else written
+            if not written[-1]:
+                written.pop()
         elif line[0].span.start not in firsts and line[0].kind != COMMENT and line[0].text not in ("{", ";"):
             is_in_list = bool(opened) and opened[-1][0] != "{"
             starts_block = line[0].text == "else" and last is not None and last.text == "}"

@@ -49,6 +49,7 @@ def refuse_matlab_list(tokens: list[Token]) -> None:
 
 
 def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> ModelError:
+    """The error for the token at `place`, where the parser would have taken only the `accepted` terminals."""
     token, before = tokens[place], tokens[place - 1]
     after = tokens[min(place + 1, len(tokens) - 1)]
     keywords = sorted(name[1:-1] for name in accepted if name[0] == "`" and name[1].isalpha())

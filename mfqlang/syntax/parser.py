@@ -14,6 +14,9 @@ from mfqlang.syntax.lexer import RELATIONS, RESERVED, SYMBOL, WORD, Token, scan,
 from mfqlang.syntax.mistakes import refuse_matlab_list, unexpected
 from mfqlang.syntax.tables import END, tables
 
+# How much of the parser's stack one level of nesting is allowed.
+_STATES_PER_NESTING = 12
+
 
 def parse(source: SourceFile) -> tree.File:
     return tree.File(source, _parse(Span(source, 0, len(source.text)), "file"))
@@ -62,6 +65,7 @@ def _terminal(tokens: list[Token], place: int, accepted: Mapping[str, int]) -> s
 
 
 def _parse(span: Span, start: str, taken: list[tuple[Token, str]] | None = None) -> Any:
+    """The LALR loop, from the rule `start`. `taken` collects each token with the terminal that it was read as."""
     actions, rules, first, last = tables()
     tokens = statements(scan(span.file, span.start, span.end))
     refuse_matlab_list(tokens)
@@ -72,9 +76,12 @@ def _parse(span: Span, start: str, taken: list[tuple[Token, str]] | None = None)
     for place, token in enumerate(tokens):
         before = states[-1]
         terminal = _terminal(tokens, place, actions[before])
-        while (action := actions[states[-1]].get(terminal)) is None or action < 0:
+        while True:
+            action = actions[states[-1]].get(terminal)
             if action is None:
                 raise unexpected(tokens, place, actions[states[-1]])
+            if action >= 0:  # a shift to this state; a negative action reduces by the rule ~action
+                break
             name, size, builder, passes_single, gaps = rules[~action]
             if not (passes_single and size == 1):
                 cut = len(parts) - size
@@ -87,7 +94,7 @@ def _parse(span: Span, start: str, taken: list[tuple[Token, str]] | None = None)
         if taken is not None:
             taken.append((token, terminal))
         parts.append(Part(token, token.span))
-        if len(states) > 12 * limits.NESTING:
+        if len(states) > _STATES_PER_NESTING * limits.NESTING:
             raise error(token.span, f"this nests too deep: past the limit of {limits.NESTING}")
     raise AssertionError("the end of the text is always taken or refused")
 

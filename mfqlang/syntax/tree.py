@@ -10,6 +10,8 @@ from mfqlang.diagnostics import SourceFile, Span
 
 @dataclass(eq=False, repr=False)
 class Node:
+    """A piece of the tree, with the text that it was read from."""
+
     span: Span
 
 
@@ -30,11 +32,15 @@ class Constant(Expr):
 
 @dataclass(eq=False, repr=False)
 class Name(Expr):
+    """A name, where it is declared or where it is read."""
+
     id: str
 
 
 @dataclass(eq=False, repr=False)
 class Unary(Expr):
+    """`-x`, `+x` or `not x`."""
+
     operator: Literal["-", "+", "not"]
     operand: Expr
 
@@ -58,6 +64,8 @@ class Comparison(Expr):
 
 @dataclass(eq=False, repr=False)
 class Conditional(Expr):
+    """`if condition then a else b`."""
+
     condition: Expr
     then: Expr
     otherwise: Expr
@@ -65,6 +73,8 @@ class Conditional(Expr):
 
 @dataclass(eq=False, repr=False)
 class Range(Expr):
+    """`first..last [step s]`."""
+
     first: Expr
     last: Expr
     step: Expr | None
@@ -72,6 +82,8 @@ class Range(Expr):
 
 @dataclass(eq=False, repr=False)
 class List(Expr):
+    """`[a, b, c]`."""
+
     items: tuple[Expr, ...]
 
 
@@ -93,12 +105,16 @@ class Comprehension(Expr):
 
 @dataclass(eq=False, repr=False)
 class Index(Expr):
+    """`base[index]`."""
+
     base: Expr
     index: Expr
 
 
 @dataclass(eq=False, repr=False)
 class Attribute(Expr):
+    """`base.name`."""
+
     base: Expr
     name: Name
 
@@ -115,6 +131,8 @@ class Argument(Node):
 
 @dataclass(eq=False, repr=False)
 class Call(Expr):
+    """`function(arguments)`."""
+
     function: Expr
     arguments: tuple[Argument, ...]
 
@@ -138,12 +156,16 @@ class Search(Expr):
 
 @dataclass(eq=False, repr=False)
 class Parameter(Node):
+    """`name [= default]`, in the head of a function or a template."""
+
     name: Name
     default: Expr | None
 
 
 @dataclass(eq=False, repr=False)
 class Param(Statement):
+    """`param name = value`: a value that a run may set or sweep."""
+
     name: Name
     value: Expr
 
@@ -177,6 +199,8 @@ class Require(Statement):
 
 @dataclass(eq=False, repr=False)
 class For(Statement):
+    """A block that is repeated for each value of its loops."""
+
     loops: tuple[Loop, ...]
     body: tuple[Statement, ...]
 
@@ -208,6 +232,8 @@ class Assignment(Statement):
 
 @dataclass(eq=False, repr=False)
 class SourceDefinition(Statement):
+    """A `source` with a body: a Markov chain's states and transitions."""
+
     name: Name
     parameters: tuple[Parameter, ...]
     body: tuple[Statement, ...]
@@ -260,6 +286,8 @@ class SourceUse(Statement):
 
 @dataclass(eq=False, repr=False)
 class Var(Statement):
+    """`var name in range [= initial]`."""
+
     name: Name
     range: Range
     initial: Expr | None
@@ -276,6 +304,8 @@ class Setting(Statement):
 
 @dataclass(eq=False, repr=False)
 class Regime(Statement):
+    """Settings that apply where a condition holds."""
+
     label: Label
     condition: Expr
     settings: tuple[Setting, ...]
@@ -283,6 +313,8 @@ class Regime(Statement):
 
 @dataclass(eq=False, repr=False)
 class Boundary(Statement):
+    """Whether an end of the buffer absorbs or reflects, and under what condition."""
+
     side: Literal["lower", "upper"]
     is_absorbing: bool
     condition: Expr | None
@@ -290,11 +322,15 @@ class Boundary(Statement):
 
 @dataclass(eq=False, repr=False)
 class Calculus(Statement):
+    """How a variance that depends on the level is read."""
+
     rule: Literal["ito", "stratonovich"]
 
 
 @dataclass(eq=False, repr=False)
 class ColorNames(Statement):
+    """The colors, declared by name."""
+
     names: tuple[Name, ...]
 
 
@@ -307,6 +343,8 @@ class StartSources(Statement):
 
 @dataclass(eq=False, repr=False)
 class Jump(Statement):
+    """A handler's jump of the level, up or down."""
+
     is_down: bool
     size: Expr
     color: Expr | None
@@ -324,6 +362,8 @@ class Handler(Statement):
 
 @dataclass(eq=False, repr=False)
 class Query(Statement):
+    """`query name = value`, with its clauses: a time, an observer, a queue and loops."""
+
     name: Name
     value: Expr
     time: Expr | None
@@ -334,5 +374,7 @@ class Query(Statement):
 
 @dataclass(eq=False, repr=False)
 class File:
+    """A whole file's statements, with its text."""
+
     source: SourceFile
     statements: tuple[Statement, ...]

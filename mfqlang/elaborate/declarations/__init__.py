@@ -1,1 +1,12 @@
-"""Map."""
+"""A file's declarations, expanded into models and measures. In reading order:
+
+- `imports`: finds and parses the libraries.
+- `world`: a file with one set of parameter values.
+- `sources`: a `source` as a Markov chain.
+- `loops`: a quicker way through long loops of transitions.
+- `queues`: a `queue` as a model.
+- `handles`: a queue's sources as expressions see them, such as `calls.rate`.
+- `handlers`: `on` and `at rate`.
+- `measures`: `prob(...)`, `loss_ratio` and the other measures in a query.
+- `reads`: which names a piece of text depends on.
+"""

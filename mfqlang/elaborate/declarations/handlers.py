@@ -22,6 +22,8 @@ def build_handler(
     capacity: float,
     has_colors: bool,
 ) -> Handler:
+    """A handler with its expressions as terms. It may set each variable once, and have one jump."""
+
     def located(expression: tree.Expr, what: str) -> Term:
         return Term("flow", (evaluator.term(expression, scope, "number", what),), evaluator.site(expression))
 

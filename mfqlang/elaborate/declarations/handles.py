@@ -21,6 +21,8 @@ from mfqlang.syntax import tree
 
 
 class SourceHandle(Namespace):
+    """The name of a source inside a queue. Its members are terms, summed over the source's copies."""
+
     description = "a queue's source; name one of its attributes or states, as in `calls.rate`"
 
     def __init__(self, name: str, parts: Lazy, evaluator: Evaluator) -> None:

@@ -16,6 +16,8 @@ from mfqlang.syntax import parse, read_source, tree
 
 @dataclass(frozen=True, eq=False)
 class Module:
+    """A parsed file, with the module that each of its imports names."""
+
     file: tree.File
     imports: tuple[tuple[tree.Import, Module], ...]
 

@@ -16,7 +16,10 @@ from mfqlang.ir.model import Label
 from mfqlang.ir.scalars import Array
 from mfqlang.syntax import tree
 
+# A shorter loop is not worth the cost of setting up arrays.
 _FEWEST_TURNS = 16
+# Against the limit on evaluation, this many turns done as arrays count as one step.
+_TURNS_PER_STEP = 100
 Found = tuple[frozenset[Label], Array, Array, Array]
 
 
@@ -48,17 +51,22 @@ def transitions_at_once(
         reader.run(body, np.ones(shape, bool))
     except (LookupError, ModelError):
         return None
-    evaluator.spend(int(np.prod(shape)) // 100, loops[0])
+    evaluator.spend(int(np.prod(shape)) // _TURNS_PER_STEP, loops[0])
     return reader.found
 
 
 class _Reader:
+    """Walks a loop's body once, with the loop's names standing for all their values on a grid."""
+
     def __init__(self, evaluator: Evaluator, scope: Scope, grid: Grid, states: Mapping[Label, int]) -> None:
         self._evaluator, self._scope, self._grid, self._states = evaluator, scope, grid, states
         self.found: list[Found] = []
 
     def run(self, body: Sequence[tree.Statement], kept: Array) -> None:
-        for node in body if kept.any() else ():
+        """Adds the body's transitions to `found`, for the turns in which `kept` is true."""
+        if not kept.any():
+            return
+        for node in body:
             if isinstance(node, tree.If):
                 holds = self._values(node.condition, "truth")
                 _require(not (np.isnan(holds) & kept).any())

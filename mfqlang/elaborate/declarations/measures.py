@@ -42,6 +42,8 @@ _UNDERFLOW = 1e-303
 
 
 class _Period(Namespace):
+    """A period's name in a query, whose members are its quantities."""
+
     def __init__(self, name: str, members: Sequence[str]) -> None:
         self._name, self._members = name, members
         self.description = f"a period; name one of its quantities, as in `{name}.duration`"

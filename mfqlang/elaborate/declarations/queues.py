@@ -44,6 +44,8 @@ class Queue(Described):
 
 
 class QueueTemplate(Template):
+    """A `queue` definition. Expanding it with its arguments gives a `Queue`."""
+
     description = "a queue template"
 
     def __init__(self, node: tree.QueueDefinition, scope: Scope) -> None:
@@ -101,7 +103,7 @@ class _QueueBuilder:
         ]
         self._refuse_flows_if_discrete()
         parts = sorted(
-            (part for handle in self._handles for part in handle.parts(site)), key=lambda p: p.number
+            (part for handle in self._handles for part in handle.parts(site)), key=lambda part: part.number
         )
         for handle in self._handles:
             handle.resolve_feedback()

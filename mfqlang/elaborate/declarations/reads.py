@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
+
+import networkx
 
 from mfqlang.syntax import tree
 
@@ -50,19 +52,22 @@ def own_names_read(node: tree.QueueDefinition) -> dict[str, str]:
     kinds |= dict.fromkeys(lets, "a `let`")
     read = with_indirect(
         _of_all(statement for statement in node.body if not isinstance(statement, tree.Let)),
-        lambda name: free_names(lets[name]) if name in lets else (),
+        reading_graph({name: free_names(let) for name, let in lets.items()}),
     )
     return {name: kind for name, kind in kinds.items() if name in read}
 
 
-def with_indirect(names: Iterable[str], read_by: Callable[[str], Iterable[str]]) -> set[str]:
+def reading_graph(reads: Mapping[str, Iterable[str]]) -> networkx.DiGraph[str]:
+    """An edge from each name to each name that its definition reads."""
+    graph: networkx.DiGraph[str] = networkx.DiGraph()
+    graph.add_edges_from((reader, name) for reader, names in reads.items() for name in names)
+    return graph
+
+
+def with_indirect(names: Collection[str], graph: networkx.DiGraph[str]) -> set[str]:
     """These names, and all that their definitions read in turn."""
-    found, waiting = set[str](), list(names)
-    while waiting:
-        if (name := waiting.pop()) not in found:
-            found.add(name)
-            waiting += read_by(name)
-    return found
+    layers = networkx.bfs_layers(graph, [name for name in names if name in graph])
+    return set(names).union(*layers)
 
 
 def _of_all(nodes: Iterable[tree.Node]) -> set[str]:

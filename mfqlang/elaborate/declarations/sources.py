@@ -15,6 +15,7 @@ from mfqlang.elaborate.eval.evaluator import Evaluator, Template
 from mfqlang.elaborate.eval.functions import define_let, distinct
 from mfqlang.elaborate.eval.scope import Scope, twice
 from mfqlang.elaborate.eval.values import Value, expect
+from mfqlang.ir.distributions import SUM_TOLERANCE
 from mfqlang.ir.model import Chain, Check, Label, Moves, Source
 from mfqlang.ir.scalars import Array, show
 from mfqlang.ir.site import Site
@@ -23,6 +24,8 @@ from mfqlang.syntax import tree
 
 
 class SourceTemplate(Template):
+    """A `source` definition. If every parameter has a default, its bare name counts as a call."""
+
     description = "a source that still needs its arguments"
 
     def __init__(self, node: tree.SourceDefinition, scope: Scope) -> None:
@@ -88,7 +91,7 @@ class _ChainBuilder:
         law = np.zeros(len(self._states))
         for state, chance in (self._initially or {0: 1.0}).items():
             law[state] = chance
-        if abs(law.sum() - 1) > 1e-9:
+        if abs(law.sum() - 1) > SUM_TOLERANCE:
             raise site.error(f"the `initially` probabilities sum to {show(law.sum())}, not 1")
         normalised: Array = law / law.sum()
         return normalised

@@ -21,6 +21,8 @@ from mfqlang.syntax import tree
 
 
 class Library(Namespace):
+    """The names that an imported file offers, as members of its alias."""
+
     description = "a library"
 
     def __init__(self, target: str, names: dict[str, Value]) -> None:
@@ -34,6 +36,8 @@ class Library(Namespace):
 
 
 class _Ambiguous(Lazy):
+    """A name that two libraries define. It is an error only if it is used."""
+
     def __init__(self, name: str, first: str, second: str) -> None:
         self._message = f"`{name}` is ambiguous: both `{first}` and `{second}` define it"
 

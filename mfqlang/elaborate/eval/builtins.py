@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mfqlang import limits
 from mfqlang.diagnostics import Diagnostic, did_you_mean
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, bind
 from mfqlang.elaborate.eval.uncertain import settled
@@ -27,6 +28,8 @@ from mfqlang.ir.distributions import Concentrated, Distribution
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 
+# Below this, a list of the greatest length allowed can be summed without overflow.
+_LARGEST_SUMMAND = 1e300
 _LIST_PARAMETERS = {"probs", "rates", "continue", "alpha", "A"}
 
 
@@ -79,7 +82,7 @@ def _sum(site: Site, values: Value) -> Value:
     if (
         isinstance(values, np.ndarray)
         and values.ndim == 1
-        and (largest := np.abs(values).max(initial=0)) < 1e300
+        and (largest := np.abs(values).max(initial=0)) < _LARGEST_SUMMAND
     ):
         # Added to the largest entry and taken off again, a total of mere rounding is 0, as in any sum.
         total = math.fsum(values.tolist())
@@ -145,8 +148,10 @@ def _known_shape(name: str, bound: dict[str, Value]) -> tuple[int, Value] | None
     if name in ("HyperExp", "PH"):
         alpha = bound["probs" if name == "HyperExp" else "alpha"]
         return (len(alpha), alpha) if is_list(alpha) else None
-    order = len(bound["rates"]) if is_list(bound.get("rates")) else 1.0 if name == "Exp" else bound.get("k")
-    if not isinstance(order, int | float) or not 1 <= order <= 2000:
+    order = 1.0 if name == "Exp" else bound.get("k")
+    if is_list(bound.get("rates")):
+        order = len(bound["rates"])
+    if not isinstance(order, int | float) or not 1 <= order <= limits.DISTRIBUTION_ORDER:
         return None
     return int(order), np.eye(1, int(order))[0]
 

@@ -17,6 +17,8 @@ Arguments = Sequence[tuple[str | None, Value]]
 
 @dataclass(eq=False)
 class Builtin(Described):
+    """A function of the language that is written in Python."""
+
     name: str
     call: Callable[[Arguments, Site], Value]
     description = "a function"

@@ -37,6 +37,8 @@ class Template(Described):
 
 
 class Evaluator:
+    """Turns an expression and a scope into a value. It tracks the calls for messages, and the work for limits."""
+
     def __init__(self, warn: Callable[[Diagnostic], None]) -> None:
         self.warn = warn
         self.frame: Frame | None = None

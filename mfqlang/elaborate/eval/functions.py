@@ -11,6 +11,8 @@ from mfqlang.syntax import tree
 
 
 class Function(Template):
+    """A `let` with parameters. It remembers its values at plain numbers, so recursion does not repeat work."""
+
     description = "a function"
 
     def __init__(self, node: tree.Let, scope: Scope) -> None:

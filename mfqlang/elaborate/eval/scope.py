@@ -44,9 +44,9 @@ class Scope:
     ) -> None:
         self.parent = parent
         self.names: dict[str, Value] = {} if names is None else names
-        self.context: Mapping[str, Value] = (
-            context if context is not None else parent.context if parent else {}
-        )
+        if context is None:
+            context = parent.context if parent else {}
+        self.context: Mapping[str, Value] = context
         self.spans: dict[str, Span] = {}
 
     def define(self, name: str, span: Span, value: Value) -> None:

@@ -26,7 +26,7 @@ from mfqlang.ir.scalars import (
 )
 from mfqlang.ir.site import Site
 
-# Doubtful comparisons are tried in this many combinations. Each is always tried by itself too.
+# Comparisons that an error could turn are tried in this many combinations, and each by itself too.
 _MOST_COMBINATIONS = 64
 
 Choices = dict[Hashable, bool | float]
@@ -34,7 +34,7 @@ Choices = dict[Hashable, bool | float]
 
 @dataclass
 class _Trial:
-    """One evaluation. `met` gathers the other choices at each doubtful use that is not `forced`."""
+    """One evaluation. `met` gathers the other choices at each uncertain use that is not `forced`."""
 
     forced: Choices
     allows_ties: bool
@@ -52,7 +52,9 @@ _trial: ContextVar[_Trial | None] = ContextVar("trial", default=None)
 
 def decided(relation: str, left: float, right: float, site: Site) -> bool:
     """A comparison of two numbers. Those that differ only by rounding below the printed digits are equal."""
-    holds, bound, trial = bool(compare(relation, left, right)), bound_of(left) + bound_of(right), _trial.get()
+    holds = bool(compare(relation, left, right))
+    bound = bound_of(left) + bound_of(right)
+    trial = _trial.get()
     if not bound or not abs(float(left) - right) <= bound:
         return holds
     is_tie = reported_error(left) is None and reported_error(right) is None
@@ -98,14 +100,14 @@ def _others(compute: Callable[[], Any], first: _Trial) -> Iterator[tuple[Choices
 
 
 def outcomes(compute: Callable[[], Any], allows_ties: bool = True) -> list[Any]:
-    """The value, and then each value that its doubts allow."""
+    """The value, and then each value that the errors of its inputs allow."""
     trial = _Trial({}, allows_ties)
     value = _evaluated(compute, trial)
     return [value, *(other for _, other in _others(compute, trial))]
 
 
 def covering(compute: Callable[[], Any]) -> Any:
-    """The value, a number or a list of them, with errors that cover its doubts."""
+    """The value, a number or a list of them, with errors that cover every outcome of its uncertain uses."""
     trial = _Trial({}, allows_ties=True)
     value = _evaluated(compute, trial)
     others = list(_others(compute, trial))
@@ -113,6 +115,7 @@ def covering(compute: Callable[[], Any]) -> Any:
 
 
 def _widened(value: Any, others: list[tuple[Choices, Any]]) -> Any:
+    """Adds to the error the sum of what each use moves it alone, or the most that a combination does."""
     if isinstance(value, tuple | np.ndarray):
         lists = [(choices, other) for choices, other in others if isinstance(other, tuple | np.ndarray)]
         return tuple(

@@ -17,11 +17,24 @@ from mfqlang.elaborate.eval.uncertain import decided, settled
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated, Distribution
 from mfqlang.ir.model import Source
-from mfqlang.ir.scalars import Array, compare, on_arrays, on_numbers, show
+from mfqlang.ir.scalars import CANCELLATION, Array, compare, on_arrays, on_numbers, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Kind, Term
 
 Value = Any
+
+# A message shows this many items of a list.
+_SHOWN_ITEMS = 12
+# In steps. The rounding of (last - first) / step is below this for a range of the greatest length allowed.
+_RANGE_SLACK = 1e-9
+# Well under half a step, so that the slack never adds a value that was not meant.
+_WIDEST_RANGE_SLACK = 0.25
+# A range of decimals is rounded to this many places after its leading digit, which a double always holds.
+_RANGE_DIGITS = 14
+# Its start and step count as decimals only if they leave this many of those places unused.
+_SPARE_DIGITS = 4
+# NumPy rounds by way of a power of ten, and doubles hold none exactly past this one.
+_LAST_EXACT_POWER = 22
 
 
 class Described(ABC):
@@ -49,8 +62,13 @@ def as_text(value: Value) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if is_list(value):
-        return "[" + ", ".join([*map(as_text, items(value[:12])), *["..."] * (len(value) > 12)]) + "]"
-    return value if isinstance(value, str) else show(value) if isinstance(value, float) else describe(value)
+        shown = [as_text(item) for item in items(value[:_SHOWN_ITEMS])]
+        if len(value) > _SHOWN_ITEMS:
+            shown.append("...")
+        return f"[{', '.join(shown)}]"
+    if isinstance(value, str):
+        return value
+    return show(value) if isinstance(value, float) else describe(value)
 
 
 def is_list(value: Value) -> bool:
@@ -80,7 +98,9 @@ def kind_of(value: Value) -> Kind | None:
         return value.kind
     if isinstance(value, Distribution):
         return "distribution"
-    return "truth" if isinstance(value, bool) else "number" if isinstance(value, float) else None
+    if isinstance(value, bool):
+        return "truth"
+    return "number" if isinstance(value, float) else None
 
 
 def expect(value: Value, kind: Kind, what: str, site: Site) -> Value:
@@ -243,7 +263,8 @@ def indexed_by_all(base: Value, indices: Sequence[Value], site: Site) -> Value:
 
 
 def _slack(first: float, step: float) -> float:
-    return min(0.25, 1e-9 + 1e-15 * abs(first / step))
+    """By how many steps a range may miss its end and still reach it. A large start adds its own rounding."""
+    return min(_WIDEST_RANGE_SLACK, _RANGE_SLACK + CANCELLATION * abs(first / step))
 
 
 def range_length(first: float, last: float, step: float, site: Site) -> float:
@@ -258,9 +279,10 @@ def make_range(first: float, last: float, step: float, site: Site) -> Array:
     values = first + step * np.arange(count)
     if first % 1 or step % 1:
         # 0.1 * 3 should be the 0.3 that one would type.
-        digits = 14 - math.floor(math.log10(max(abs(first), abs(last), abs(step))))
-        decimal = [round(number, digits - 4) == number for number in (first, step)]
-        values = np.round(values, digits) if all(decimal) and 0 < digits < 22 else values
+        digits = _RANGE_DIGITS - math.floor(math.log10(max(abs(first), abs(last), abs(step))))
+        decimal = [round(number, digits - _SPARE_DIGITS) == number for number in (first, step)]
+        if all(decimal) and 0 < digits < _LAST_EXACT_POWER:
+            values = np.round(values, digits)
     if len(values) and abs(values[-1] - last) <= _slack(first, step) * abs(step):
         values[-1] = last
     return values
