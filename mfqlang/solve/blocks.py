@@ -60,15 +60,19 @@ class Edges(NamedTuple):
 
     @staticmethod
     def of(matrix: Array) -> Edges:
+        """The entries of a dense matrix that are not zero."""
         origin, target = np.nonzero(matrix)
         return Edges(origin, target, matrix[origin, target])
 
     @staticmethod
     def joined(parts: list[Edges]) -> Edges:
+        """The sum of the matrices."""
         parts = [part for part in parts if len(part.origin)]
+        if not parts:
+            return NO_EDGES
         if len(parts) == 1:
             return parts[0]
-        return Edges(*map(np.concatenate, zip(*parts, strict=True))) if parts else NO_EDGES
+        return Edges(*map(np.concatenate, zip(*parts, strict=True)))
 
     @staticmethod
     def identity(phases: Array) -> Edges:
@@ -100,6 +104,7 @@ def places(members: Array, size: int, absent: int = -1) -> Array:
 
 
 def accumulate(cells: Array, weights: Array, size: int) -> Array:
+    """For each of 0..size-1, the sum of the weights in that cell."""
     if weights.dtype.kind == "c":
         return np.bincount(cells, weights.real, size) + 1j * np.bincount(cells, weights.imag, size)
     return np.bincount(cells, weights, size).astype(float, copy=False)
@@ -128,6 +133,7 @@ def for_each(batch: tuple[int, ...], matrix: Array, kind: DTypeLike) -> Array:
 class Dynamics:
     """The rates that hold at one threshold, or between two.
 
+    `drift`, `variance` and `clock` have one entry for each phase, and `rates` leads between phases.
     `clock` is 1 in a phase that takes time and 0 in one that only stands for a part of a jump.
     A discrete level has no drift: it moves one step by the rates in `up` and `down`.
     `leak` is the rate at which paths vanish.
@@ -142,7 +148,7 @@ class Dynamics:
     leak: Array | float = 0.0
 
     def leak_at(self, s: Rates) -> Array:
-        """With the clock's leak added."""
+        """`leak` plus s times `clock`, by phase, for a rate s or a batch of them."""
         return np.asarray(self.leak + np.multiply.outer(s, self.clock))
 
 
@@ -173,9 +179,9 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """An uncolored queue. `stretches[k]` lies above `thresholds[k]`; the first threshold is level 0.
+    """An uncolored queue. `regimes[k]` lies above `thresholds[k]`; the first threshold is level 0.
 
-    The buffer is infinite if a stretch lies above the last threshold. A bounded stretch of a discrete
+    The buffer is infinite if a regime lies above the last threshold. A bounded regime of a discrete
     queue holds no level, or a power of two of them. Where a variance jumps, `f * variance**continuity`
     is continuous: 1/2 is Stratonovich's rule and 1 is Itô's.
     """
@@ -197,15 +203,16 @@ class System:
         k = index_of(zone)
         return self.regimes[k] if is_regime(zone) else self.thresholds[k].dynamics
 
-    def width(self, stretch: int) -> float:
-        """The length of a stretch, or its number of levels."""
-        if stretch + 1 == len(self.thresholds):
+    def width(self, regime: int) -> float:
+        """The length of a regime, or its number of levels."""
+        if regime + 1 == len(self.thresholds):
             return np.inf
-        return self.thresholds[stretch + 1].level - self.thresholds[stretch].level - self.is_discrete
+        distance = self.thresholds[regime + 1].level - self.thresholds[regime].level
+        return distance - 1 if self.is_discrete else distance
 
 
 class Start(NamedTuple):
-    """Paths begin at this threshold, in each phase with this weight; or, `is_leaving`, just above it."""
+    """Paths begin at this threshold or, if `is_leaving`, just above it. `weights` is the mass in each phase."""
 
     threshold: int
     weights: Array

@@ -17,14 +17,21 @@ from mfqlang.solve.blocks import Array, Dynamics, Exit, System
 from mfqlang.solve.colored.stack import Stack
 from mfqlang.solve.regimes.graph import Support
 
-DOUBLE = 8
+DOUBLE = 8  # bytes
 # One core of a current machine, and the Python around one step of a solver.
 FLOPS, STEP_SECONDS = 3e10, 6e-5
 # A product of matrices of this size runs at half of that speed.
 _HALF_SPEED_SIZE = 100
+# The Python objects that one step leaves behind.
 _STEP_BYTES = 400
 # An unbounded ladder ends where exp(-x) underflows.
 _UNDERFLOW = 700
+# Its tail is guessed to decay over this many times the distance between two changes of phase.
+_DECAY_LENGTH = 8
+# The guess for a discrete one is 2¹² levels, where a tail that falls by a sixth at each level underflows.
+_UNBOUNDED_DISCRETE_HEIGHT = 12
+# For each entry of a sparse matrix, with its share of the LU factors.
+_SPARSE_ENTRY_BYTES = 50.0
 # Ψ usually repeats within this many equal colors, and then the rest cost nothing.
 _COLORS_TO_REPEAT = 100
 
@@ -56,6 +63,7 @@ class Work(NamedTuple):
         return self.arithmetic + self.overhead
 
     def in_complex_numbers(self) -> Work:
+        """A complex number takes twice the room, and a complex product about three times as long."""
         return self._replace(held=2 * self.held, scratch=2 * self.scratch, arithmetic=3 * self.arithmetic)
 
 
@@ -75,20 +83,20 @@ def kernel_work(
 ) -> Work:
     """The ladders and the chain of `LevelLaw`, or, if paths stop, of `Episode`.
 
-    Each phase has `tags` copies, `cuts` more thresholds will split stretches, and the clock leaks at `rate`.
+    Each phase has `tags` copies, `cuts` more thresholds will split regimes, and the clock leaks at `rate`.
     """
     ladders: dict[tuple[Dynamics, float], tuple[float, float, int]] = {}
     rising, falling = np.zeros((2, len(system.thresholds) + 1))
     unstacked = 0.0
-    for index, zone in enumerate(system.regimes):
+    for index, dynamics in enumerate(system.regimes):
         width, inside = system.width(index), support.inside[index]
         if width == 0:
             up, down = (tags * np.count_nonzero(support.arriving[end]) for end in (index + 1, index))
             unstacked += (up + down) ** 2
         else:
-            up, down = (tags * np.count_nonzero(ports & inside) for ports in _ports(system, zone))
-            if up + down and (zone, width) not in ladders:
-                ladders[zone, width] = up + down, up, _height(system, zone, inside, width, rate)
+            up, down = (tags * np.count_nonzero(ports & inside) for ports in _ports(system, dynamics))
+            if up + down and (dynamics, width) not in ladders:
+                ladders[dynamics, width] = up + down, up, _height(system, dynamics, inside, width, rate)
         rising[index], falling[index + 1] = up, down
     stays = np.array([threshold.exits for threshold in system.thresholds]) == Exit.STAY.value
     blocks = tags * (support.at & stays).sum(axis=1) + (rising + falling)[:-1]
@@ -100,7 +108,9 @@ def kernel_work(
     # A ladder has its generator and its slope, and for each doubling a layer and a joint.
     in_ladders = ((3 + heights) * ports**2 + heights * ports * ups).sum() + unstacked
     # A block has its rates within, up and down, and two more matrices once it is folded.
-    in_chain = (5 * blocks**2 + stops * blocks * blocks.max()).sum()
+    # Where paths stop, it also has a column for each outcome.
+    outcomes = blocks.max() if stops else 0
+    in_chain = (5 * blocks**2 + blocks * outcomes).sum()
     steps = heights.sum() + 4 * len(ports) + 4 * len(blocks)
     largest = max(ports.max(), blocks.max())
     arithmetic = (9 + 2 * heights) @ product_seconds(ports) + 4 * product_seconds(blocks).sum()
@@ -114,24 +124,24 @@ def kernel_work(
     )
 
 
-def _ports(system: System, zone: Dynamics) -> tuple[Array, Array]:
+def _ports(system: System, dynamics: Dynamics) -> tuple[Array, Array]:
     """The phases with a rising port, and those with a falling one."""
-    has_both = (zone.variance > 0) | system.is_discrete
-    return has_both | (zone.drift > 0), has_both | (zone.drift < 0)
+    has_both = (dynamics.variance > 0) | system.is_discrete
+    return has_both | (dynamics.drift > 0), has_both | (dynamics.drift < 0)
 
 
-def _height(system: System, zone: Dynamics, inside: Array, width: float, rate: float) -> int:
-    """A ladder's doublings. In an unbounded stretch that is a guess, since it depends on how the tail decays."""
+def _height(system: System, dynamics: Dynamics, inside: Array, width: float, rate: float) -> int:
+    """A ladder's doublings. In an unbounded regime that is a guess, since it depends on how the tail decays."""
     if system.is_discrete:
-        return 12 if width == math.inf else int(width).bit_length() - 1
-    leaving = (np.abs(zone.rates.row_sums(system.size)) + rate * zone.clock)[inside]
-    pull, variance = np.abs(zone.drift[inside]), zone.variance[inside]
+        return _UNBOUNDED_DISCRETE_HEIGHT if width == math.inf else int(width).bit_length() - 1
+    leaving = (np.abs(dynamics.rates.row_sums(system.size)) + rate * dynamics.clock)[inside]
+    pull, variance = np.abs(dynamics.drift[inside]), dynamics.variance[inside]
     speed = pull + np.sqrt(variance * leaving)
     moves = speed > 0
     with np.errstate(all="ignore"):
         turning = leaving / speed + np.where(variance > 0, 2 * speed / variance, 0)
         if width == math.inf:
-            width = 8 * _UNDERFLOW * speed.sum() / leaving.sum()
+            width = _DECAY_LENGTH * _UNDERFLOW * speed.sum() / leaving.sum()
         thin_layers = 2 * turning[moves].max(initial=0) * width
     return math.ceil(math.log2(thin_layers)) if 1 < thin_layers < math.inf else 0
 
@@ -147,7 +157,9 @@ def colored_work(stack: Stack, support: Mapping[int, Array], tags: int = 1, repe
         solved = min(count, _COLORS_TO_REPEAT) if repeats else count
         # The shape with its lifts; then each color's generator, Ψ (twice), K, inv(-K) and [I, Ψ].
         entries += size**2 * (1 + len(block.lifts) / 2) + solved * (size**2 + 3 * up * size)
-        arithmetic += solved * (16 if up else 2) * float(product_seconds(size))
+        # A color with no rising phase has no Ψ to find.
+        products = 16 if up else 2
+        arithmetic += solved * products * float(product_seconds(size))
         steps += 6 * solved + count / 2
         largest = max(largest, size)
     held = DOUBLE * entries + _STEP_BYTES * steps
@@ -155,9 +167,9 @@ def colored_work(stack: Stack, support: Mapping[int, Array], tags: int = 1, repe
 
 
 def amounts_bytes(stack: Stack, support: Mapping[int, Array]) -> float:
-    """The sparse K over all colors, with its factors: about 50 bytes for each entry."""
+    """The sparse K over all colors, with its factors."""
     rising = {color: np.count_nonzero(stack.blocks[color].drift[mask] > 0) for color, mask in support.items()}
-    return 50.0 * math.fsum(
+    return _SPARSE_ENTRY_BYTES * math.fsum(
         up * (up + sum(rising.get(color + by, 0) for by in stack.blocks[color].lifts))
         for color, up in rising.items()
     )

@@ -18,6 +18,7 @@ _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _UNITS = {"K": 1e3, "M": 1e6, "G": 1e9, "": 1e9, "T": 1e12}
 # Address space for what is mapped later: SciPy, and the buffers of BLAS.
 _LATER_MAPPINGS = 150e6
+# In a worker, its share of each limit that all workers have in common.
 _shares: list[Room] = []
 
 
@@ -30,7 +31,8 @@ class Room(NamedTuple):
 
 def available() -> Room:
     """The tightest limit, or what MFQ_MEMORY says in place of them all."""
-    if text := os.environ.get("MFQ_MEMORY", "").strip():
+    text = os.environ.get("MFQ_MEMORY", "").strip()
+    if text:
         return Room(_amount(text), "allowed by MFQ_MEMORY")
     room = min([*_shares, *_machine_limits(), *_process_limits()], default=Room(math.inf, "free"))
     return room._replace(bytes=max(room.bytes, 0) + _reusable())
@@ -60,7 +62,10 @@ def _text(path: Path) -> str:
 def _field(path: Path, name: str) -> float | None:
     """In bytes, from a line such as `MemAvailable: 12 kB`."""
     found = re.search(rf"^{name}:?\s+(\d+)( kB)?", _text(path), re.MULTILINE)
-    return int(found[1]) * (1024 if found[2] else 1) if found else None
+    if not found:
+        return None
+    unit = 1024 if found[2] else 1
+    return int(found[1]) * unit
 
 
 def _machine_limits() -> Iterator[Room]:
@@ -97,7 +102,8 @@ def _process_limits() -> Iterator[Room]:
     import resource
 
     for kind, field, flag in ((resource.RLIMIT_AS, "VmSize", "-v"), (resource.RLIMIT_DATA, "VmData", "-d")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
             used = _field(_PROC / "self/status", field) or 0
             yield Room(limit - used - _LATER_MAPPINGS, f"left under `ulimit {flag}`")
 

@@ -12,6 +12,8 @@ import numpy as np
 
 # Below this block size, BLAS threads cost more than they give.
 _SMALLEST_THREADED = 400
+# Up to this size BLAS starts no threads anyway, so setting a limit would only cost time.
+_LARGEST_UNLIMITED = 8
 _is_limited: ContextVar[bool] = ContextVar("is_limited", default=False)
 _is_a_worker: ContextVar[bool] = ContextVar("is_a_worker", default=False)
 
@@ -50,6 +52,6 @@ def numerics(block_size: int) -> Iterator[None]:
     """Threads to suit the block size. Overflow is silent here, because results are checked."""
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
-        if 8 < block_size < _SMALLEST_THREADED:
+        if _LARGEST_UNLIMITED < block_size < _SMALLEST_THREADED:
             stack.enter_context(one_blas_thread())
         yield

@@ -62,8 +62,8 @@ def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: 
     v (v ∓ r) / σ², and share each rate into the phase, the diagonal included, in halves.
 
     `moves` is (m, m) with a zero diagonal, `drift` and `variance` are (m,), and `leak` is (m,) or a batch of
-    such. The members of a batch share their speeds. `span` is the extent of the buffer. If some resting phases
-    can never be left, the generator is not finite, and the ladder refuses it.
+    such. The members of a batch share their speeds. `span` is the extent of the buffer. If some resting
+    phases can never be left, the generator is not finite, and the ladder refuses it.
     """
     is_brownian = variance > 0
     rising = np.flatnonzero((drift > 0) | is_brownian)

@@ -18,8 +18,8 @@ class DiscreteLadder(Ladder):
     """One level is a layer with Tu = Rd = inv(-L) F and Ru = Td = inv(-L) B.
 
     F is `up`, B is `down`, and L has `moves` off its diagonal, with rows of B + L + F that sum to `-leak`.
-    For m phases, `moves` is (m, m), and `up` and `down` are (m, m + 1): their last columns hold the rates into
-    phases that are left out. Each phase has a rising and a falling port.
+    For m phases, `moves` is (m, m), and `up` and `down` are (m, m + 1): their last columns hold the rates
+    into phases that are left out. Each phase has a rising and a falling port.
     """
 
     # Phases that each occur at some level may form a trap together at a level that no path reaches.

@@ -1,8 +1,8 @@
 """A row vector times exp(K x), and its integrals, for a K that is not negative off its diagonal.
 
-For a real K, both uniformization and squaring form exp(K x) from non-negative terms, so tiny entries keep their
-relative accuracy. Only the integral over the first short step of squaring is a Taylor sum with both signs.
-For a complex K, terms can cancel.
+For a real K, both uniformization and squaring form exp(K x) from non-negative terms, so tiny entries keep
+their relative accuracy. Only the integral over the first short step of squaring is a Taylor sum with both
+signs. For a complex K, terms can cancel.
 """
 
 from __future__ import annotations
@@ -18,7 +18,8 @@ from mfqlang.solve.kernel.rewards import powers
 
 # The largest K that is made dense to be squared: 72 MB for each copy.
 _LARGEST_DENSE = 3000
-# Work is counted in rough operations, to choose between the two methods, and to refuse what would take minutes.
+# Work is counted in rough operations, to choose between the two methods, and to refuse what would take
+# minutes.
 _MOST_WORK = 2e11
 # One step of uniformization: for each entry of K, and for the Python around it.
 _WORK_PER_ENTRY, _WORK_PER_STEP = 10, 1e5
@@ -68,7 +69,8 @@ def whole_integral(growth: Array) -> Array:
 def window(start: Array, growth: Any, integrate: Any, low: float, high: float, degree: int) -> Array:
     """The rows ∫ (x - low)ᵏ start exp(K x) dx over (low, high), for k = 0..degree.
 
-    With degree -1, the one row is start exp(K low). `growth` is K, and `integrate` multiplies a row by inv(-K).
+    With degree -1, the one row is start exp(K low). `growth` is K, and `integrate` multiplies a row by
+    inv(-K).
     """
     at_low = flow(start, growth, low)[0]
     if degree < 0:

@@ -37,8 +37,8 @@ _HALVINGS_AT_ONCE = 4
 class FluidLadder(Ladder):
     """For a regime of this width, which may be infinite.
 
-    The thinnest layer is about as wide as the level moves between two changes of phase, and `height` doublings
-    of it make a finite width exactly. `halvings` makes it thinner still.
+    The thinnest layer is about as wide as the level moves between two changes of phase, and `height`
+    doublings of it make a finite width exactly. `halvings` makes it thinner still.
     """
 
     def __init__(self, censored: Censored, width: float, halvings: int = 0) -> None:

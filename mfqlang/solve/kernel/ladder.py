@@ -22,7 +22,7 @@ from mfqlang.solve.kernel.layer import (
 from mfqlang.solve.kernel.rewards import Reward
 from mfqlang.solve.markov.classes import class_laws
 
-# Below this height, a drift of one ulp grows to at most 2¹² ulps, or 1e-12, and needs no repair.
+# Below this height, a drift of one ulp grows to about 2¹² ulps, or 1e-12, and needs no repair.
 FIRST_REBALANCED = 12
 # A class has no mean drift if its rising and falling flux, which sum to 1, differ by this: about 5 ulps.
 _BALANCE_TOLERANCE = 1e-15
@@ -37,9 +37,9 @@ _Kind = TypeVar("_Kind", bound="Ladder")
 class Ladder(ABC):
     """Levels count from the bottom of a layer of `height` doublings, which `entering` flux feeds.
 
-    With n ports, of which the first `rising` rise, that flux has the shape (1, n), or is a batch of such rows.
-    The layer of height k is `step` * 2ᵏ wide. Its joint maps the entering flux to the rising flux at its middle,
-    so a level is found by going down the ladder, into the lower or the upper half each time.
+    With n ports, of which the first `rising` rise, that flux has the shape (1, n), or is a batch of such
+    rows. The layer of height k is `step` * 2ᵏ wide. Its joint maps the entering flux to the rising flux at
+    its middle, so a level is found by going down the ladder, into the lower or the upper half each time.
     """
 
     _may_trap = False
@@ -145,8 +145,8 @@ class Ladder(ABC):
     ) -> Array:
         """∫ w(y) ⊗ flux over (low, high), where y is the distance from `low`, or from `high`.
 
-        The window is cut into whole layers, at most two of each height. The map from entering flux to
-        the integral is linear, so their fluxes, each times its reward, go down the ladder as one sum, `whole`.
+        The window is cut into whole layers, at most two of each height. The map from entering flux to the
+        integral is linear, so their fluxes, each times its reward, go down the ladder as one sum, `whole`.
         The layers that an end of the window cuts go down apart, in `cut`. For k rewards the result is (k, n).
         """
         whole, width = reward.at(0.0) * entering, self.step * 2.0**height

@@ -9,12 +9,13 @@ falling (from above). Its columns are the ports by which it leaves, and last its
 With n ports its shape is (n, n + 1), and `up` is the number of rising ports. The functions here also take
 a stack of such matrices.
 
-The thinnest layer comes from a Taylor sum whose terms have both signs. Doubling then only adds and multiplies
-chances, but for the inverse, whose loss `leaky_inverse` bounds. So at a real rate a tiny chance keeps its
+The thinnest layer comes from a Taylor sum whose terms have both signs. Apart from one inverse, whose loss
+`leaky_inverse` bounds, doubling only adds and multiplies chances. So at a real rate a tiny chance keeps its
 relative accuracy. At a complex rate, terms can cancel.
 
 Ru, Tu and Rd are Ψ(x), M(x) and H(x) of F. Guillemin, M.-A. Remiche and B. Sericola, "Busy period, congestion
-analysis and loss probability in fluid queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (2021).
+analysis and loss probability in fluid queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley
+(2021).
 """
 
 from __future__ import annotations
@@ -55,8 +56,9 @@ def slope(censored: Censored) -> Array:
 def fewest_parts(generator: Array) -> int:
     """Into how many thin layers a width must be cut, however small it is.
 
-    An entry that takes k moves begins at the k-th term of a Taylor sum, and signs cancel in it. Among k layers
-    or more, a path makes about one move in each, and the doubling that joins them adds chances of one sign.
+    An entry that takes k moves begins at the k-th term of a Taylor sum, and signs cancel in it. Among k
+    layers or more, a path makes about one move in each, and the doubling that joins them adds chances of one
+    sign.
     """
     size = generator.shape[-1]
     if size - 1 <= _FEW_MOVES:
@@ -108,8 +110,8 @@ def thin_layer(slope: Array, leak: Array, up: int) -> Array:
 def doubled(layer: Array, up: int, may_trap: bool = False) -> tuple[Array, Array]:
     """The layer stacked on itself, and the map from entering flux to the rising flux at the joint.
 
-    With V = inv(I - Ru Rd): Tu ← Tu V Tu, Ru ← Ru + Tu V Ru Td, and their mirror images.
-    The map has the shape (n, up). With `may_trap`, a path that would circle the joint for ever counts as leaked.
+    With V = inv(I - Ru Rd): Tu ← Tu V Tu, Ru ← Ru + Tu V Ru Td, and their mirror images. The map has the
+    shape (n, up). With `may_trap`, a path that would circle the joint for ever counts as leaked.
     """
     rising, falling = layer[..., :up, :], layer[..., up:, :]
     bounced = layer[..., up:-1] @ falling

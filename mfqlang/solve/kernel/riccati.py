@@ -27,11 +27,13 @@ _LONGEST_SERIES = 16
 _CONVERGED = 1e-14
 # At a true solution the rows sum to 1 before they are scaled. This allows ten times the last step.
 _ROW_SUM_TOLERANCE = 1e-13
-# After its first few turns the iteration must halve its step each time, which reaches `_CONVERGED` by turn 47.
+# After its first few turns the iteration must halve its step each time, which reaches `_CONVERGED` by turn
+# 47.
 _FREE_TURNS, _MOST_ITERATIONS = 4, 50
 # Anderson's mixing uses this many steps. They become nearly parallel, so a ridge keeps its equations regular.
 _HISTORY, _RIDGE = 6, 1e-10
-# Once the chance of crossing the layer is below this, a tenth of an ulp of 1, wider ones add only to tiny entries.
+# Once the chance of crossing the layer is below this, a tenth of an ulp of 1, wider ones add only to tiny
+# entries.
 _RARE_CROSSING = 1e-17
 
 
@@ -87,9 +89,9 @@ def _by_substitution(censored: Censored) -> Array | None:
 def by_iteration(censored: Censored) -> Array | None:
     """Ψ of a stable queue that forgets its phase fast; None as soon as the iteration proves slow.
 
-    The plain iteration converges at the rate of the load. Making the rows sum to 1 removes its slowest mode, and
-    Anderson's mixing of the last few steps removes the next: D. G. Anderson, "Iterative procedures for nonlinear
-    integral equations", Journal of the ACM 12 (1965), 547-560. It takes no leak and no batch.
+    The plain iteration converges at the rate of the load. Making the rows sum to 1 removes its slowest mode,
+    and Anderson's mixing of the last few steps removes the next: D. G. Anderson, "Iterative procedures for
+    nonlinear integral equations", Journal of the ACM 12 (1965), 547-560. It takes no leak and no batch.
     """
     up, leaving = censored.rising, -censored.generator.diagonal()
     moves = censored.generator + np.diag(leaving)
@@ -123,9 +125,9 @@ def by_iteration(censored: Censored) -> Array | None:
 def _by_doubling(censored: Censored) -> tuple[Array, Array]:
     """Doubles a layer until nothing crosses it. Its block Ru is then Ψ.
 
-    The start is the Cayley transform inv(I - h G) (I + h G), which has the same limit as the exact thin layer:
-    C.-H. Guo, B. Iannazzo and B. Meini, "On the doubling algorithm for a (shifted) nonsymmetric algebraic
-    Riccati equation", SIAM Journal on Matrix Analysis and Applications 29 (2007), 1083-1100.
+    The start is the Cayley transform inv(I - h G) (I + h G), which has the same limit as the exact thin
+    layer: C.-H. Guo, B. Iannazzo and B. Meini, "On the doubling algorithm for a (shifted) nonsymmetric
+    algebraic Riccati equation", SIAM Journal on Matrix Analysis and Applications 29 (2007), 1083-1100.
     """
     up, generator = censored.rising, censored.generator
     half_step = 1 / np.abs(diagonal(generator)).max()

@@ -1,8 +1,8 @@
 """Birth-death environments: their stationary law, and an infinite buffer's law from its spectrum.
 
-P(level > x, k) = Σᵢ aᵢ πₖ hₖ(zᵢ) exp(zᵢ x), over the negative eigenvalues of Q h = z R h. This is the expansion of
-Anick, Mitra and Sondhi, for any birth-death chain whose rising states lie at one end. With h₀ = 1 at the other
-end, d the mean drift and zⱼ the positive eigenvalues, orthogonality gives
+P(level > x, k) = Σᵢ aᵢ πₖ hₖ(zᵢ) exp(zᵢ x), over the negative eigenvalues of Q h = z R h. This is the
+expansion of Anick, Mitra and Sondhi, for any birth-death chain whose rising states lie at one end. With h₀ =
+1 at the other end, d the mean drift and zⱼ the positive eigenvalues, orthogonality gives
 
     aᵢ = -d Πⱼ (1 - zᵢ/zⱼ) / Σₖ πₖ rₖ hₖ(zᵢ)².
 
@@ -108,9 +108,9 @@ def _ratios(onward: Array, back: Array, shift: Array) -> tuple[Array, Array]:
 def _modes(chain: BirthDeath, drift: Array, values: Array) -> tuple[Array, Array, Array]:
     """The eigenvectors at m approximate eigenvalues, for n states, by twisted factorization.
 
-    The results are a Rayleigh step for each value (m,), the vectors y = h √π with their peaks at 1 (n, m), and
-    log y₀ (m,), which is complex where y₀ is negative. See B. N. Parlett and I. S. Dhillon, "Fernando's solution
-    to Wilkinson's problem", Linear Algebra and its Applications 267 (1997), 247-279.
+    The results are a Rayleigh step for each value (m,), the vectors y = h √π with their peaks at 1 (n, m),
+    and log y₀ (m,), which is complex where y₀ is negative. See B. N. Parlett and I. S. Dhillon, "Fernando's
+    solution to Wilkinson's problem", Linear Algebra and its Applications 267 (1997), 247-279.
     """
     shift = np.outer(drift, values)
     upward, from_below = _ratios(chain.births, chain.deaths, shift)

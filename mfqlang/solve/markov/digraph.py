@@ -10,7 +10,8 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array
 
-# Up to this many edges, networkx takes the graph as it is, in less time than the import of SciPy's graph routines.
+# Up to this many edges, networkx takes the graph as it is, in less time than the import of SciPy's graph
+# routines.
 _SMALL_GRAPH = 2_000
 
 
@@ -22,8 +23,8 @@ def sparse_cells(rows: Array, columns: Array) -> tuple[Array, Array]:
 class Graph:
     """Its nodes are 0..size-1. networkx finds the closed classes, and so decides whether a model is irreducible.
 
-    A large graph is first shrunk to its strongly connected components by SciPy, so that networkx sees a handful
-    of nodes however many rates there are.
+    A large graph is first shrunk to its strongly connected components by SciPy, so that networkx sees a
+    handful of nodes however many rates there are.
     """
 
     def __init__(self, origin: Array, target: Array, size: int) -> None:

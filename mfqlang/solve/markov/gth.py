@@ -1,7 +1,8 @@
 """Inverses and stationary vectors that keep their relative accuracy, entry by entry.
 
-Gaussian elimination on a generator loses digits in one place: each pivot is a difference. The GTH method builds
-the pivot from the known row sum, so that real, non-negative rates are only added, multiplied and divided.
+Gaussian elimination on a generator loses digits in one place: each pivot is a difference. The GTH method
+builds the pivot from the known row sum, so that real, non-negative rates are only added, multiplied and
+divided.
 
 Here plain LU is tried first, because it is faster. It does subtract, and its result is kept only if it shows
 that the loss was small. Otherwise the matrix is halved, and the halves are joined in the manner of GTH.
@@ -21,10 +22,11 @@ from mfqlang.solve.blocks import Array, times
 _MOST_MOVES_FOR_LU = 256
 # From this many states on, a plain solve for the stationary vector saves enough time to be worth trying.
 _FEWEST_FOR_A_GUESS = 250
-# Its result is kept if the anchor is reached from anywhere within this many moves for each state of the chain.
+# Its result is kept if the anchor is reached from anywhere within this many moves for each state of the
+# chain.
 _MOST_MOVES_PER_STATE = 4
-# Far above rounding, so that it decides a tie between pivots, and far below 1 / size. It is undone exactly
-# but for rounding.
+# Far above rounding, so that it decides a tie between pivots, and far below 1 / size. It is undone
+# afterwards.
 _TIE_BREAK = 2.0**-30
 # Leaks, as shares of each state's rates, that make a generator invertible while barely moving its law.
 # They differ from state to state, so that no symmetry can make the matrix singular again.
@@ -86,9 +88,9 @@ def _inverse_by_halves(moves: Array, leak: Array) -> Array:
 def stationary(moves: Array) -> Array:
     """A vector x with x (moves - diag(moves @ 1)) = 0, for a chain with one closed class.
 
-    `moves` is (n, n), and its diagonal is ignored. x is not normalized: it is 1 at an anchor, a state with a large
-    flow, and elsewhere it is the time spent between two visits to the anchor, per unit of time there.
-    A state that can't be left is the anchor. With several closed classes, use `classes.class_laws`.
+    `moves` is (n, n), and its diagonal is ignored. x is not normalized: it is 1 at an anchor, a state with a
+    large flow, and elsewhere it is the time spent between two visits to the anchor, per unit of time there. A
+    state that can't be left is the anchor. With several closed classes, use `classes.class_laws`.
     """
     size = len(moves)
     if size == 1:

@@ -1,4 +1,13 @@
-"""The block-tridiagonal chain on (threshold, state), solved by block GTH elimination in linear time."""
+"""The block-tridiagonal chain on (threshold, state), solved by block GTH elimination in linear time.
+
+The time x[k] spent in the states of block k solves
+
+    x[k] diag(all rates out of k) = x[k] within[k] + x[k-1] up[k-1] + x[k+1] down[k+1] + source[k].
+
+The blocks are censored out one by one, from both ends, and the times are then recovered outward. This is the
+level reduction of D. P. Gaver, P. A. Jacobs and G. Latouche, "Finite birth-and-death models in randomly
+changing environments", Advances in Applied Probability 16 (1984), 715-731, with the inverses of `markov.gth`.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +23,7 @@ from mfqlang.solve.markov.gth import leaky_inverse, stationary
 
 # Past this many visits before a path moves on, the mass lies behind, and a sweep turns to meet it.
 _TURNING_POINT = 1e100
+# Doubles span 2098 binary orders, so a larger exponent changes nothing more. The rest fit 32 bits.
 _PAST_DOUBLES = 2200
 # The exponent of zero, and the least that is kept.
 _NOTHING = -(2**60)
@@ -23,8 +33,9 @@ _NOTHING = -(2**60)
 class Block:
     """One threshold's rates: within it, to its neighbours, and `out` of the chain, by outcome.
 
-    `source` is the mass that starts in it. A rate too small for doubles may still decide where a path goes, so
-    the true `up`, `down` and columns of `out` are these times 2 to the power of their exponents.
+    For n states, each matrix has n rows, and `source` is (n,). A batch adds a first axis. `source` is the
+    mass that starts in it. A rate too small for doubles may still decide where a path goes, so the true `up`,
+    `down` and columns of `out` are these times 2 to the power of their exponents.
     """
 
     within: Array
@@ -50,7 +61,7 @@ class Block:
     def leaving(self, onward: Array, exponent: int) -> tuple[Array, int]:
         """Each state's rate of going onward or out, and its exponent.
 
-        Where leaving is very rare, making it rarer only stretches the stay, and changes nothing else.
+        Where leaving is very rare, making it rarer only lengthens the stay, and changes nothing else.
         """
         if not (exponent or np.any(self.out_exponents)):
             return onward.sum(axis=-1) + self.out.sum(axis=-1), 0
@@ -61,20 +72,23 @@ class Block:
 
 
 class ThresholdChain:
-    """Folds the blocks into one, the `meeting` block."""
+    """Folds the blocks into one, the `meeting` block.
+
+    If none is named, the sweep from below goes on until the mass lies behind it, so that no time overflows.
+    A block that can't be left, within the range of doubles, raises `SolveError`.
+    """
 
     def __init__(self, blocks: list[Block], meeting: int | None = None) -> None:
         self._blocks = list(map(copy, blocks))
         self._folded: dict[int, tuple[Array, int, Array]] = {}
         self.ended_early: Array = np.zeros(blocks[0].out.shape[-1])
         last = len(blocks) - 1
+        farthest, most_visits = (last, _TURNING_POINT) if meeting is None else (meeting, np.inf)
         self.meeting = 0
-        while self.meeting < (last if meeting is None else meeting):
-            if not self._fold(self.meeting, 1, _TURNING_POINT if meeting is None else np.inf):
-                if meeting is not None:
-                    raise SolveError("the chance of moving between two levels is too small for doubles")
-                break
+        while self.meeting < farthest and self._fold(self.meeting, 1, most_visits):
             self.meeting += 1
+        if meeting is not None and self.meeting < meeting:
+            raise SolveError("the chance of moving between two levels is too small for doubles")
         for index in range(last, self.meeting, -1):
             if not self._fold(index, -1, np.inf):
                 raise SolveError("two groups of levels never reach each other, or too rarely for doubles")
@@ -86,7 +100,7 @@ class ThresholdChain:
         return replace(block, out=_scaled(block.out, block.out_exponents), out_exponents=0)
 
     def stationary(self) -> list[Array]:
-        """Each block's time keeps its own exponent until the largest is known."""
+        """The long-run time in each state, up to a factor. Each block keeps its own exponent until the last."""
         block = self.censored
         # A port that no path takes may lead nowhere but out.
         kept = np.flatnonzero(block.within.any(axis=1) | ~block.out.any(axis=1))
@@ -94,7 +108,8 @@ class ThresholdChain:
         time[kept] = stationary(block.within[np.ix_(kept, kept)])
         spent = [_normalised(time, 0)] * len(self._blocks)
         for index, neighbour in self._outward():
-            (time, exponent), (visits, gain, _) = spent[neighbour], self._folded[index]
+            time, exponent = spent[neighbour]
+            visits, gain, _ = self._folded[index]
             spent[index] = _normalised(time @ visits, exponent + gain)
         largest = max((exponent for time, exponent in spent if time.any()), default=0)
         return [_scaled(time, exponent - largest) for time, exponent in spent]
@@ -108,13 +123,14 @@ class ThresholdChain:
         return self._unfolded(_scaled(time, -apart)), self.ended_early + ended
 
     def _fold(self, index: int, way: int, most: float) -> bool:
+        """Censors a block out, into its neighbour above (`way` 1) or below (-1), unless a stay in it reaches `most`."""
         block, neighbour = self._blocks[index], self._blocks[index + way]
-        onward, back = (block.up, neighbour.down) if way > 0 else (block.down, neighbour.up)
-        onward_exponent, back_exponent = (
-            (block.up_exponent, neighbour.down_exponent)
-            if way > 0
-            else (block.down_exponent, neighbour.up_exponent)
-        )
+        if way > 0:
+            onward, onward_exponent = block.up, block.up_exponent
+            back, back_exponent = neighbour.down, neighbour.down_exponent
+        else:
+            onward, onward_exponent = block.down, block.down_exponent
+            back, back_exponent = neighbour.up, neighbour.up_exponent
         leaving, apart = block.leaving(onward, onward_exponent)
         stay = leaky_inverse(block.within, leaving)
         if not np.abs(stay).max(initial=0) < most:
@@ -144,6 +160,7 @@ class ThresholdChain:
 
 
 def _scaled(values: Array, exponents: Array | int) -> Array:
+    """values * 2**exponents."""
     if isinstance(exponents, int) and not exponents:
         return values
     return np.asarray(

@@ -10,11 +10,17 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Dynamics, Edges, Exit, System, Threshold
 
+# A level within this share of a threshold, about 50 ulps, is that threshold: they differ only by rounding.
+_SAME_LEVEL = 1e-14
+
 
 def power_of_two_cuts(low: float, high: float) -> list[float]:
-    """Levels that cut the whole numbers between two into stretches of a power of two each."""
+    """Levels that cut the whole numbers between two into regimes of a power of two each."""
     cuts = []
-    while high < np.inf and (inside := int(high - low - 1)) & (inside - 1):
+    while high < np.inf:
+        inside = int(high - low - 1)
+        if inside.bit_count() <= 1:
+            break
         low += 2 ** (inside.bit_length() - 1) + 1
         cuts.append(low)
     return cuts
@@ -29,20 +35,20 @@ def with_thresholds(system: System, levels: Iterable[float]) -> System:
     thresholds, regimes = list(system.thresholds), list(system.regimes)
     for level in levels:
         place = bisect(thresholds, level, key=lambda threshold: threshold.level)
-        low, high = (
-            thresholds[place - 1].level,
-            thresholds[place].level if place < len(thresholds) else np.inf,
-        )
-        if place > len(regimes) or level == np.inf or min(level - low, high - level) <= 1e-14 * level:
+        low = thresholds[place - 1].level
+        high = thresholds[place].level if place < len(thresholds) else np.inf
+        if place > len(regimes) or level == np.inf or min(level - low, high - level) <= _SAME_LEVEL * level:
             continue
-        zone, added = regimes[place - 1], [level]
+        dynamics, added = regimes[place - 1], [level]
         if system.is_discrete:
             added = [*power_of_two_cuts(low, level), level, *power_of_two_cuts(level, high)]
         exits = np.select(
-            [zone.variance > 0, zone.drift > 0, zone.drift < 0], [Exit.BOTH, Exit.UP, Exit.DOWN], Exit.STAY
+            [dynamics.variance > 0, dynamics.drift > 0, dynamics.drift < 0],
+            [Exit.BOTH, Exit.UP, Exit.DOWN],
+            Exit.STAY,
         )
-        thresholds[place:place] = [Threshold(cut, zone, exits) for cut in added]
-        regimes[place:place] = [zone] * len(added)
+        thresholds[place:place] = [Threshold(cut, dynamics, exits) for cut in added]
+        regimes[place:place] = [dynamics] * len(added)
     return replace(system, thresholds=tuple(thresholds), regimes=tuple(regimes))
 
 
@@ -55,9 +61,11 @@ def with_threshold_replaced(system: System, index: int, threshold: Threshold) ->
 def frozen(system: System, moving: Array) -> System:
     """A system in which only these phases move, so that its law at any time is the one just after the start."""
 
-    def still(zone: Dynamics) -> Dynamics:
-        rates: Edges = zone.rates.only(moving[zone.rates.origin])
-        return Dynamics(rates, zone.drift * moving, zone.variance * 0, zone.clock, leak=zone.leak)
+    def still(dynamics: Dynamics) -> Dynamics:
+        rates: Edges = dynamics.rates.only(moving[dynamics.rates.origin])
+        return Dynamics(
+            rates, dynamics.drift * moving, dynamics.variance * 0, dynamics.clock, leak=dynamics.leak
+        )
 
     thresholds = [
         Threshold(t.level, still(t.dynamics), np.where(moving, t.exits, Exit.STAY)) for t in system.thresholds

@@ -12,13 +12,15 @@ from mfqlang.solve.markov.classes import class_laws, drift_sign
 from mfqlang.solve.markov.digraph import Graph
 from mfqlang.solve.markov.strip import Strip, Strips
 
-# A discrete stretch has the last three kinds of node in place of `_INSIDE`, which is then worked out from them.
+# The kinds of node at a threshold: a path arrives, lands before it settles, is at it, or is in the regime
+# above. A discrete regime has the last three kinds of node in place of `_INSIDE`, which is then worked out
+# from them.
 _ARRIVING, _LANDING, _AT, _INSIDE, _FIRST_LEVEL, _LAST_LEVEL, _TRAPPED = range(7)
 
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Masks, by threshold and phase: arriving at it, being at it, and being in the stretch above it."""
+    """Masks, by threshold and phase: arriving at it, being at it, and being in the regime above it."""
 
     nodes: Array
 
@@ -36,40 +38,46 @@ class Support:
 
 
 class PhaseGraph:
-    """The moves of a system between (threshold or stretch, phase) pairs. Its reachability is exact."""
+    """The moves of a system between (threshold or regime, phase) pairs. Its reachability is exact."""
 
     def __init__(self, system: System) -> None:
         self.system = system
         self._shape = (len(system.thresholds), 1 + (_TRAPPED if system.is_discrete else _INSIDE), system.size)
-        self._by_zone: dict[Dynamics, Strips] = {}
+        self._by_dynamics: dict[Dynamics, Strips] = {}
         self._strips: dict[int, Strip] = {}
         self._origins: list[Array] = []
         self._targets: list[Array] = []
         self._all = Edges.identity(np.arange(system.size))
         for index in range(len(system.thresholds)):
             self._add_threshold(index)
-        for index, zone in enumerate(system.regimes):
+        for index, dynamics in enumerate(system.regimes):
             if not system.is_discrete:
-                self._add_stretch(index, zone)
+                self._add_regime(index, dynamics)
             elif system.width(index):
-                self._add_strip(index, zone)
+                self._add_strip(index, dynamics)
         origin, target = np.concatenate(self._origins), np.concatenate(self._targets)
         self._graph = Graph(origin, target, int(np.prod(self._shape)))
 
     def reachable(self, start: Start) -> Support:
+        """Where a path from this start can get."""
         index = start.threshold
         place = self._above(index) if start.is_leaving else (index, self._landing(index))
         seeds = self._first(*place) + np.flatnonzero(start.weights)
         return self._support(self._graph.reachable(seeds))
 
     def leading_to_stop(self, support: Support) -> Support:
-        """Inside a discrete stretch, it may keep a phase that leads there only from levels that it is never at."""
+        """The part of the support from which a path can stop.
+
+        Inside a discrete regime, it may keep a phase that leads there only from levels that it is never at.
+        """
         stops = np.zeros(self._shape, bool)
         stops[:, _AT] = [threshold.exits == Exit.STOP for threshold in self.system.thresholds]
-        leading = self._support(support.nodes.ravel() & self._graph.reachable(np.flatnonzero(stops), True))
+        leading = self._support(
+            support.nodes.ravel() & self._graph.reachable(np.flatnonzero(stops), backward=True)
+        )
         for index in self._strips:
-            zone, ends = self.system.regimes[index], leading.nodes[index, _FIRST_LEVEL:_TRAPPED]
-            origin, target, _ = Edges.joined([zone.rates, zone.up, zone.down])
+            dynamics, ends = self.system.regimes[index], leading.nodes[index, _FIRST_LEVEL:_TRAPPED]
+            origin, target, _ = Edges.joined([dynamics.rates, dynamics.up, dynamics.down])
             moves = Graph(origin, target, self.system.size)
             leading.inside[index] &= moves.reachable(np.flatnonzero(ends.any(axis=0)), backward=True)
         return leading
@@ -80,7 +88,7 @@ class PhaseGraph:
         return list(map(self._support, self._graph.closed_classes(nodes.ravel())))
 
     def levels_near_traps(self, support: Support) -> list[float]:
-        """Levels to spell out, if an endless discrete stretch may hold a path in a band of levels for ever.
+        """Levels to spell out, if an endless discrete regime may hold a path in a band of levels for ever.
 
         Such a band has no mean drift, and yet is not unstable. It is at most a level high for each phase.
         """
@@ -96,13 +104,14 @@ class PhaseGraph:
     def _support(self, mask: Array) -> Support:
         nodes = mask.reshape(self._shape)
         for index, strip in self._strips.items():
-            strips = self._by_zone[self.system.regimes[index]]
+            strips = self._by_dynamics[self.system.regimes[index]]
             at_ends = nodes[index, _FIRST_LEVEL:_TRAPPED][:, strips.leader].ravel()
             visited = np.asarray(strip.visits[at_ends].any(axis=0))
             nodes[index, _INSIDE] = visited[strips.group] | nodes[index, _TRAPPED]
         return Support(nodes)
 
     def _first(self, index: int, kind: int) -> int:
+        """The number of the node of phase 0, of this kind at this threshold."""
         return (self._shape[1] * index + kind) * self.system.size
 
     def _landing(self, index: int) -> int:
@@ -129,31 +138,27 @@ class PhaseGraph:
             if index < len(system.regimes):
                 moves.append((threshold.dynamics.up, self._above(index)))
             if index > 0:
-                moves.append(
-                    (
-                        threshold.dynamics.down,
-                        (index - 1, _LAST_LEVEL if system.width(index - 1) else _ARRIVING),
-                    )
-                )
+                below = _LAST_LEVEL if system.width(index - 1) else _ARRIVING
+                moves.append((threshold.dynamics.down, (index - 1, below)))
         for edges, to in moves:
             kept = exits[edges.origin] == Exit.STAY.value
             self._link(edges.origin[kept], here, edges.target[kept], to)
-        for way, stretch in ((Exit.UP, index), (Exit.DOWN, index - 1)):
+        for way, regime in ((Exit.UP, index), (Exit.DOWN, index - 1)):
             leaving = np.flatnonzero(exits & way.value)
-            self._link(leaving, here, leaving, (stretch, _INSIDE))
+            self._link(leaving, here, leaving, (regime, _INSIDE))
 
-    def _add_stretch(self, index: int, zone: Dynamics) -> None:
+    def _add_regime(self, index: int, dynamics: Dynamics) -> None:
         here = (index, _INSIDE)
-        self._link(zone.rates.origin, here, zone.rates.target, here)
+        self._link(dynamics.rates.origin, here, dynamics.rates.target, here)
         for sign, end in ((1, index + 1), (-1, index)):
             if end < len(self.system.thresholds):
-                moving = np.flatnonzero((sign * zone.drift > 0) | (zone.variance > 0))
+                moving = np.flatnonzero((sign * dynamics.drift > 0) | (dynamics.variance > 0))
                 self._link(moving, here, moving, (end, _ARRIVING))
 
-    def _add_strip(self, index: int, zone: Dynamics) -> None:
-        if zone not in self._by_zone:
-            self._by_zone[zone] = Strips(zone)
-        strips = self._by_zone[zone]
+    def _add_strip(self, index: int, dynamics: Dynamics) -> None:
+        if dynamics not in self._by_dynamics:
+            self._by_dynamics[dynamics] = Strips(dynamics)
+        strips = self._by_dynamics[dynamics]
         strip = self._strips[index] = strips.of_width(self.system.width(index))
         first, last, trapped = ((index, kind) for kind in (_FIRST_LEVEL, _LAST_LEVEL, _TRAPPED))
         # The nodes of the last level come straight after those of the first.
@@ -162,32 +167,37 @@ class PhaseGraph:
             origin, target = np.nonzero(matrix)
             self._link(ends[origin], first, columns[target], to)
         for edges, place in (
-            (zone.rates, first),
-            (zone.rates, last),
-            (Edges.joined([zone.rates, zone.up, zone.down]), trapped),
+            (dynamics.rates, first),
+            (dynamics.rates, last),
+            (Edges.joined([dynamics.rates, dynamics.up, dynamics.down]), trapped),
         ):
             self._link(edges.origin, place, edges.target, place)
-        self._link(zone.down.origin, first, zone.down.target, (index, _ARRIVING))
+        self._link(dynamics.down.origin, first, dynamics.down.target, (index, _ARRIVING))
         if index + 1 < len(self.system.thresholds):
-            self._link(zone.up.origin, last, zone.up.target, (index + 1, _ARRIVING))
+            self._link(dynamics.up.origin, last, dynamics.up.target, (index + 1, _ARRIVING))
 
 
 def top_classes(system: System, support: Support) -> list[tuple[Array, Array, Array]]:
-    """For each closed class of the highest stretch: its law, and each phase's rise and fall."""
+    """For each closed class of the highest regime: its law, and each phase's rise and fall."""
     inside = support.inside[: len(system.regimes)]
     if not inside[-1:].any():
         return []
-    zone, size, phases = system.regimes[-1], system.size, np.flatnonzero(inside[-1])
-    edges = Edges.joined([zone.rates, zone.up, zone.down]) if system.is_discrete else zone.rates
-    rise = np.maximum(zone.drift, 0) + zone.up.row_sums(size)
-    fall = np.maximum(-zone.drift, 0) + zone.down.row_sums(size)
-    if len(phases) == size and (chain := as_birth_death(edges, size)):
+    dynamics, size, phases = system.regimes[-1], system.size, np.flatnonzero(inside[-1])
+    edges = (
+        Edges.joined([dynamics.rates, dynamics.up, dynamics.down]) if system.is_discrete else dynamics.rates
+    )
+    rise = np.maximum(dynamics.drift, 0) + dynamics.up.row_sums(size)
+    fall = np.maximum(-dynamics.drift, 0) + dynamics.down.row_sums(size)
+    chain = as_birth_death(edges, size) if len(phases) == size else None
+    if chain:
         return [(np.exp(chain.log_law()), rise, fall)]
     classes = []
     moves = edges.block(phases, phases, size)
-    # A step out of a discrete stretch may end in a phase that never occurs inside it.
-    leaves = moves[:, -1] > 0
-    for local in class_laws(np.vstack([moves, np.zeros(len(phases) + 1)]) if leaves.any() else moves[:, :-1]):
+    # A step out of a discrete regime may end in a phase that never occurs inside it.
+    # Such phases become one absorbing state, whose class is then passed over.
+    can_leave = (moves[:, -1] > 0).any()
+    moves = np.vstack([moves, np.zeros(len(phases) + 1)]) if can_leave else moves[:, :-1]
+    for local in class_laws(moves):
         if local[len(phases) :].any():
             continue
         law = np.zeros(size)

@@ -10,6 +10,8 @@ from mfqlang.solve.regimes.graph import Support
 from mfqlang.solve.regimes.regime import Regime
 
 _NONE = np.zeros(0, int)
+# A row of chances that sums to 1 within this, about 50 ulps, loses no paths: the rest is rounding.
+_ROW_SUM_TOLERANCE = 1e-14
 
 
 class Junction:
@@ -18,7 +20,7 @@ class Junction:
     A route is a row over these states, then the phases that stop, then a last column for what is lost.
     A Brownian flux a that arrives is absorbed if its twin port returns -a: then 2a has arrived. Sending
     that on again gives reflection, and, shared by impedance, the continuity condition (32) of Horváth and
-    Telek, "Matrix-analytic solution of infinite, finite and level-dependent second-order fluid models".
+    Telek (2017), who are cited in full in `law`.
     """
 
     def __init__(self, system: System, support: Support, regimes: list[Regime], index: int) -> None:
@@ -39,8 +41,9 @@ class Junction:
 
     def _exit_shares(self, exits: Array) -> Array:
         """For each column, the share of its phase that goes there."""
-        upward, downward = (exits == Exit.UP.value) * 1.0, (exits == Exit.DOWN.value) * 1.0
-        if self.above and self.below and (both := exits == Exit.BOTH.value).any():
+        upward, downward = (exits == Exit.UP.value).astype(float), (exits == Exit.DOWN.value).astype(float)
+        both = exits == Exit.BOTH.value
+        if self.above and self.below and both.any():
             lower, upper = (
                 side.impedance(self._system.continuity)[both] for side in (self.below, self.above)
             )
@@ -78,7 +81,8 @@ class Junction:
         else:
             mass = self._rows(self.threshold.arrival, phases)
         routes = self._landing(mass)
-        if (brownian := np.flatnonzero(side.dynamics.variance[phases] > 0)).size:
+        brownian = np.flatnonzero(side.dynamics.variance[phases] > 0)
+        if brownian.size:
             first, twins = (self.up.start, self._rising) if from_above else (self.down.start, self._falling)
             routes[brownian] *= 2
             routes[brownian, first + np.searchsorted(twins, phases[brownian])] -= 1
@@ -86,17 +90,17 @@ class Junction:
 
     def departures(self, s: Rates) -> Array:
         """The rates out of the phases that stay."""
-        zone, staying = self.threshold.dynamics, self.staying
-        rates = self._landing(self._rows(zone.rates, staying))
-        leak = zone.leak_at(s)[..., staying]
+        dynamics, staying = self.threshold.dynamics, self.staying
+        rates = self._landing(self._rows(dynamics.rates, staying))
+        leak = dynamics.leak_at(s)[..., staying]
         rates = for_each(
-            leak.shape[:-1], rates, np.result_type(rates, leak, zone.up.weight, zone.down.weight)
+            leak.shape[:-1], rates, np.result_type(rates, leak, dynamics.up.weight, dynamics.down.weight)
         )
         rates[..., -1] += leak
         if self._system.is_discrete:
             for edges, ports, columns in (
-                (zone.up, self._rising, self.up),
-                (zone.down, self._falling, self.down),
+                (dynamics.up, self._rising, self.up),
+                (dynamics.down, self._falling, self.down),
             ):
                 steps = edges.block(staying, ports, self._system.size)
                 rates[..., columns] = steps[:, :-1]
@@ -104,6 +108,7 @@ class Junction:
         return rates
 
     def started(self, start: Start) -> Array:
+        """The route of the mass that starts here."""
         if not start.is_leaving:
             return np.asarray(self._landing(start.weights[None, :])[0])
         route = np.zeros(len(self._columns) + 1, start.weights.dtype)
@@ -112,7 +117,7 @@ class Junction:
 
 
 def _rounded_off(missing: Array) -> Array:
-    return np.where(np.abs(missing) < 1e-14, 0, missing)
+    return np.where(np.abs(missing) < _ROW_SUM_TOLERANCE, 0, missing)
 
 
 def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tuple[list[Block], Array]:
@@ -134,6 +139,7 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
         blocks.append(Block(within, upward, downward, out, np.zeros((*batch, size), kind)))
 
     def send(routes: Array, to: int, states: Array, out: Array) -> None:
+        """Adds routes of junction `to` to the rates into its states, and to those out of the chain."""
         size = junctions[to].size
         states += routes[..., :size]
         out[..., firsts[to] : firsts[to + 1]] += routes[..., size:-1]
@@ -143,17 +149,24 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
 
     def cross(routes: Array, origin: int, to: int) -> None:
         """Where the clock doesn't leak, a chance of crossing that underflows is given with its exponent apart."""
-        is_upward, block, stretch = to > origin, blocks[origin], junctions[min(origin, to)].above
-        rows = np.s_[..., junctions[origin].up if is_upward else junctions[origin].down, :]
-        onward, out = block.up if is_upward else block.down, block.out
-        ladder = stretch.ladder if stretch and is_timeless else None
-        if stretch and ladder and (rare := ladder.rare_crossing(stretch.height, is_upward)):
-            routes, out = rare[0] @ junctions[to].arrivals(from_above=not is_upward), np.zeros_like(out)
-            rare_ends.append((block, out, rare[1]))
+        is_upward, block = to > origin, blocks[origin]
+        if is_upward:
+            regime, ports, onward = junctions[origin].above, junctions[origin].up, block.up
+        else:
+            regime, ports, onward = junctions[origin].below, junctions[origin].down, block.down
+        rows, out = np.s_[..., ports, :], block.out
+        rare = None
+        if is_timeless and regime and regime.ladder:
+            rare = regime.ladder.rare_crossing(regime.height, is_upward)
+        if rare:
+            crossing, exponent = rare
+            routes = crossing @ junctions[to].arrivals(from_above=not is_upward)
+            out = np.zeros_like(out)
+            rare_ends.append((block, out, exponent))
             if is_upward:
-                block.up_exponent = rare[1]
+                block.up_exponent = exponent
             else:
-                block.down_exponent = rare[1]
+                block.down_exponent = exponent
         send(routes, to, onward[rows], out[rows])
 
     is_timeless = not batch and not s and kind.kind != "c"
@@ -167,6 +180,7 @@ def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tu
         send(to_lower[..., :up, :], index, block.within[rows], block.out[rows])
         block.out[rows][..., -1] += layer[..., :up, -1]
         if index + 1 == len(junctions):
+            # What crosses an unbounded regime has escaped.
             block.out[rows][..., -1] += layer[..., :up, :up].sum(axis=-1)
             continue
         upper, upper_rows = blocks[index + 1], np.s_[..., junctions[index + 1].down, :]

@@ -1,4 +1,4 @@
-"""The stretches between thresholds, each as a layer with named ports. Equal ones share a ladder."""
+"""The regimes between thresholds, each as a layer with named ports. Equal ones share a ladder."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from mfqlang.solve.regimes.graph import Support
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """`rising` and `falling` are the ports' phases. Between adjacent discrete levels there is no ladder."""
+    """One regime, solved. `phases` are those that occur in it, and `rising` and `falling` are its ports' phases.
+
+    `layer` spans its whole width, and stands at `height` in its ladder. Between adjacent discrete thresholds
+    there is no level and no ladder, and the layer passes every path straight through.
+    """
 
     dynamics: Dynamics
     phases: Array
@@ -36,6 +40,7 @@ class Regime:
 
 
 def build_regimes(system: System, support: Support, s: Rates, may_escape: bool) -> list[Regime]:
+    """With the clock leaking at rate s. With `may_escape`, paths may drift up for ever in an unbounded regime."""
     span = system.thresholds[-1].level or np.inf
     ladders: dict[tuple[Dynamics, bytes, float], Ladder] = {}
     places = []
@@ -43,6 +48,7 @@ def build_regimes(system: System, support: Support, s: Rates, may_escape: bool) 
         width, phases = system.width(index), np.flatnonzero(support.inside[index])
         if system.is_discrete:
             phases = np.flatnonzero(support.inside[index] | _stepping_out(dynamics, support, index))
+        # A discrete ladder starts from one level, so it serves every width.
         key = (
             dynamics,
             phases.tobytes() + support.inside[index].tobytes(),
@@ -55,10 +61,8 @@ def build_regimes(system: System, support: Support, s: Rates, may_escape: bool) 
     regimes = []
     for index, (dynamics, width, phases, key) in enumerate(places):
         if width == 0:
-            rising, falling = (
-                np.flatnonzero(support.arriving[index + 1]),
-                np.flatnonzero(support.arriving[index]),
-            )
+            rising = np.flatnonzero(support.arriving[index + 1])
+            falling = np.flatnonzero(support.arriving[index])
             count = len(rising) + len(falling)
             regimes.append(Regime(dynamics, phases, rising, falling, np.eye(count, count + 1)))
             continue
@@ -67,7 +71,8 @@ def build_regimes(system: System, support: Support, s: Rates, may_escape: bool) 
             ports = phases[ladder.censored.ports]
             rising, falling, height = ports[: ladder.rising], ports[ladder.rising :], ladder.height
         else:
-            rising, falling, height = phases, phases, 0 if width == np.inf else int(width).bit_length() - 1
+            rising = falling = phases
+            height = 0 if width == np.inf else int(width).bit_length() - 1
         if width == np.inf:
             height = ladder.unbounded_height(may_escape)
         regimes.append(Regime(dynamics, phases, rising, falling, ladder.layer(height), ladder, height))
@@ -75,13 +80,12 @@ def build_regimes(system: System, support: Support, s: Rates, may_escape: bool) 
 
 
 def _stepping_out(dynamics: Dynamics, support: Support, index: int) -> Array:
-    """A phase that is of no use inside a discrete stretch may still be the one in which a last step leaves it."""
+    """A phase that is of no use inside a discrete regime may still be the one in which a last step leaves it."""
     leaving = np.zeros(len(dynamics.clock), bool)
     for steps, end in ((dynamics.down, index), (dynamics.up, index + 1)):
         if end < len(support.arriving):
-            leaving[
-                steps.target[support.inside[index, steps.origin] & support.arriving[end, steps.target]]
-            ] = True
+            is_last_step = support.inside[index, steps.origin] & support.arriving[end, steps.target]
+            leaving[steps.target[is_last_step]] = True
     return leaving
 
 
@@ -92,6 +96,7 @@ def _ladder(
     if system.is_discrete:
         up, down = (edges.block(phases, phases, system.size) for edges in (dynamics.up, dynamics.down))
         moves, up, down = (rates * is_inside[:, None] for rates in (moves, up, down))
+        # A phase that only steps out has no rates here. A leak of 1 keeps its row invertible.
         return DiscreteLadder(moves, leak + ~is_inside, up, down)
     return FluidLadder(
         first_order(moves, leak, dynamics.drift[phases], dynamics.variance[phases], span), width
