@@ -1,1 +1,34 @@
-"""Model in, blocks out: counts, Kronecker sums and products, thresholds, jumps and colors."""
+"""A model in, the solver's blocks out.
+
+The model's terms are evaluated over a table, with a column for each state of the environment. A row is a zone
+of an uncolored queue (a threshold, or the regime above it), or the color on top of a colored one.
+
+In reading order, first what both kinds of queue use:
+
+    counts       the states of N copies of a chain
+    environment  the product of the sources and the variables, and its transitions
+    table        terms by row and state, and faults that count only where they can be reached
+    flows        inflow, outflow, drift and variance
+    events       what transitions and handlers do in one row
+    jump_phases  jumps under way, as phases that take no time
+    start        the law of the sources at time 0
+
+An uncolored queue:
+
+    levels       where the thresholds are
+    layers       thin regimes that give Itô's rule where the variance is 0 on one side
+    exits        whether each state leaves a threshold, or stays
+    zones        the dynamics of each zone, and the routing at thresholds
+    uncolored    `compile_uncolored`, which calls these in order and checks the result
+    long_run     whether a long run exists
+
+A colored queue:
+
+    stacker      the block of each color
+    colored      `compile_colored`
+
+And what is made from either:
+
+    rhythm       a bound on how fast the model can oscillate, for the inversion in time
+    export       the blocks as named arrays, with labels
+"""

@@ -14,7 +14,7 @@ from mfqlang.compile.jump_phases import JumpPhases
 from mfqlang.compile.levels import level_terms
 from mfqlang.compile.stacker import Stacker, color_moves
 from mfqlang.compile.start import start_law
-from mfqlang.compile.table import Table, raise_if_reached
+from mfqlang.compile.table import Table, first_cell, raise_if_reached
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.model import LevelEvent
 from mfqlang.ir.pieces import breakpoints
@@ -93,14 +93,14 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
     )
     flows = evaluate_flows(table)
     _refuse_inexact(environment, table, flows)
-    events, flights = Events(table), JumpPhases(environment, np.inf)
+    events, jump_phases = Events(table), JumpPhases(environment, np.inf)
     lift, is_bad, raises_again = _flow_lifts(table, flows)
     on_empty = events.on_arrival(0.0, 0) or Effects([Edges.identity(np.arange(size))])
-    by_kind = {row: color_moves(events.timed(row), flights) for row in set(events.representatives)}
+    by_kind = {row: color_moves(events.timed(row), jump_phases) for row in set(events.representatives)}
     moves = [by_kind[kind] for kind in events.representatives]
-    arriving = color_moves(on_empty, flights)
+    arriving = color_moves(on_empty, jump_phases)
     drift = np.where((lift > 0) | is_bad | raises_again | (top == 0)[:, None], 0, flows.drift)
-    stack = Stacker(table, flights, moves, arriving, drift, lift).stack()
+    stack = Stacker(table, jump_phases, moves, arriving, drift, lift).stack()
     graph, start = StackGraph(stack), start_law(table, 0)
     reachable = graph.reachable(np.flatnonzero(start))
     present = np.zeros(drift.shape, bool)
@@ -110,16 +110,17 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
     for check in model.checks:
         table.enforce(check, occupied, warn)
     raise_if_invalid(table, flows, present)
-    for row, state in np.argwhere(raises_again & present)[:1]:
+    if cell := first_cell(raises_again & present):
+        row, state = cell
         message = "this flow's color keeps raising itself: once color {} is on top, it asks for a higher one"
-        table.wrong(model.flow_color, state, message, "a flow's color must stay once it is on top").report(
-            row, state
-        )
-    for row, state in np.argwhere(is_bad & present)[:1]:
-        bad_color(table, model.flow_color, state).report(row, state)
+        hint = "a flow's color must stay once it is on top"
+        table.wrong(model.flow_color, np.array([state]), message, hint).report(row, state)
+    if cell := first_cell(is_bad & present):
+        row, state = cell
+        bad_color(table, model.flow_color, np.array([state])).report(row, state)
     for color in reachable:
         raise_if_reached(events.timed(color).faults, color, occupied[color])
-    state, direction, _ = flights.by_phase()
+    state, direction, _ = jump_phases.by_phase()
     arrived = stack.blocks[0].phases[reachable[0]] - stack.arrival_offset
     raise_if_reached(on_empty.faults, 0, np.bincount(state[arrived[arrived >= 0]], minlength=size) > 0)
     table.warn_of_idle_regimes(warn)

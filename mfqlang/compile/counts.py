@@ -20,6 +20,7 @@ class PartSpace:
         if copies == 1:
             self.states: Array = np.arange(kinds)
             return
+        # Stars and bars: each way to put kinds - 1 bars among the copies is one vector of counts.
         bars = np.array(list(combinations(range(copies + kinds - 1), kinds - 1)), int).reshape(self.size, -1)
         counts = np.diff(bars, axis=1, prepend=-1, append=copies + kinds - 1) - 1
         totals = range(copies + 1)

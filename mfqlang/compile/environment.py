@@ -14,6 +14,9 @@ from mfqlang.ir.model import Label, Model, Part, SourceEvent, Variable
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import Term
 
+# A count that comes from a logarithm is exact to about this many digits. A longer one is shown as a power of ten.
+_MOST_SHOWN_DIGITS = 11
+
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
@@ -37,6 +40,7 @@ def refuse_too_many_states(model: Model, limit: int) -> None:
     sizes = [(_log_state_count(part), f"source `{part.source}`", part.site) for part in model.parts]
     sizes += [(math.log10(v.high - v.low + 1), f"variable `{v.name}`", v.site) for v in model.variables]
     total = sum(size for size, _, _ in sizes)
+    # The half keeps rounding from refusing a model that is exactly at the limit.
     if total > math.log10(limit + 0.5):
         largest, name, site = max(sizes, key=lambda entry: entry[0])
         raise site.error(
@@ -46,13 +50,13 @@ def refuse_too_many_states(model: Model, limit: int) -> None:
 
 
 def _count(logarithm: float) -> str:
-    return f"{round(10**logarithm):,}" if logarithm < 11 else f"about 1e{round(logarithm)}"
+    return f"{round(10**logarithm):,}" if logarithm < _MOST_SHOWN_DIGITS else f"about 1e{round(logarithm)}"
 
 
 class Environment:
     """States are numbered with the first part slowest and the last variable fastest.
 
-    With `spells_out`, even a fairly long discrete stretch is compiled level by level.
+    With `spells_out`, even a fairly long discrete regime is compiled level by level.
     """
 
     def __init__(self, model: Model, max_states: int, spells_out: bool = False) -> None:

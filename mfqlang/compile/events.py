@@ -14,6 +14,9 @@ from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import TOP, Term
 from mfqlang.solve.blocks import Edges
 
+# From here on, doubles no longer hold every whole number.
+_LARGEST_WHOLE = 2**53
+
 
 class Jumps(NamedTuple):
     """Moves that start a jump: its size (a count, or a distribution's number) and its color above `top`."""
@@ -34,6 +37,8 @@ class Effects:
 
 
 class Events:
+    """`representatives[row]` is the first row with the same timed events, which are worked out only there."""
+
     def __init__(self, table: Table) -> None:
         self._table, self._model = table, table.model
         self._winners: set[Handler] = set()
@@ -105,7 +110,8 @@ class Events:
 
     def _at_rate(self, edges: Edges, term: Term, row: int, effects: Effects) -> Edges:
         rate = self._table.row(term, row)[edges.origin]
-        if not (is_valid := (rate >= 0) & (rate < np.inf)).all():
+        is_valid = (rate >= 0) & (rate < np.inf)
+        if not is_valid.all():
             effects.faults.append(
                 self._table.wrong(term, edges.origin[rate < 0], "this rate is negative: {}")
             )
@@ -176,7 +182,7 @@ class Events:
             return size < 0, "a discrete queue jumps by a whole number, not by a distribution", None
         if self._model.is_discrete:
             hint = "to go down, write `jump down k`" if (size < 0).any() else None
-            is_valid = is_close(size, np.rint(size)) & (size >= 0) & (size < 2**53)
+            is_valid = is_close(size, np.rint(size)) & (size >= 0) & (size < _LARGEST_WHOLE)
             return is_valid, "a discrete queue jumps by a whole number from 0, not by {}", hint
         if is_random:
             return size >= 0, "", None
@@ -189,6 +195,7 @@ class Events:
 
 
 def lifts(color: Array, top: Array, colors: int) -> Array:
+    """How far each color lies above `top`; NaN where it is not allowed."""
     is_allowed = (color >= np.maximum(top, 1)) & (color <= colors) & (color == np.floor(color))
     return np.where(is_allowed, color - top, np.nan)
 

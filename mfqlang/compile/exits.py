@@ -7,24 +7,29 @@ from collections.abc import Callable
 import numpy as np
 
 from mfqlang.compile.flows import Flows, mix_flows
-from mfqlang.compile.table import Table
+from mfqlang.compile.table import Table, first_cell
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir import terms
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL
-from mfqlang.solve.blocks import Exit
+from mfqlang.solve.blocks import REGIMES, THRESHOLDS, Exit, regime_zone, threshold_zone
 
 STAY, UP, DOWN, BOTH = (way.value for way in (Exit.STAY, Exit.UP, Exit.DOWN, Exit.BOTH))
 
 
 def sides(by_row: Array) -> tuple[Array, Array, Array]:
     """An array's rows below, at and above each threshold; 0 beyond the ends."""
-    padded = np.pad(by_row, ((1, len(by_row) % 2), (0, 0)))
-    return padded[:-1:2], padded[1::2], padded[2::2]
+    at, regimes = by_row[THRESHOLDS], by_row[REGIMES]
+    padded = np.pad(regimes, ((1, len(at) - len(regimes)), (0, 0)))
+    return padded[:-1], at.copy(), padded[1:]
 
 
 def state_exits(table: Table, flows: Flows) -> Array:
-    """By threshold and state. The Brownian cases are section 4.2 of Horváth and Telek."""
+    """An `Exit` for each threshold and state.
+
+    The Brownian cases are section 4.2 of Horváth and Telek (2017), "Matrix-analytic solution of infinite, finite
+    and level-dependent second-order fluid models", Queueing Systems 87.
+    """
     below, at, above = sides(flows.drift)
     is_noisy_below, _, is_noisy_above = sides(flows.variance > 0)
     exits = np.select(
@@ -41,7 +46,7 @@ def state_exits(table: Table, flows: Flows) -> Array:
     model = table.model
     if table.row_count > 1:
         exits[0, is_noisy_above[0] & (table.row(model.absorbs_below, 0) == 0)] = UP
-        if table.row_count % 2:
+        if model.capacity < np.inf:
             exits[-1, is_noisy_below[-1] & (table.row(model.absorbs_above, table.row_count - 1) == 0)] = DOWN
     return exits
 
@@ -64,7 +69,7 @@ def mix_where_held(flows: Flows, exits: Array) -> None:
     """
     below, at, above = sides(flows.drift)
     is_noisy_below, _, is_noisy_above = sides(flows.variance > 0)
-    rows = 2 * np.arange(len(at))[:, None]
+    rows = threshold_zone(np.arange(len(at)))[:, None]
     has_below, has_above = rows > 0, rows + 1 < len(flows.drift)
     # Noise holds a state only at an inner threshold; at an end it is `boundary` that does.
     is_noisy_below, is_noisy_above = is_noisy_below & has_above, is_noisy_above & has_below
@@ -72,18 +77,19 @@ def mix_where_held(flows: Flows, exits: Array) -> None:
     pushes_down = has_above & (is_noisy_above | (above <= 0))
     held = (exits == STAY) & (((at > 0) & pushes_down) | ((at < 0) & pushes_up))
     # Beside Brownian motion, the other side has no drift, and is the mix by itself.
-    rising = np.where(is_noisy_below, rows + 1, rows - pushes_up)
-    falling = np.where(is_noisy_above, rows - 1, rows + pushes_down)
+    rising = np.where(is_noisy_below, rows + 1, np.where(pushes_up, rows - 1, rows))
+    falling = np.where(is_noisy_above, rows - 1, np.where(pushes_down, rows + 1, rows))
     for index in np.flatnonzero(held.any(axis=1)).tolist():
         states = np.flatnonzero(held[index])
-        mix_flows(flows, 2 * index, states, rising[index, states], falling[index, states])
+        mix_flows(flows, threshold_zone(index), states, rising[index, states], falling[index, states])
 
 
 def needed_sides(flows: Flows, at_threshold: Array) -> Array:
-    """The stretches whose flows decide whether a state leaves a threshold."""
+    """The regimes whose flows decide whether a state leaves a threshold."""
     needed = np.zeros(flows.drift.shape, bool)
-    needed[1::2] = (at_threshold & (flows.drift[::2] > 0))[: len(needed) // 2]
-    needed[1:-1:2] |= (at_threshold & (flows.drift[::2] < 0))[1:]
+    regimes, drift = needed[REGIMES], flows.drift[THRESHOLDS]
+    regimes |= (at_threshold & (drift > 0))[: len(regimes)]
+    regimes[: len(drift) - 1] |= (at_threshold & (drift < 0))[1:]
     return needed
 
 
@@ -97,14 +103,17 @@ def warn_of_stops(table: Table, flows: Flows, staying: Array, warn: Callable[[Di
     comparisons = [node for node in used if node.op == "compare"]
     for node in comparisons:
         if node.data in ("==", "!="):
-            stops &= table.full(node)[::2] != (node.data == "==")
-    for index, state in np.argwhere(stops)[:1]:
-        near = [
-            node for node in comparisons if np.ptp(table.full(node)[2 * index - 1 : 2 * index + 2, state]) > 0
-        ]
-        warn(
-            (near[0].site if near else model.site).warning(
-                f"the level stops where {table.describe(2 * index, state)}, though the drifts on both sides agree",
-                "the drift at the threshold itself differs: use `<=` or `>=`, or write `level == x` if that is meant",
-            )
+            stops &= table.full(node)[THRESHOLDS] != (node.data == "==")
+    stop = first_cell(stops)
+    if stop is None:
+        return
+    index, state = stop
+    around = slice(regime_zone(index - 1), regime_zone(index) + 1)
+    near = [node for node in comparisons if np.ptp(table.full(node)[around, state]) > 0]
+    site = near[0].site if near else model.site
+    warn(
+        site.warning(
+            f"the level stops where {table.describe(threshold_zone(index), state)}, though the drifts on both sides agree",
+            "the drift at the threshold itself differs: use `<=` or `>=`, or write `level == x` if that is meant",
         )
+    )

@@ -15,10 +15,10 @@ from mfqlang.solve.api.exports import EXPORT_FORMAT, Export, stack_arrays, syste
 def _labels(compiled: Colored | Uncolored) -> list[str]:
     environment = compiled.table.environment
     states = [", ".join(environment.describe(state)) or "the only state" for state in range(environment.size)]
-    flights = zip(compiled.state[environment.size :], compiled.direction[environment.size :], strict=True)
+    jump_phases = zip(compiled.state[environment.size :], compiled.direction[environment.size :], strict=True)
     return states + [
         f"jump {'up' if way > 0 else 'down'} {number}, to {states[state]}"
-        for number, (state, way) in enumerate(flights, 1)
+        for number, (state, way) in enumerate(jump_phases, 1)
     ]
 
 

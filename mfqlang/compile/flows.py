@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfqlang.compile.table import Table
+from mfqlang.compile.table import Table, first_cell
 from mfqlang.ir.scalars import ROUNDING, Array
 
 
@@ -33,15 +33,14 @@ def evaluate_flows(table: Table) -> Flows:
 
 def raise_if_invalid(table: Table, flows: Flows, needed: Array) -> None:
     model = table.model
-    for row, state in np.argwhere(flows.is_invalid & needed)[:1]:
-        for name, term in (
-            ("inflow", model.inflow),
-            ("outflow", model.outflow),
-            ("variance", model.variance),
-        ):
-            if not np.isfinite(table.row(term, row)[state]):
-                table.wrong(term, state, f"the {name} must be finite, not {{}}").report(row, state)
-        table.wrong(model.variance, state, "the variance is negative: {}").report(row, state)
+    invalid = first_cell(flows.is_invalid & needed)
+    if invalid is None:
+        return
+    row, state = invalid
+    for name, term in (("inflow", model.inflow), ("outflow", model.outflow), ("variance", model.variance)):
+        if not np.isfinite(table.row(term, row)[state]):
+            table.wrong(term, np.array([state]), f"the {name} must be finite, not {{}}").report(row, state)
+    table.wrong(model.variance, np.array([state]), "the variance is negative: {}").report(row, state)
 
 
 def mix_flows(

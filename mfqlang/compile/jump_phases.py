@@ -1,7 +1,7 @@
 """Jumps under way, as extra phases that move the level at rate 1 and take no time.
 
-This is the reduction of section 6 of Van Houdt, "Colored Markov Modulated Fluid Queues". Phases below the
-number of environment states are those states; the flights follow.
+Phases below the number of environment states are those states, and the jump phases follow. This is the
+reduction of section 6 of Van Houdt (2026), "Colored Markov Modulated Fluid Queues", preprint.
 """
 
 from __future__ import annotations
@@ -17,10 +17,11 @@ from mfqlang.ir.scalars import Array
 from mfqlang.solve.blocks import Edges
 
 
-class Flight(NamedTuple):
-    """`size` is a distribution's number, or the steps left in a discrete queue. `state` is the one to land in.
+class PendingJump(NamedTuple):
+    """A jump under way.
 
-    A random start level is a flight too, which no handler sees.
+    `size` is a distribution's number, or the steps left in a discrete queue. `state` is the one to land in.
+    A random start level is a jump too, which no handler sees.
     """
 
     size: int
@@ -30,39 +31,42 @@ class Flight(NamedTuple):
 
 
 class JumpPhases:
+    """Numbers the phases of each pending jump when it is first asked for. `first` holds the lowest of them."""
+
     def __init__(self, environment: Environment, most_phases: float) -> None:
         self._environment, self._most_phases = environment, most_phases
         self._is_discrete = environment.model.is_discrete
         self._distributions = environment.grid.table.entries
-        self.first: dict[Flight, int] = {}
+        self.first: dict[PendingJump, int] = {}
         self.phase_count = environment.size
 
-    def order(self, flight: Flight) -> int:
-        return 1 if self._is_discrete else len(self._distributions[flight.size].alpha)
+    def order(self, pending: PendingJump) -> int:
+        return 1 if self._is_discrete else len(self._distributions[pending.size].alpha)
 
-    def phase(self, flight: Flight) -> int:
-        """Its first phase."""
-        if self._is_discrete and flight.size == 0:
-            return flight.state
-        pending = flight
-        while pending not in self.first and (pending.size or not self._is_discrete):
-            self.first[pending] = self.phase_count
-            self.phase_count += self.order(pending)
+    def phase(self, pending: PendingJump) -> int:
+        """Its first phase. A discrete jump also gets a phase for each shorter jump that it turns into."""
+        if self._is_discrete and pending.size == 0:
+            return pending.state
+        rest = pending
+        while rest not in self.first and (rest.size or not self._is_discrete):
+            self.first[rest] = self.phase_count
+            self.phase_count += self.order(rest)
             if self.phase_count > self._most_phases:
                 raise self._environment.model.site.error(
                     f"with the phases of its jumps, `{self._environment.model.name}` has more than"
                     f" {self._most_phases:,} states, which is past the limit",
                     "use smaller jumps or distributions with fewer phases, or raise `--max-states`",
                 )
-            pending = pending._replace(size=pending.size - self._is_discrete)
-        return self.first[flight]
+            if self._is_discrete:
+                rest = rest._replace(size=rest.size - 1)
+        return self.first[pending]
 
     def launched(self, jumps: Jumps, steps_made: int = 0, is_start: bool = False) -> tuple[Edges, Array]:
         """The edges into the first phases of these jumps, and which of `jumps.edges` each comes from."""
         origin, state, weight = jumps.edges
-        flights = zip((jumps.size - steps_made).tolist(), state.tolist(), strict=True)
+        pending_jumps = zip((jumps.size - steps_made).tolist(), state.tolist(), strict=True)
         firsts = np.array(
-            [self.phase(Flight(size, jumps.is_down, to, is_start)) for size, to in flights], int
+            [self.phase(PendingJump(size, jumps.is_down, to, is_start)) for size, to in pending_jumps], int
         )
         if self._is_discrete or not len(firsts):
             return Edges(origin, firsts, weight), np.arange(len(firsts))
@@ -74,23 +78,23 @@ class JumpPhases:
                 sources.append(which)
         return Edges.joined(parts), np.concatenate(sources)
 
-    def progress(self, flights: Iterable[Flight]) -> Edges:
-        """How these flights go on and end, per unit of level."""
+    def progress(self, pending_jumps: Iterable[PendingJump]) -> Edges:
+        """How these jumps go on and end, per unit of level."""
         parts = []
-        for flight in flights:
-            first = self.first[flight]
+        for pending in pending_jumps:
+            first = self.first[pending]
             if self._is_discrete:
-                onward = self.phase(flight._replace(size=flight.size - 1))
+                onward = self.phase(pending._replace(size=pending.size - 1))
                 parts.append(Edges(np.array([first]), np.array([onward]), np.ones(1)))
                 continue
-            distribution = self._distributions[flight.size]
+            distribution = self._distributions[pending.size]
             origin, target, rate = Edges.of(
                 np.column_stack([np.maximum(distribution.A, 0), distribution.exits])
             )
             parts.append(
                 Edges(
                     first + origin,
-                    np.where(target == len(distribution.A), flight.state, first + target),
+                    np.where(target == len(distribution.A), pending.state, first + target),
                     rate,
                 )
             )
@@ -98,12 +102,12 @@ class JumpPhases:
 
     def by_phase(self) -> tuple[Array, Array, Array]:
         """Each phase's environment state, its direction (0 for a state), and whether it is the start's."""
-        size, orders = self._environment.size, [self.order(flight) for flight in self.first]
+        size, orders = self._environment.size, [self.order(pending) for pending in self.first]
         _, is_down, state, is_start = np.repeat(
             np.array(list(self.first), int).reshape(-1, 4), orders, axis=0
         ).T
         return (
             np.concatenate([np.arange(size), state]),
-            np.concatenate([np.zeros(size), 1.0 - 2 * is_down]),
+            np.concatenate([np.zeros(size), np.where(is_down, -1.0, 1.0)]),
             np.concatenate([np.zeros(size, bool), is_start == 1]),
         )

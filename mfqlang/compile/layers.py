@@ -1,7 +1,7 @@
 """Itô's rule where the variance is 0 on one side of a threshold: the limit of small variances there.
 
 With a small variance ε and a drift d that points back, the quiet side holds a layer of depth ε / 2|d| and of mass
-σ² f / 2|d|, which does not shrink with ε. The limit is sticky Brownian motion. So such a threshold gets a stretch
+σ² f / 2|d|, which does not shrink with ε. The limit is sticky Brownian motion. So such a threshold gets a regime
 beside it that is one double wide, with the quiet side's rates and a variance small enough for the layer to fit.
 That is the limit to within rounding, in ordinary blocks. Measures read a layer as the threshold itself.
 """
@@ -16,6 +16,7 @@ from mfqlang.compile.levels import level_table
 from mfqlang.compile.table import Table
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL
+from mfqlang.solve.blocks import index_of, threshold_zone
 
 # The density falls by exp(-40) across a layer, which is less than rounding.
 _DECAY = 40.0
@@ -33,26 +34,26 @@ def with_layers(environment: Environment, levels: Array) -> tuple[Array, Array, 
     edges = np.nextafter(levels[beside], ways * np.inf)
     order = np.argsort(np.concatenate([levels, edges]))
     cut, meant = (np.concatenate([levels, more])[order] for more in (edges, levels[beside]))
-    # A layer and its edge copy the row of the stretch that they are cut from.
-    rows = np.sort(np.concatenate([np.arange(table.row_count), (2 * beside + ways).repeat(2)]))
+    # A layer and its edge copy the row of the regime that they are cut from.
+    rows = np.sort(np.concatenate([np.arange(table.row_count), (threshold_zone(beside) + ways).repeat(2)]))
     name_row = table.name_row
     table = Table(environment, {LEVEL: table.grid.leaves[LEVEL][rows, 0]}, lambda row: name_row(rows[row]))
     flows = evaluate_flows(table)
     for ((index, way), states), edge in zip(layers.items(), edges, strict=True):
-        row = 2 * int(cut.searchsorted(levels[index])) + way
+        row = threshold_zone(int(cut.searchsorted(levels[index]))) + way
         drift = flows.drift[row]
         flows.variance[row, states] = 2 * np.abs(drift[states]) * abs(edge - levels[index]) / _DECAY
         # Without a drift the layer's mass has no bound: the state crosses it, and rests on its edge.
-        drift[states & (drift == 0)] = way * np.abs(drift).max() or way
+        drift[states & (drift == 0)] = way * (np.abs(drift).max() or 1)
     return cut, meant, table, flows
 
 
 def _layers(flows: Flows) -> dict[tuple[int, int], Array]:
     """By inner threshold and side (1 is above), the states that are quiet only there and don't drift away."""
     layers = {}
-    for index in range(1, len(flows.drift) // 2):
+    for index in range(1, index_of(len(flows.drift))):
         for way in (-1, 1):
-            quiet, other = 2 * index + way, 2 * index - way
+            quiet, other = threshold_zone(index) + way, threshold_zone(index) - way
             states = (
                 (flows.variance[other] > 0) & (flows.variance[quiet] == 0) & (way * flows.drift[quiet] <= 0)
             )

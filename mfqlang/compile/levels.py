@@ -1,4 +1,4 @@
-"""Where a model's thresholds are. Row 2k of its table is threshold k, and row 2k + 1 the stretch above it."""
+"""Where a model's thresholds are. Its table has a row for each zone."""
 
 from __future__ import annotations
 
@@ -15,11 +15,12 @@ from mfqlang.ir.model import LevelEvent, Model
 from mfqlang.ir.pieces import breakpoints, interior, merged, polynomial
 from mfqlang.ir.scalars import Array, is_close, show
 from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.solve.blocks import index_of, is_regime
 from mfqlang.solve.regimes.edit import power_of_two_cuts
 
-# Discrete stretches this short are spelt out, so that reachability is exact in them. A variable may
+# Discrete regimes this short are spelt out, so that reachability is exact in them. A variable may
 # follow the level, which takes the longer limit.
-_SHORT_STRETCH, _LONGEST_SPELT_OUT = 32, 2000
+_SHORT_REGIME, _LONGEST_SPELT_OUT = 32, 2000
 
 
 def level_terms(model: Model) -> list[Term]:
@@ -30,7 +31,9 @@ def level_terms(model: Model) -> list[Term]:
 def find_thresholds(environment: Environment, extra: Collection[float]) -> Array:
     model = environment.model
     named = [handler.trigger.level for handler in model.handlers if isinstance(handler.trigger, LevelEvent)]
-    named += [*extra, *([model.start_level] if isinstance(model.start_level, float) else [])]
+    named += extra
+    if isinstance(model.start_level, float):
+        named.append(model.start_level)
     found = [*named, *breakpoints(level_terms(model), LEVEL, environment.grid, model.capacity).tolist()]
     ends = [0.0] if model.capacity == math.inf else [0.0, model.capacity]
     if model.is_discrete:
@@ -48,7 +51,7 @@ def whole_neighbours(points: Iterable[float]) -> Array:
 
 
 def _whole_levels(environment: Environment, levels: Array) -> Array:
-    """Adds every level of a stretch in which something varies, and cuts the others into powers of two."""
+    """Adds every level of a regime in which something varies, and cuts the others into powers of two."""
     model = environment.model
     tops = np.append(levels[1:], np.inf if model.capacity == math.inf else levels[-1])
     grid = environment.grid.having({LEVEL: levels[:, None] + 1})
@@ -65,7 +68,7 @@ def _whole_levels(environment: Environment, levels: Array) -> Array:
                     f"this depends on `level` {extent}",
                     "give the queue a `capacity`, or bound the dependence, as in `min(level, 50)`",
                 )
-    short = _LONGEST_SPELT_OUT if environment.spells_out else _SHORT_STRETCH
+    short = _LONGEST_SPELT_OUT if environment.spells_out else _SHORT_REGIME
     found: list[float] = []
     for low, high, is_varying in zip(levels.tolist(), tops.tolist(), varies, strict=True):
         found.append(low)
@@ -82,9 +85,9 @@ def level_table(environment: Environment, levels: Array) -> Table:
     inside = np.minimum(levels + 1, tops) if model.is_discrete else interior(levels, tops)
     column = np.column_stack([levels, inside]).ravel()
 
-    def name_row(row: int) -> str:
-        low, high = levels[row // 2], tops[row // 2]
-        if row % 2 == 0:
+    def name_row(zone: int) -> str:
+        low, high = levels[index_of(zone)], tops[index_of(zone)]
+        if not is_regime(zone):
             return f"level = {show(low)}"
         return f"level > {show(low)}" if high == np.inf else f"{show(low)} < level < {show(high)}"
 
@@ -96,12 +99,13 @@ def refuse_smooth_dependence(table: Table, occupied: Array) -> None:
     model = table.model
     if model.slices or model.is_discrete:
         return
-    is_stretch = (np.arange(table.row_count) % 2 == 1)[:, None]
+    in_regime = is_regime(np.arange(table.row_count))[:, None]
     # The flows beside a threshold decide whether a state leaves it, so they matter even if it then stays.
     beside = occupied | np.roll(occupied, 1, axis=0)
     beside[:-1] |= occupied[1:]
     for term in model.terms():
-        between = is_stretch & (beside if term in (model.inflow, model.outflow, model.variance) else occupied)
+        is_flow = term in (model.inflow, model.outflow, model.variance)
+        between = in_regime & (beside if is_flow else occupied)
         if LEVEL in term.smooth and (polynomial(term, LEVEL, table.grid).varies & between).any():
             needs = "`slices 50`" if model.capacity < math.inf else "a `capacity` and `slices 50`"
             raise terms.first_use(term, LEVEL, is_smooth=True).site.error(

@@ -10,12 +10,15 @@ import numpy as np
 from mfqlang.compile.uncolored import Uncolored
 from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.ir.model import Model
+from mfqlang.solve.blocks import regime_zone
 from mfqlang.solve.markov.classes import drift_sign
 from mfqlang.solve.regimes.graph import Support, top_classes
 from mfqlang.solve.threads import numerics
 
 # Closer to full load than this, rounding of the model's own numbers costs the answers their 11th digit.
 DELICATE_GAP = 1e-6
+# A double holds this many digits, and a gap of 10^-d costs d of them.
+_DIGITS = 15
 
 
 class Unstable(ModelError):
@@ -23,7 +26,7 @@ class Unstable(ModelError):
 
 
 class Load(NamedTuple):
-    """Mean flows, jumps included, while the level is in the highest stretch."""
+    """Mean flows, jumps included, while the level is in the highest regime."""
 
     inflow: float
     outflow: float
@@ -37,7 +40,8 @@ class Load(NamedTuple):
 
 def top_loads(compiled: Uncolored) -> list[Load]:
     """One for each closed class in which the level moves."""
-    size, row, loads = compiled.table.environment.size, 2 * len(compiled.system.regimes) - 1, []
+    size, top = compiled.table.environment.size, regime_zone(len(compiled.system.regimes) - 1)
+    loads = []
     with numerics(compiled.system.size):
         classes = top_classes(compiled.system, compiled.reachable)
     for law, rise, fall in classes:
@@ -45,7 +49,7 @@ def top_loads(compiled: Uncolored) -> list[Load]:
             continue
         gained, shed = rise.copy(), fall.copy()
         if not compiled.system.is_discrete:
-            gained[:size], shed[:size] = compiled.flows.inflow[row], compiled.flows.outflow[row]
+            gained[:size], shed[:size] = compiled.flows.inflow[top], compiled.flows.outflow[top]
         time = law[:size].sum()
         scale = np.abs(gained) + np.abs(shed)
         loads.append(
@@ -67,7 +71,7 @@ def unstable(model: Model, load: Load, where: str) -> Unstable:
 
 def warn_if_delicate(model: Model, gap: float, cause: str, warn: Callable[[Diagnostic], None]) -> None:
     if gap < DELICATE_GAP:
-        digits = max(0, int(15 + np.log10(gap or 1e-15)))
+        digits = max(0, int(_DIGITS + np.log10(gap))) if gap else 0
         message = f"`{model.name}` {cause}, so only about {digits} digits are reliable"
         warn(
             model.site.warning(
@@ -92,12 +96,13 @@ def frozen_level(model: Model, place: str) -> ModelError:
 
 
 def recurrent_support(compiled: Uncolored, warn: Callable[[Diagnostic], None]) -> Support:
+    """The one closed class that the queue ends up in. A model without a single long run is refused."""
     table, model = compiled.table, compiled.table.model
-    for load in [] if compiled.system.is_bounded else top_loads(compiled):
+    loads = [] if compiled.system.is_bounded else top_loads(compiled)
+    for load in loads:
         if load.sign >= 0:
-            raise unstable(
-                model, load, f" above level {compiled.levels[-1]:.8g}" * (len(compiled.levels) > 1)
-            )
+            where = f" above level {compiled.levels[-1]:.8g}" if len(compiled.levels) > 1 else ""
+            raise unstable(model, load, where)
         warn_if_delicate(model, load.gap, f"is within {load.gap:.1g} of full load", warn)
     classes = compiled.graph.closed_classes(compiled.reachable)
     classes = [members for members in classes if members.nodes[..., ~compiled.is_start].any()]

@@ -7,7 +7,6 @@ With rates up to q, a pole λ has |Im λ|² <= 2 q |Re λ| (Gershgorin); with k 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,11 +17,15 @@ from mfqlang.compile.table import Table
 from mfqlang.ir.model import LevelEvent
 from mfqlang.ir.scalars import Array
 from mfqlang.solve.blocks import Edges
+from mfqlang.solve.markov.digraph import sparse_cells
 
-# What has decayed by exp(-_DEAD) no longer counts.
+# What has decayed by exp(-_DEAD), about 1e-11, no longer counts: the inversion's own aliasing is as large.
 _DEAD = 25.0
 # The poles of a generator that is disturbed this much show its passing oscillations too.
 _DISTURBANCE = 1e-11
+# A chain counts as reversible if each move balances its reverse to this share. That is far above the rounding
+# of a long sum of logarithms, and leaves the poles all but real.
+_BALANCE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +79,10 @@ def rhythm_of(table: Table, flows: Flows, levels: Array) -> Rhythm:
     poles, depth = np.zeros(1), 1
     if has_feedback:
         depth = size
-    elif not _is_reversible(changes := _changes(moves[0]), size):
-        poles, depth = _poles(changes, size), _depth(changes, size)
+    else:
+        changes = _changes(moves[0])
+        if not _is_reversible(changes, size):
+            poles, depth = _poles(changes, size), _depth(changes, size)
     # Cycles turn where a handler acts, or where the rates change.
     turning = np.unique([0.0, levels.max(), *handled, *(levels if len(kinds) > 1 else ())])
     turning = turning[np.isfinite(turning)]
@@ -123,21 +128,28 @@ def _matrix(edges: Edges, size: int) -> Array:
     return np.asarray(edges.block(states, states, size)[:, :-1])
 
 
-def _layers(edges: Edges, size: int) -> Iterator[Edges]:
+def _layers(edges: Edges, size: int) -> list[Edges]:
     """The edges of a breadth-first search that enter each layer. It starts again until it has seen all states."""
-    seen = np.zeros(size, bool)
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
 
+    graph = csr_array((np.ones(len(edges.origin)), sparse_cells(edges.origin, edges.target)), (size, size))
+    seen = np.zeros(size, bool)
+    layers = []
     while not seen.all():
-        entering = edges.only(seen[edges.origin] & ~seen[edges.target])
-        if len(entering.origin):
-            seen[entering.target] = True
-            yield entering
-        else:
-            seen[np.argmin(seen)] = True
+        # No edge leaves the states seen so far, so the shortest ways to new states avoid them.
+        distance = dijkstra(graph, indices=int(np.argmin(seen)), unweighted=True)
+        distance[seen] = np.inf
+        is_new = np.isfinite(distance)
+        onward = edges.only(distance[edges.origin] < distance[edges.target])
+        for steps in range(1, int(distance[is_new].max()) + 1):
+            layers.append(onward.only(distance[onward.target] == steps))
+        seen |= is_new
+    return layers
 
 
 def _is_reversible(edges: Edges, size: int) -> bool:
-    """Whether some weights balance every move with its reverse, which makes all poles real."""
+    """Whether some law balances every move with its reverse, which makes all poles real."""
     rates = _matrix(edges, size)
     if ((rates > 0) != (rates.T > 0)).any():
         return False
@@ -145,18 +157,18 @@ def _is_reversible(edges: Edges, size: int) -> bool:
     def log_ratio(some: Edges) -> Array:
         return np.asarray(np.log(rates[some.origin, some.target]) - np.log(rates[some.target, some.origin]))
 
-    log_weights = np.zeros(size)
+    log_law = np.zeros(size)
     for layer in _layers(edges, size):
-        log_weights[layer.target] = log_weights[layer.origin] + log_ratio(layer)
+        log_law[layer.target] = log_law[layer.origin] + log_ratio(layer)
     return bool(
-        np.allclose(log_weights[edges.target] - log_weights[edges.origin], log_ratio(edges), atol=1e-6)
+        np.allclose(log_law[edges.target] - log_law[edges.origin], log_ratio(edges), atol=_BALANCE_TOLERANCE)
     )
 
 
 def _depth(edges: Edges, size: int) -> int:
     """About the longest of the shortest ways between two states."""
     backwards = Edges(edges.target, edges.origin, edges.weight)
-    return min(size, 1 + sum(1 for way in (edges, backwards) for _ in _layers(way, size)))
+    return min(size, 1 + len(_layers(edges, size)) + len(_layers(backwards, size)))
 
 
 def _poles(edges: Edges, size: int) -> Array:

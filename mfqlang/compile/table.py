@@ -24,7 +24,17 @@ class Fault(NamedTuple):
     report: Callable[[int, int], NoReturn]
 
 
+def first_cell(mask: Array) -> tuple[int, int] | None:
+    """The row and the state of the first true entry, if there is one."""
+    cells = np.argwhere(mask)
+    if not len(cells):
+        return None
+    return int(cells[0, 0]), int(cells[0, 1])
+
+
 class Table:
+    """`leaves` holds the value of `level`, and of `top`, in each row. `name_row` words a row for a message."""
+
     def __init__(
         self, environment: Environment, leaves: dict[str, Array], name_row: Callable[[int], str]
     ) -> None:
@@ -75,30 +85,33 @@ class Table:
         return Fault(states, report)
 
     def _winner(self, term: Term, row: int, state: int) -> Term:
-        return (
-            term.args[2 * int(self.grid.cell(row, state).winners(term).item())]
-            if term.op == "cases"
-            else term
-        )
+        """Of a term with cases, the one that applies here."""
+        if term.op != "cases":
+            return term
+        return term.args[2 * int(self.grid.cell(row, state).winners(term).item())]
 
     def _place(self, row: int, state: int) -> str:
         return f" (where {self.describe(row, state)})"
 
     def enforce(self, check: Check, occupied: Array, warn: Callable[[Diagnostic], None]) -> None:
-        for row, state in np.argwhere(occupied & (self.grid(check.condition) != 1))[:1]:
-            if np.isnan(self.row(check.condition, row)[state]):
-                self.grid.explain(check.condition, row, state, self._place(row, state))
-            parts = [
-                part if isinstance(part, str) else show(self.row(part, row)[state]) for part in check.message
-            ]
-            found = check.site.broken_check("".join(parts) + self._place(row, state), check.is_advice)
-            if not check.is_advice:
-                raise ModelError(found)
-            warn(found)
+        broken = first_cell(occupied & (self.grid(check.condition) != 1))
+        if broken is None:
+            return
+        row, state = broken
+        if np.isnan(self.row(check.condition, row)[state]):
+            self.grid.explain(check.condition, row, state, self._place(row, state))
+        parts = [
+            part if isinstance(part, str) else show(self.row(part, row)[state]) for part in check.message
+        ]
+        found = check.site.broken_check("".join(parts) + self._place(row, state), check.is_advice)
+        if not check.is_advice:
+            raise ModelError(found)
+        warn(found)
 
     def warn_of_idle_regimes(self, warn: Callable[[Diagnostic], None]) -> None:
         for name in ("inflow", "outflow", "variance"):
-            if (term := getattr(self.model, name)).op == "cases":
+            term = getattr(self.model, name)
+            if term.op == "cases":
                 used = set(np.unique(self.grid.winners(term)).tolist())
                 for number, option in enumerate(term.args[2::2], 1):
                     if number not in used and not option.site.span.file.is_standard:
@@ -108,5 +121,6 @@ class Table:
 
 def raise_if_reached(faults: Iterable[Fault], row: int, reached: Array) -> None:
     for fault in faults:
-        if (states := fault.states[reached[fault.states]]).size:
+        states = fault.states[reached[fault.states]]
+        if states.size:
             fault.report(row, int(states[0]))

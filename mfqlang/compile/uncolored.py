@@ -1,4 +1,4 @@
-"""An uncolored model, compiled to a system of thresholds and stretches."""
+"""An uncolored model, compiled to a system of thresholds and regimes."""
 
 from __future__ import annotations
 
@@ -16,14 +16,26 @@ from mfqlang.compile.layers import with_layers
 from mfqlang.compile.levels import find_thresholds, refuse_smooth_dependence
 from mfqlang.compile.start import start_law
 from mfqlang.compile.table import Table, raise_if_reached
-from mfqlang.compile.zones import arrival_routing, build_zones, cut_off_above, settled, timed_moves
+from mfqlang.compile.zones import arrival_routing, build_dynamics, cut_off_above, settled, timed_moves
 from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.model import LevelEvent
 from mfqlang.ir.scalars import Array, is_close
-from mfqlang.solve.blocks import Edges, Start, System, Threshold
+from mfqlang.solve.blocks import (
+    REGIMES,
+    THRESHOLDS,
+    Edges,
+    Start,
+    System,
+    Threshold,
+    index_of,
+    threshold_zone,
+)
 from mfqlang.solve.kernel.exponential import flow
 from mfqlang.solve.regimes.graph import PhaseGraph, Support
+
+# The power of the variance that makes the density continuous, under each rule (see `System`).
+_ITO, _STRATONOVICH = 1.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,30 +93,35 @@ def _compile(
         environment, find_thresholds(environment, extra_levels)
     )
     events = Events(table)
-    flights = JumpPhases(environment, 2 * environment.max_states)
+    jump_phases = JumpPhases(environment, 2 * environment.max_states)
     moves = {
-        row: timed_moves(events.timed(row), flights, model.is_discrete) for row in set(events.representatives)
+        row: timed_moves(events.timed(row), jump_phases, model.is_discrete)
+        for row in set(events.representatives)
     }
-    begin, first_phases = _start(table, levels, flights)
+    begin, first_phases = _start(table, levels, jump_phases)
     handled = _level_handlers(table, events, levels)
     arrivals, known_phases = {}, 0
-    while known_phases < flights.phase_count:
-        known_phases = flights.phase_count
-        arrivals = {index: arrival_routing(effects, flights) for index, effects in handled.items()}
-    state, direction, is_start = flights.by_phase()
-    zones = build_zones(table, flows, flights, moves, events.representatives)
-    spill, cut_off = np.zeros(len(state)), zones[-1].up
-    if len(zones) % 2:
-        zones[-1], spill = cut_off_above(zones[-1])
+    # A handler can give a jump a new state to land in, and so new phases, which need a routing too.
+    while known_phases < jump_phases.phase_count:
+        known_phases = jump_phases.phase_count
+        arrivals = {index: arrival_routing(effects, jump_phases) for index, effects in handled.items()}
+    state, direction, is_start = jump_phases.by_phase()
+    by_zone = build_dynamics(table, flows, jump_phases, moves, events.representatives)
+    spill, cut_off = np.zeros(len(state)), by_zone[-1].up
+    if model.capacity < np.inf:
+        by_zone[-1], spill = cut_off_above(by_zone[-1])
     by_state = exit_rules.state_exits(table, flows)
     returns_at_once = exit_rules.touches_noise(flows, by_state)
-    exits = np.hstack([by_state, _flight_exits(table, direction[environment.size :], len(levels))])
+    exits = np.hstack([by_state, _jump_exits(table, direction[environment.size :], len(levels))])
     settles, restless = _settles(arrivals, returns_at_once, len(state))
     thresholds = tuple(
-        Threshold(level, zones[2 * index], exits[index], arrivals.get(index), settles.get(index))
+        Threshold(
+            level, by_zone[threshold_zone(index)], exits[index], arrivals.get(index), settles.get(index)
+        )
         for index, level in enumerate(levels.tolist())
     )
-    system = System(thresholds, tuple(zones[1::2]), model.is_discrete, 1.0 if model.is_ito else 0.5)
+    continuity = _ITO if model.is_ito else _STRATONOVICH
+    system = System(thresholds, tuple(by_zone[REGIMES]), model.is_discrete, continuity)
     start = Start(begin, np.bincount(first_phases.target, first_phases.weight, len(state)))
     graph = PhaseGraph(system)
     compiled = Uncolored(
@@ -128,18 +145,19 @@ def _compile(
     return compiled
 
 
-def _start(table: Table, levels: Array, flights: JumpPhases) -> tuple[int, Edges]:
+def _start(table: Table, levels: Array, jump_phases: JumpPhases) -> tuple[int, Edges]:
     level = table.model.start_level
     index = 0 if isinstance(level, Distribution) else int(np.argmin(np.abs(levels - level)))
-    law = start_law(table, 2 * index)
+    law = start_law(table, threshold_zone(index))
     states = np.flatnonzero(law)
     edges = Edges(states, states, law[states])
     if isinstance(level, Distribution):
-        if (capacity := table.model.capacity) < np.inf:
+        capacity = table.model.capacity
+        if capacity < np.inf:
             fits = flow(level.alpha, level.A, capacity, 0)[1][0] @ level.exits
             edges = edges._replace(weight=edges.weight / fits)
         sizes = np.full(len(states), table.grid.table.number(level))
-        edges, _ = flights.launched(Jumps(edges, False, sizes, sizes * 0), is_start=True)
+        edges, _ = jump_phases.launched(Jumps(edges, False, sizes, sizes * 0), is_start=True)
     return index, edges
 
 
@@ -148,13 +166,18 @@ def _level_handlers(table: Table, events: Events, levels: Array) -> dict[int, Ef
         handler.trigger.level for handler in table.model.handlers if isinstance(handler.trigger, LevelEvent)
     }
     indices = {int(np.argmin(np.abs(levels - level))) for level in named}
-    return {index: effects for index in indices if (effects := events.on_arrival(levels[index], 2 * index))}
+    handled = {}
+    for index in indices:
+        effects = events.on_arrival(levels[index], threshold_zone(index))
+        if effects is not None:
+            handled[index] = effects
+    return handled
 
 
-def _flight_exits(table: Table, direction: Array, count: int) -> Array:
+def _jump_exits(table: Table, direction: Array, count: int) -> Array:
     exits = np.zeros((count, len(direction)), int)
     if not table.model.is_discrete:
-        exits[: table.row_count // 2, direction > 0] = exit_rules.UP
+        exits[: index_of(table.row_count), direction > 0] = exit_rules.UP
         exits[1:, direction < 0] = exit_rules.DOWN
     return exits
 
@@ -195,7 +218,7 @@ def _check(
         firing = (np.bincount(arriving, minlength=size) > 0) | (
             compiled.returns_at_once[index] & reachable.at[index, :size]
         )
-        raise_if_reached(effects.faults, 2 * index, firing)
+        raise_if_reached(effects.faults, threshold_zone(index), firing)
         if index in restless and (restless[index] & reachable.at[index]).any():
             raise _endless(compiled, index, "a Brownian level meets this threshold again at once, so ")
     if any(effects.jumps for effects in handled.values()):
@@ -204,7 +227,7 @@ def _check(
             moves_in_time = (members.inside | members.at)[:, :size].any()
             if visited and not moves_in_time:
                 raise _endless(compiled, visited[0], "")
-    exit_rules.warn_of_stops(table, flows, occupied[::2], warn)
+    exit_rules.warn_of_stops(table, flows, occupied[THRESHOLDS], warn)
     table.warn_of_idle_regimes(warn)
     for found in events.idle_handlers():
         warn(found)

@@ -13,18 +13,31 @@ from typing import Any
 import numpy as np
 
 from mfqlang.solve.api.raw import ColoredSolution
-from mfqlang.solve.blocks import NO_EDGES, Array, Dynamics, Edges, SolveError, Start, System, Threshold
+from mfqlang.solve.blocks import (
+    NO_EDGES,
+    REGIMES,
+    Array,
+    Dynamics,
+    Edges,
+    SolveError,
+    Start,
+    System,
+    Threshold,
+    threshold_zone,
+)
 from mfqlang.solve.colored.stack import ColorBlock, Stack
 from mfqlang.solve.markov.classes import drift_sign
 from mfqlang.solve.regimes.graph import PhaseGraph, top_classes
 from mfqlang.solve.regimes.law import LevelLaw
 
 EXPORT_FORMAT = 1
+# Dense generators are only a convenience, and are left out past 32 MB of doubles.
 _MOST_DENSE_ENTRIES = 4_000_000
 Export = dict[str, Any]
 
 
 def _table(entries: Iterable[tuple[Sequence[int], Edges | None]], keys: int = 1) -> Array:
+    """A row for each edge: its keys, origin, target and rate."""
     rows = [
         np.column_stack([np.tile(key, (len(edges.origin), 1)), *edges]) for key, edges in entries if edges
     ]
@@ -44,28 +57,25 @@ def _generators(blocks: Sequence[Edges], leaving: Sequence[Edges], size: int) ->
 
 
 def system_arrays(system: System, start: Start) -> Export:
-    in_order = [
-        t.dynamics if way == 0 else system.regimes[k]
-        for k, t in enumerate(system.thresholds)
-        for way in range(1 + (k < len(system.regimes)))
-    ]
-    zones = {zone: number for number, zone in enumerate(dict.fromkeys(in_order))}
+    zone_count = len(system.thresholds) + len(system.regimes)
+    by_zone = [system.dynamics_of(zone) for zone in range(zone_count)]
+    numbers = {dynamics: number for number, dynamics in enumerate(dict.fromkeys(by_zone))}
     arrays: Export = {
         "kind": "discrete" if system.is_discrete else "fluid",
         "continuity": system.continuity,
         "levels": np.array([threshold.level for threshold in system.thresholds]),
-        "zones": np.array([zones[zone] for zone in in_order]),
-        "clock": in_order[0].clock,
+        "zones": np.array([numbers[dynamics] for dynamics in by_zone]),
+        "clock": by_zone[0].clock,
         "exits": np.array([threshold.exits for threshold in system.thresholds]),
         "start": start.weights,
         "start_threshold": start.threshold,
     }
     arrays |= {
-        name: np.array([getattr(zone, name) + np.zeros(system.size) for zone in zones])
+        name: np.array([getattr(dynamics, name) + np.zeros(system.size) for dynamics in numbers])
         for name in ("drift", "variance", "leak")
     }
     arrays |= {
-        name: _table(([number], getattr(zone, name)) for zone, number in zones.items())
+        name: _table(([number], getattr(dynamics, name)) for dynamics, number in numbers.items())
         for name in ("rates", "up", "down")
     }
     arrays |= {
@@ -73,7 +83,9 @@ def system_arrays(system: System, start: Start) -> Export:
         for name in ("arrival", "settle")
     }
     return arrays | _generators(
-        [zone.rates for zone in zones], [Edges.joined([zone.up, zone.down]) for zone in zones], system.size
+        [dynamics.rates for dynamics in numbers],
+        [Edges.joined([dynamics.up, dynamics.down]) for dynamics in numbers],
+        system.size,
     )
 
 
@@ -131,11 +143,14 @@ def load_export(path: str | os.PathLike[str]) -> Export:
         )
     export = {name: np.asarray(value) for name, value in stored.items()}
     widths = dict.fromkeys(["rates", "up", "down", "arrival", "settle", "members"], 4)
-    widths["rates"] += export["kind"].item() == "colored"
+    if export["kind"].item() == "colored":
+        widths["rates"] = 5
     vectors = ("levels", "zones", "blocks", "clock", "start", "labels")
     for name, array in export.items():
-        if name in widths or name in vectors:
-            export[name] = array.reshape(-1, widths[name]) if name in widths else array.ravel()
+        if name in widths:
+            export[name] = array.reshape(-1, widths[name])
+        elif name in vectors:
+            export[name] = array.ravel()
         elif name not in ("drift", "variance", "leak", "exits", "generators"):
             export[name] = array.item()
     return export
@@ -153,7 +168,10 @@ def _edges_by_key(table: Array) -> dict[tuple[int, ...], Edges]:
 
 
 class LevelSolution:
-    """The long-run law of an uncolored queue. Vectors are over all phases."""
+    """The long-run law of an uncolored queue. Vectors are over all phases.
+
+    An unstable queue, or one with several closed classes, raises SolveError.
+    """
 
     def __init__(self, system: System, start: Start) -> None:
         graph = PhaseGraph(system)
@@ -170,9 +188,8 @@ class LevelSolution:
             raise SolveError("the queue has more than one closed class")
         self._law = LevelLaw(system, classes[0])
         self.levels = np.array([threshold.level for threshold in system.thresholds])
-        self._stretches = list(enumerate(zip(self.levels, [*self.levels[1:], math.inf], strict=True)))[
-            : len(system.regimes)
-        ]
+        tops = [*self.levels[1:], math.inf]
+        self._regimes = [(k, (self.levels[k], tops[k])) for k in range(len(system.regimes))]
 
     @property
     def mass(self) -> Array:
@@ -185,7 +202,7 @@ class LevelSolution:
         if self._law.system.is_discrete:
             raise ValueError("a discrete level has no density")
         found = [
-            self._law.density(index, level) for index, (low, high) in self._stretches if low <= level < high
+            self._law.density(index, level) for index, (low, high) in self._regimes if low <= level < high
         ]
         return np.asarray((found[0] if found else 0) * self._clock)
 
@@ -194,16 +211,15 @@ class LevelSolution:
         level = float(np.floor(level)) if self._law.system.is_discrete else level
         between = [
             self._law.moments(k, max(low, level), high, 0)[0]
-            for k, (low, high) in self._stretches
+            for k, (low, high) in self._regimes
             if high > level
         ]
         return float(self.mass[self.levels > level].sum() + sum(found @ self._clock for found in between))
 
     def mean(self) -> float:
-        first = self._law.system.is_discrete
-        between = [
-            [low + first, 1] @ self._law.moments(k, low, high, 1) for k, (low, high) in self._stretches
-        ]
+        # A regime's moments are taken about its lowest level, which is one step up in a discrete queue.
+        first = 1 if self._law.system.is_discrete else 0
+        between = [[low + first, 1] @ self._law.moments(k, low, high, 1) for k, (low, high) in self._regimes]
         return float(self.levels @ self.mass.sum(axis=1) + sum(found @ self._clock for found in between))
 
 
@@ -237,10 +253,10 @@ def solve_export(export: Mapping[str, Any]) -> LevelSolution | ColoredSolution:
             zip(export["drift"], export["variance"], export["leak"], strict=True)
         )
     ]
-    zones = [distinct[number] for number in export["zones"]]
+    by_zone = [distinct[number] for number in export["zones"]]
     thresholds = tuple(
-        Threshold(level, zones[2 * k], export["exits"][k], arrival.get((k,)), settle.get((k,)))
+        Threshold(level, by_zone[threshold_zone(k)], export["exits"][k], arrival.get((k,)), settle.get((k,)))
         for k, level in enumerate(export["levels"].tolist())
     )
-    system = System(thresholds, tuple(zones[1::2]), export["kind"] == "discrete", export["continuity"])
+    system = System(thresholds, tuple(by_zone[REGIMES]), export["kind"] == "discrete", export["continuity"])
     return LevelSolution(system, Start(export["start_threshold"], export["start"]))

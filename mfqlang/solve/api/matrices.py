@@ -1,5 +1,14 @@
-"""The matrices of Guillemin, Remiche and Sericola, "Busy period, congestion analysis and loss probability in
-fluid queues", for a first-order queue with one regime."""
+"""The first-passage matrices of a first-order queue with one regime.
+
+Ψ(x), M(x) and H(x) are blocks of the layer of width x, and L(x) is its fourth block, from the top to the bottom.
+With D the first falling phase from each rising one, and U the first rising phase from each falling one,
+
+    Γ = Ψ + M D (I - H D)⁻¹ L        Θ = H + L U (I - Ψ U)⁻¹ M.
+
+The matrices and their names are those of
+Guillemin, Remiche and Sericola (2020), "Busy period, congestion analysis and loss probability in fluid
+queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (hal-02422782).
+"""
 
 from __future__ import annotations
 
@@ -54,7 +63,11 @@ def _first_entry(moves: Array, wanted: Array) -> Array:
 
 
 def congestion(generator: ArrayLike, drift: ArrayLike, width: float) -> Congestion:
-    """The matrices for a generator, each phase's drift and a finite width."""
+    """The matrices for a generator, each phase's drift and a finite width.
+
+    `generator` is (n, n), and `drift` is (n,). A phase without drift has no row or column, except its row in
+    `waking`. Every phase must lead to a rising phase and to a falling one, or ValueError is raised.
+    """
     moves = checked_generator(generator)
     rates = checked_vector(drift, len(moves), "drift")
     rising, falling = np.flatnonzero(rates > 0), np.flatnonzero(rates < 0)

@@ -13,11 +13,15 @@ from mfqlang.solve.colored.folding import build_shapes
 from mfqlang.solve.colored.law import ColoredLaw
 from mfqlang.solve.colored.stack import ColorBlock, Stack, StackGraph
 
+# A row's sum counts as zero within this share of its largest rate. Rates that were printed to about ten digits pass.
+_ROW_SUM_TOLERANCE = 1e-9
+
 
 def checked_rates(matrix: ArrayLike, name: str, size: int | None = None) -> Array:
     rates = real_array(matrix, name)
     if rates.ndim != 2 or rates.shape != (size or len(rates),) * 2 or not np.isfinite(rates).all():
-        raise ValueError(f"{name} must be a finite square matrix" + (f" of order {size}" if size else ""))
+        order = f" of order {size}" if size else ""
+        raise ValueError(f"{name} must be a finite square matrix{order}")
     if ((rates < 0) & ~np.eye(len(rates), dtype=bool)).any():
         raise ValueError(f"{name} has a negative rate")
     return rates
@@ -26,8 +30,9 @@ def checked_rates(matrix: ArrayLike, name: str, size: int | None = None) -> Arra
 def checked_generator(matrix: ArrayLike, name: str = "the generator", leaving: Array | float = 0.0) -> Array:
     """Its off-diagonal rates. With the rates `leaving` it, each row must sum to zero."""
     rates = checked_rates(matrix, name)
-    for row in np.flatnonzero(np.abs(rates.sum(axis=1) + leaving) > 1e-9 * np.abs(rates).max(axis=1))[:1]:
-        raise ValueError(f"row {row} of {name} does not sum to zero")
+    is_unbalanced = np.abs(rates.sum(axis=1) + leaving) > _ROW_SUM_TOLERANCE * np.abs(rates).max(axis=1)
+    if is_unbalanced.any():
+        raise ValueError(f"row {np.argmax(is_unbalanced)} of {name} does not sum to zero")
     np.fill_diagonal(rates, 0)
     return rates
 
@@ -74,10 +79,10 @@ class ColoredSolution:
     def psi(self, color: int) -> Array:
         """Ψ of a color, from its rising phases to its falling ones; rows of phases that can't occur are 0."""
         psi = np.zeros((self._size, self._size))
-        if color and (shape := self._law.shapes.get(color)):
-            psi[np.ix_(shape.phases[shape.drift > 0], shape.phases[shape.drift < 0])] = self._law.folded[
-                color
-            ].psi
+        if color and color in self._law.shapes:
+            shape = self._law.shapes[color]
+            rising, falling = shape.phases[shape.drift > 0], shape.phases[shape.drift < 0]
+            psi[np.ix_(rising, falling)] = self._law.folded[color].psi
         return psi
 
     def density(self, amounts: Sequence[float]) -> Array:
@@ -108,6 +113,10 @@ def solve_colored(
 
     `lifts[c, d]` holds the rates that start the color d > c in a phase that rises there. With its lifts, each row
     of a generator sums to zero. `clock` is 0 in the phases of jumps, which take no time, and 1 elsewhere.
+
+    With n phases, each matrix is (n, n), and each drift and `clock` are (n,). Several closed classes, or a color
+    that never runs out, raise SolveError. The law is that of Theorem 1 of
+    Van Houdt (2026), "Colored Markov Modulated Fluid Queues", preprint.
     """
     count = len(generators)
     if len(drifts) != count - 1:

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Place = tuple[int, ...]
+# Nested lists become axes, and NumPy 1 allows 32 of them. The limit also stops a list that holds itself.
 MAX_DEPTH = 30
 
 
 def fault(name: str, place: Place, words: str) -> ValueError:
-    return ValueError(f"{name}{f' at index {list(place)}' if place else ''} {words}")
+    where = f" at index {list(place)}" if place else ""
+    return ValueError(f"{name}{where} {words}")
 
 
 def plain_array(value: Any, name: str, place: Place = ()) -> NDArray[Any]:

@@ -1,7 +1,10 @@
-"""Phase-type laws: something that adds up while a finite chain runs, until the chain ends.
+"""Phase-type laws: a reward that adds up while a finite chain runs, until the chain ends.
 
-With the chain watched at the capacity, these are the laws of Theorems 17, 18 and 21 of Guillemin, Remiche and
-Sericola, "Busy period, congestion analysis and loss probability in fluid queues".
+Let Q be the chain's generator once the states that earn nothing are censored, and R the diagonal matrix of the
+rates of reward. The total Y has P(Y > y) = start exp(R⁻¹ Q y) 1. This is a fluid level that only rises, so the
+layer kernel integrates it. With the chain watched at the capacity, these are Theorems 17, 18 and 21 of
+Guillemin, Remiche and Sericola (2020), "Busy period, congestion analysis and loss probability in fluid
+queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (hal-02422782).
 """
 
 from __future__ import annotations
@@ -20,8 +23,9 @@ from mfqlang.solve.markov.gth import leaky_inverse
 class Accumulation:
     """The chain has the rates `moves`, and ends by the columns of `out`. Results are over those columns.
 
-    The tally grows at the rate `gain[state]`; or, if `gain` is a matrix, it holds further moves, each of which
-    adds 1.
+    `moves` is (n, n), and `out` is (n, outcomes). The reward grows at the rate `gain[state]`; or, if `gain` is
+    (n, n), it holds further moves, each of which adds 1. Paths leak at the rate `vanishing`, and then don't count.
+    A path that ends before it earns anything adds to the mass at 0.
     """
 
     def __init__(self, moves: Array, out: Array, gain: Array, vanishing: Array | float = 0.0) -> None:
@@ -37,19 +41,17 @@ class Accumulation:
             self._entering = for_each(leak.shape[:-1], np.eye(size, 2 * size), float)
         else:
             moves = moves - np.diag(moves.diagonal())
-            medium = first_order(moves, leak, gain, np.zeros(size))
-            self._ladder = FluidLadder(medium, np.inf)
-            resting, waking = medium.resting, moves[np.ix_(medium.resting, medium.ports)]
+            censored = first_order(moves, leak, gain, np.zeros(size))
+            self._ladder = FluidLadder(censored, np.inf)
+            resting, waking = censored.resting, moves[np.ix_(censored.resting, censored.ports)]
             waiting = leaky_inverse(moves[np.ix_(resting, resting)], leak[..., resting] + waking.sum(axis=1))
-            self._entering = for_each(leak.shape[:-1], np.eye(size)[:, medium.ports], leak.dtype)
-            self._entering[..., resting, :], self._at_zero[..., resting, :] = (
-                waiting @ waking,
-                waiting @ out[resting],
-            )
+            self._entering = for_each(leak.shape[:-1], np.eye(size)[:, censored.ports], leak.dtype)
+            self._entering[..., resting, :] = waiting @ waking
+            self._at_zero[..., resting, :] = waiting @ out[resting]
         self._height = self._ladder.unbounded_height(may_escape=False)
 
     def damped(self, other_gain: Array, s: Rates) -> Accumulation:
-        """Each path counts exp(-sY), for another tally Y of the same chain."""
+        """Each path counts exp(-sY), for another reward Y of the same chain."""
         return Accumulation(
             self._moves, self._out, self._gain, self._vanishing + np.multiply.outer(s, other_gain)
         )
@@ -77,7 +79,8 @@ class Accumulation:
     ) -> Array:
         """Over the open window (low, high), as in `LevelLaw.moments`; the mass at one value if they are equal."""
         if low == high and not self.is_count:
-            return np.asarray(start[None, :] @ self._at_zero * (low == 0))
+            at_zero = start[None, :] @ self._at_zero
+            return np.asarray(at_zero if low == 0 else np.zeros_like(at_zero))
         if self.is_count:
             low, high = (low, high + 1) if low == high else (low + 1, high)
         integral = self._ladder.integral(
@@ -86,7 +89,7 @@ class Accumulation:
         return np.asarray(self._ladder.occupancy(integral) @ self._out)
 
     def density(self, start: Array, point: float) -> Array:
-        """As one row."""
+        """The density of the total reward at this point, as one row over the outcomes."""
         assert isinstance(self._ladder, FluidLadder)
         flux = self._ladder.flux(start[None, :] @ self._entering, self._height, point)
         return np.asarray(self._ladder.occupancy(flux) @ self._out)

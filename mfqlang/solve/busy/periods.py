@@ -1,7 +1,9 @@
 """Busy and idle periods of an uncolored queue, each counted once in the long run.
 
 A busy period ends when the level is 0 in a phase that takes time. So a jump that a handler starts on arrival
-at 0 does not end it.
+at 0 does not end it. The measures are those of
+Guillemin, Remiche and Sericola (2020), "Busy period, congestion analysis and loss probability in fluid
+queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (hal-02422782).
 """
 
 from __future__ import annotations
@@ -10,9 +12,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfqlang.solve.blocks import NO_EDGES, Array, Edges, Exit, Start, System, accumulate
+from mfqlang.solve.blocks import (
+    NO_EDGES,
+    Array,
+    Edges,
+    Exit,
+    Start,
+    System,
+    accumulate,
+    regime_zone,
+    threshold_zone,
+)
 from mfqlang.solve.busy.accumulation import Accumulation
 from mfqlang.solve.busy.monitors import Monitor
+from mfqlang.solve.markov.digraph import Graph
 from mfqlang.solve.regimes.edit import nearest_threshold, with_threshold_replaced, with_thresholds
 from mfqlang.solve.regimes.law import LevelLaw
 from mfqlang.solve.transient.episode import Episode
@@ -44,9 +57,9 @@ def ending_at_zero(system: System) -> System:
 
 def busy_episode(system: System, starts: Array, monitor: Monitor, by_phase: Array) -> Episode:
     """Its outcomes are the monitor's results, slowest, and then the columns of the last phase's row in `by_phase`."""
-    first = monitor.step(0, 1)[0]
+    first = monitor.step(threshold_zone(0), 1)[0]
     if system.width(0):
-        first = first @ monitor.step(1, 1)
+        first = first @ monitor.step(regime_zone(0), 1)
     results = np.eye(monitor.count)[monitor.results]
     outcomes = np.einsum("pc,tr->ptrc", by_phase, results).reshape(system.size * len(results), -1)
     system = ending_at_zero(system)
@@ -65,11 +78,11 @@ def chance_of_reaching(system: System, starts: Array, level: float) -> float:
 
 
 def idle_time(system: System, starts: Array) -> tuple[Accumulation, Array, float]:
-    """The time at level 0 after a busy period: its tally, the start of that, and the chance that it is 0."""
+    """The time at level 0 after a busy period: its accumulation, the start of that, and the chance that it is 0."""
     bottom, size = system.thresholds[0], system.size
     busy = Episode(ending_at_zero(system), Start(0, starts, is_leaving=True), np.eye(size))
     stays = bottom.exits == Exit.STAY
-    phases = np.flatnonzero(stays & (_staying(bottom.dynamics.rates, busy.total > 0, stays)))
+    phases = np.flatnonzero(stays & _reached_while_idle(bottom.dynamics.rates, busy.total > 0, stays))
     rates = bottom.dynamics.rates.block(phases, phases, size)
     out = rates[:, -1] + bottom.dynamics.up.row_sums(size)[phases]
     return (
@@ -79,7 +92,7 @@ def idle_time(system: System, starts: Array) -> tuple[Accumulation, Array, float
     )
 
 
-def _staying(rates: Edges, reached: Array, stays: Array) -> Array:
-    while (more := ~reached[rates.target] & (reached & stays)[rates.origin]).any():
-        reached[rates.target[more]] = True
-    return reached
+def _reached_while_idle(rates: Edges, entered: Array, stays: Array) -> Array:
+    """The mask of the phases that the entered ones lead to, by way of phases that stay at level 0."""
+    idle = rates.only(stays[rates.origin])
+    return Graph(idle.origin, idle.target, len(stays)).reachable(np.flatnonzero(entered))

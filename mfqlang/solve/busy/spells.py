@@ -1,7 +1,9 @@
-"""Spells at the capacity within a busy period: section 3 of Guillemin, Remiche and Sericola.
+"""Spells at the capacity within a busy period.
 
-Watching the chain only at the capacity turns M(x) into its start, and H(x) into the moves from one spell to
-the next.
+The chain is watched only at the capacity, which leaves a finite chain whose rewards have phase-type laws.
+Its start is the matrix M(x), and its moves from one spell to the next are H(x), of section 3 of
+Guillemin, Remiche and Sericola (2020), "Busy period, congestion analysis and loss probability in fluid
+queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (hal-02422782).
 """
 
 from __future__ import annotations
@@ -38,15 +40,17 @@ def marked_at_capacity(
     positive entry in `counted` stays at the capacity.
     """
     same = np.eye(most + 1)
-    system, spill = tagged(system, lambda row, way: same), spill_with_tags(spill, most + 1)
+    system, spill = tagged(system, lambda zone, way: same), spill_with_tags(spill, most + 1)
     top = system.thresholds[-1]
     if isinstance(counted, Edges):
         assert isinstance(spill, Edges)
-        spill = spill._replace(target=spill.target + (spill.target % (most + 1) < most))
+        tag = spill.target % (most + 1)
+        spill = spill._replace(target=np.where(tag < most, spill.target + 1, spill.target))
         kept = _without(top.dynamics.rates, spill)
         top = replace(top, dynamics=replace(top.dynamics, rates=Edges.joined([kept, spill])))
     else:
         assert top.settle is not None and most == 1
+        # With two tags, the tag is the lowest bit of a phase's number.
         marks = (counted.repeat(2) > 0) & (top.exits == Exit.STAY)
         top = replace(top, settle=top.settle._replace(target=top.settle.target | marks[top.settle.target]))
         if isinstance(spill, Edges):
@@ -73,7 +77,7 @@ class Spells:
     """`spill` is each phase's rate of loss at the capacity, or, in a discrete queue, the steps that are cut off.
 
     `start` enters the first spell, and `missed` is the mass, by outcome, that has none.
-    `gains` holds how each quantity grows, as a `Accumulation` takes it.
+    `gains` holds how each quantity grows, as an `Accumulation` takes it.
     """
 
     def __init__(self, episode: Episode, spill: Array | Edges) -> None:
@@ -99,19 +103,21 @@ class Spells:
         else:
             self.gains["lost"] = np.pad(spill[staying], (0, extra))
 
-    def _tally(self, name: str, again: Array | float, out: Array) -> Accumulation:
+    def _accumulation(self, name: str, again: Array | float, out: Array) -> Accumulation:
         gain = self.gains[name]
-        return Accumulation((self._losing_nothing if gain.ndim == 2 else self._within) + again, out, gain)
+        is_count = gain.ndim == 2
+        moves = self._losing_nothing if is_count else self._within
+        return Accumulation(moves + again, out, gain)
 
     def total(self, name: str) -> Accumulation:
         """`lost`, `full_time` or `overflows` over the whole period. The count leaves out the first spell."""
         if name == "overflows":
             return Accumulation(self._within, self._out, self._again)
-        return self._tally(name, self._again, self._out)
+        return self._accumulation(name, self._again, self._out)
 
     def single(self, name: str) -> Accumulation:
         """`lost` or `full_time` in one spell. It ends in a state of the next spell, or else by an outcome."""
-        return self._tally(name, 0.0, np.hstack([self._again, self._out]))
+        return self._accumulation(name, 0.0, np.hstack([self._again, self._out]))
 
     @cached_property
     def passing(self) -> Array:

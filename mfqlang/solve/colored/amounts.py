@@ -1,7 +1,8 @@
 """How much fluid a colored queue holds: in all, and of each color.
 
-Equation (6) of Van Houdt, "Colored Markov Modulated Fluid Queues", gives the rising flux at height x as
-start exp(K x), for one block-triangular K. Results are integrals of that flux, over the rising phases of all colors.
+The rising flux at height x is start exp(K x), for one block-triangular K over the rising phases of all colors.
+Results are integrals of that flux. This is equation (6) of
+Van Houdt (2026), "Colored Markov Modulated Fluid Queues", preprint.
 """
 
 from __future__ import annotations
@@ -33,14 +34,18 @@ PRESENT = Window(0.0, np.inf)
 
 
 class Amounts:
-    """`growth` is K, as a sparse matrix. `places[color]` are that color's rising phases in it."""
+    """`start` is (n,), and `growth` is K, as a sparse (n, n) matrix. `places[color]` are that color's rising phases in it."""
 
     def __init__(self, start: Array, growth: Any, places: Mapping[int, slice]) -> None:
         self._start, self._growth, self._places = start, growth, places
 
     @cached_property
     def _integrate(self) -> Any:
-        """Multiplies a row by inv(-K), with no pivoting, so that no signs mix."""
+        """Multiplies a row by inv(-K).
+
+        At a real rate, -K is an M-matrix. Without pivoting its factors keep their signs, so the two triangular
+        solves only add terms of one sign. The pivots themselves are found by subtraction.
+        """
         from scipy.sparse.linalg import splu
 
         return splu(-self._growth.T, permc_spec="NATURAL", diag_pivot_thresh=0).solve

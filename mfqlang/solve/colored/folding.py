@@ -1,7 +1,9 @@
-"""The backward recursion of Van Houdt, "Colored Markov Modulated Fluid Queues", section 4.
+"""The backward recursion over the colors.
 
 From the top color down, each excursion to a higher color l is folded into the generator as
-T̃ = T + Σ T^(c,l) Ψ_l, and Ψ_c solves the Riccati equation of T̃.
+T̃ = T + Σ T^(c,l) Ψ_l. Let G be T̃ with its resting phases censored and its rows divided by the speeds. Then Ψ_c,
+of rising by falling phases, is the least non-negative solution of G₊₋ + G₊₊ Ψ + Ψ G₋₋ + Ψ G₋₊ Ψ = 0.
+This is section 4 of Van Houdt (2026), "Colored Markov Modulated Fluid Queues", preprint.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ from mfqlang.solve.kernel.censored import Censored, first_order
 from mfqlang.solve.kernel.exponential import whole_integral
 from mfqlang.solve.kernel.riccati import first_return
 from mfqlang.solve.markov.classes import class_laws, drift_sign
+from mfqlang.solve.markov.digraph import Graph
 
 
 class UnstableColor(SolveError):
@@ -76,6 +79,7 @@ def _dense(edges: Edges, rows: Array, columns: Array) -> Array:
 
 
 def _find(members: Array, wanted: Array) -> Array:
+    """The place of each wanted number among the sorted members, or -1."""
     place = members.searchsorted(wanted)
     return np.where(np.append(members, -1)[place] == wanted, place, -1)
 
@@ -93,7 +97,8 @@ def build_shapes(stack: Stack, support: Mapping[int, Array]) -> dict[int, Shape]
         if key not in known:
             phases, lifts = block.phases[active], []
             for by, edges in block.lifts.items():
-                if above := shapes.get(color + by):
+                above = shapes.get(color + by)
+                if above is not None:
                     rates = _dense(edges, phases, above.phases[above.drift > 0])
                     lifts.append(
                         Lift(by, rates, _find(phases, stack.landing(color, above.phases[above.drift < 0])))
@@ -106,7 +111,7 @@ def build_shapes(stack: Stack, support: Mapping[int, Array]) -> dict[int, Shape]
 
 @dataclass(frozen=True, eq=False)
 class Folded:
-    """One color, solved."""
+    """One color, solved. `psi` is rising by falling, and `leaked` is each rising phase's chance of leaking first."""
 
     censored: Censored
     psi: Array
@@ -135,7 +140,10 @@ def returns_of(shape: Shape, color: int, folded: Mapping[int, Folded]) -> list[t
 
 
 def fold_colors(shapes: Mapping[int, Shape], s: Rates = 0.0) -> dict[int, Folded]:
-    """Every color above the empty queue. Once Ψ repeats exactly, equal colors cost no more."""
+    """Every color above the empty queue. Once Ψ repeats exactly, equal colors cost no more.
+
+    `shapes` must run from the top color down. At s = 0, a color that may never run out raises UnstableColor.
+    """
     folded: dict[int, Folded] = {}
     known: dict[tuple[object, ...], Folded] = {}
     for color, shape in shapes.items():
@@ -144,25 +152,31 @@ def fold_colors(shapes: Mapping[int, Shape], s: Rates = 0.0) -> dict[int, Folded
         returns = returns_of(shape, color, folded)
         key = shape, *(psi.tobytes() for psi, _ in returns)
         if key not in known:
-            medium = shape.censored(returns, s)
+            censored = shape.censored(returns, s)
             if not np.any(s):
-                _require_stable(color, shape, medium)
-            known[key] = Folded(medium, *first_return(medium))
+                _require_stable(color, shape, censored)
+            known[key] = Folded(censored, *first_return(censored))
         folded[color] = known[key]
     return folded
 
 
-def _require_stable(color: int, shape: Shape, medium: Censored) -> None:
-    up, generator = medium.rising, medium.generator
+def _require_stable(color: int, shape: Shape, censored: Censored) -> None:
+    up, generator = censored.rising, censored.generator
     if not np.isfinite(generator).all():
         raise UnstableColor(color, shape.phases, None)
     # Where nothing rises again within the color, it is enough that each rise can end.
-    ends = generator[:up, up:].any(axis=1)
-    while not ends.all() and (more := ~ends & generator[:up, :up][:, ends].any(axis=1)).any():
-        ends |= more
-    if ends.all() and not generator[up:, :up].any():
+    if not generator[up:, :up].any() and _every_rise_ends(generator, up):
         return
-    is_rising = (np.arange(len(medium.generator)) < medium.rising) * 1.0
-    for law in class_laws(medium.generator - np.diag(medium.generator.diagonal())):
+    is_rising = (np.arange(len(censored.generator)) < censored.rising) * 1.0
+    for law in class_laws(censored.generator - np.diag(censored.generator.diagonal())):
         if drift_sign(law, is_rising, 1 - is_rising) >= 0:
-            raise UnstableColor(color, shape.phases, medium.occupancy(law))
+            raise UnstableColor(color, shape.phases, censored.occupancy(law))
+
+
+def _every_rise_ends(generator: Array, rising: int) -> bool:
+    """Whether each of the first `rising` phases leads to a falling one."""
+    ends_at_once = generator[:rising, rising:].any(axis=1)
+    if ends_at_once.all():
+        return True
+    origin, target = np.nonzero(generator[:rising, :rising])
+    return bool(Graph(origin, target, rising).reachable(np.flatnonzero(ends_at_once), backward=True).all())

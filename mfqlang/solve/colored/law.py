@@ -1,4 +1,4 @@
-"""The law of a colored queue: Theorem 1 of Van Houdt, "Colored Markov Modulated Fluid Queues".
+"""The law of a colored queue: Theorem 1 of Van Houdt (2026), "Colored Markov Modulated Fluid Queues", preprint.
 
 With colors c₁ < ... < cₙ present in amounts x₁, ..., xₙ, the density is
 
@@ -25,12 +25,18 @@ from mfqlang.solve.markov.gth import leaky_inverse, stationary
 from mfqlang.solve.regimes.law import WORST_IMBALANCE
 from mfqlang.solve.threads import numerics
 
+# A power of two overflows from 2**1024 on, so no rescaling goes past this exponent.
+_LARGEST_EXPONENT = 1000
+
 
 class ColoredLaw:
     """The long-run law, or with `start` (over the empty queue's phases) that at an exponential time of rate s.
 
     A vector for a color is over `shapes[color].phases`. Each color's fluxes are kept with an exponent of
     their own, because a thousand overloaded colors span more than doubles do.
+
+    The empty queue must have one closed class. A color that never runs out raises UnstableColor, and a solution
+    whose flows don't balance raises SolveError.
     """
 
     def __init__(self, shapes: Mapping[int, Shape], start: Array | None = None, s: Rates = 0.0) -> None:
@@ -57,6 +63,7 @@ class ColoredLaw:
             raise SolveError("the solution fails its own check of flow balance")
 
     def _climb(self) -> dict[int, Array]:
+        """The time in each color and phase, from the empty queue up, in units of 2 to the color's exponent."""
         occupancy = {}
         waiting: dict[int, list[tuple[Array, int]]] = {color: [] for color in self.colors}
         for color in (0, *self.colors):
@@ -67,7 +74,9 @@ class ColoredLaw:
                     (e + math.frexp(np.abs(flux).max())[1] for flux, e in arrivals if flux.any()), default=0
                 )
                 self._exponents[color] = exponent
-                entering = reduce(add, [flux * 2.0 ** min(e - exponent, 1000) for flux, e in arrivals])
+                entering = reduce(
+                    add, [flux * 2.0 ** min(e - exponent, _LARGEST_EXPONENT) for flux, e in arrivals]
+                )
                 time = times(times(entering, self.folded[color].visits), self.folded[color].spread)
             occupancy[color] = time
             for lift in self.shapes[color].lifts:
@@ -86,10 +95,8 @@ class ColoredLaw:
                     top = max(c for c, x in enumerate(amounts, 1) if x > 0)
                     return np.zeros(len(self.shapes[top].phases) if top in self.shapes else 0)
                 folded = self.folded[above]
-                color, density = (
-                    above,
-                    flow(density @ lifts[0].rates, folded.growth, amount)[0] @ folded.spread,
-                )
+                rising = flow(density @ lifts[0].rates, folded.growth, amount)[0]
+                color, density = above, rising @ folded.spread
         return np.asarray(density)
 
     @cached_property
@@ -110,7 +117,7 @@ class ColoredLaw:
             blocks = [(color, self.folded[color].growth)] if color else []
             for lift in self.shapes[color].lifts:
                 rise = self._exponents[color] - self._exponents[color + lift.by]
-                blocks.append((color + lift.by, density @ lift.rates * 2.0 ** min(rise, 1000)))
+                blocks.append((color + lift.by, density @ lift.rates * 2.0 ** min(rise, _LARGEST_EXPONENT)))
             for above, block in blocks:
                 if color == 0:
                     start[..., self._places[above]] = block

@@ -1,8 +1,9 @@
 """Busy periods of a colored queue: their length from the folded blocks, and their peak from an ODE.
 
 With room x above it, a color's first-return matrix obeys Ψ' = G₊₋ + G₊₊ Ψ + Ψ G₋₋ + Ψ G₋₊ Ψ and Ψ(0) = 0,
-where G has the higher colors folded in with the same room. This extends Theorem 5 of Guillemin, Remiche and
-Sericola, "Busy period, congestion analysis and loss probability in fluid queues", to a stack.
+where G has the higher colors folded in with the same room. This extends to a stack Theorem 5 of
+Guillemin, Remiche and Sericola (2020), "Busy period, congestion analysis and loss probability in fluid
+queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (hal-02422782).
 """
 
 from __future__ import annotations
@@ -19,11 +20,21 @@ from mfqlang.solve.colored.law import ColoredLaw
 from mfqlang.solve.markov.gth import leaky_inverse
 from mfqlang.solve.transient.tags import raw_moments
 
-_MOST_PEAK_WORK = 5e5
+# The bound on the ODE's work. One evaluation of its slope counts 1 for each batch of equal colors, and 1 for
+# each thousand unknowns.
+_MOST_PEAK_WORK, _UNKNOWNS_PER_WORK = 5e5, 1000
+# The ODE is solved at both relative tolerances. They are a factor of 100 apart, so that the difference of the two
+# solutions overstates the error of the finer one.
 _COARSE, _FINE = 1e-9, 1e-11
+# The entries of Ψ start at 0, so they need an absolute tolerance: the relative one over this.
+_RELATIVE_OVER_ABSOLUTE = 100
+# A chance of escape keeps its relative accuracy down to underflow, near 1e-308. The first of these is its
+# absolute tolerance, and below the second it counts as 0.
+_ESCAPE_TOLERANCE, _NO_ESCAPE = 1e-300, 1e-280
 
 
 def _staged(shape: Shape, count: int, rate: float) -> Shape:
+    """The shape with `count` stages beside each phase, which advance at this rate while the clock runs."""
     same = np.eye(count)
     lifts = []
     for lift in shape.lifts:
@@ -38,14 +49,18 @@ def _staged(shape: Shape, count: int, rate: float) -> Shape:
 
 
 class ColoredBusyPeriod:
-    """`is_idle` marks the empty queue's phases in which the level counts as 0."""
+    """`is_idle` marks the empty queue's phases in which the level counts as 0.
+
+    `rate` is the long-run rate at which busy periods begin. It is 0 if the queue is never busy.
+    """
 
     def __init__(self, law: ColoredLaw, is_idle: Array) -> None:
         self._shapes, self._is_idle = law.shapes, is_idle
         leaving = law.occupancy[0] * is_idle
         self.rate = float(sum((leaving @ lift.rates).sum() for lift in law.shapes[0].lifts))
         self._leaving = leaving / (self.rate or 1)
-        self._paths: dict[float, list[Any]] = {}
+        # By tolerance: the ODE's stepper, and an interpolant for each step that it has made.
+        self._paths: dict[float, tuple[Any, list[Any]]] = {}
 
     @staticmethod
     def _ended(
@@ -110,25 +125,21 @@ class ColoredBusyPeriod:
         for color, shape in self._shapes.items():
             if color:
                 colors.setdefault(shape, []).append(color)
-        return [
-            (
-                shape,
-                [
-                    np.array([self._places[c + by] for c in own])
-                    for by in (0, *(lift.by for lift in shape.lifts))
-                ],
-            )
-            for shape, own in colors.items()
-        ]
+        batches = []
+        for shape, own in colors.items():
+            offsets = [0, *(lift.by for lift in shape.lifts)]
+            places = [np.array([self._places[color + by] for color in own]) for by in offsets]
+            batches.append((shape, places))
+        return batches
 
     def _slope(self, _: float, state: Array) -> Array:
         slope = np.empty(len(state))
         for shape, (own, *above) in self._batches:
-            medium = shape.censored([_returns(state[places]) for places in above], 0.0)
-            up, block = medium.rising, state[own]
+            censored = shape.censored([_returns(state[places]) for places in above], 0.0)
+            up, block = censored.rising, state[own]
             # With the leak as one more falling phase, the escape obeys the same equation as Ψ.
-            onward = np.concatenate([medium.generator[..., up:], medium.leak[..., None]], axis=-1)
-            growth = medium.generator[..., :up, :up] + block[..., :-1] @ medium.generator[..., up:, :up]
+            onward = np.concatenate([censored.generator[..., up:], censored.leak[..., None]], axis=-1)
+            growth = censored.generator[..., :up, :up] + block[..., :-1] @ censored.generator[..., up:, :up]
             slope[own] = onward[..., :up, :] + growth @ block + block[..., :-1] @ onward[..., up:, :]
         return slope
 
@@ -138,19 +149,23 @@ class ColoredBusyPeriod:
         if tolerance not in self._paths:
             start = np.zeros(sum(places.size for places in self._places.values()))
             start[np.concatenate([places[:, -1] for places in self._places.values()])] = 1
-            absolute: Any = np.where(start > 0, 1e-300, tolerance / 100)
-            self._paths[tolerance] = [DOP853(self._slope, 0.0, start, np.inf, rtol=tolerance, atol=absolute)]
-        stepper, *steps = path = self._paths[tolerance]
+            absolute: Any = np.where(start > 0, _ESCAPE_TOLERANCE, tolerance / _RELATIVE_OVER_ABSOLUTE)
+            self._paths[tolerance] = (
+                DOP853(self._slope, 0.0, start, np.inf, rtol=tolerance, atol=absolute),
+                [],
+            )
+        stepper, steps = self._paths[tolerance]
         while not steps or stepper.t < level:
-            if self._sides(stepper.y)[1] < 1e-280:
+            if self._sides(stepper.y)[1] < _NO_ESCAPE:
                 state: Array = stepper.y.copy()
                 for places in self._places.values():
                     state[places[:, -1]] = 0
                 return state
-            if stepper.nfev * (len(self._batches) + stepper.n / 1000) > _MOST_PEAK_WORK or stepper.step():
+            work = stepper.nfev * (len(self._batches) + stepper.n / _UNKNOWNS_PER_WORK)
+            # A step returns a message only if it fails.
+            if work > _MOST_PEAK_WORK or stepper.step() is not None:
                 raise SolveError("the peak takes too many steps with this many colors, or such unequal rates")
             steps.append(stepper.dense_output())
-            path.append(steps[-1])
         return np.asarray(steps[int(np.searchsorted([step.t_max for step in steps], level))](level))
 
     def _sides(self, state: Array) -> Array:

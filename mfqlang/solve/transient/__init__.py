@@ -1,1 +1,11 @@
-"""Map."""
+"""Questions about time: first passages, and the queue at a fixed or a random time.
+
+The solver gives a value at an exponential time of rate s, by letting paths leak at that rate. These modules
+build on that. In reading order:
+
+    tags      a system with a tag beside its phase, and moments from counting rare marks
+    episode   paths from a start until they stop: the chance, transform and moments of the stopping time
+    service   the transform of the time that a modulated server needs for an amount of fluid
+    horizon   from exponential times to Erlang and phase-type ones
+    bromwich  from exponential times to a fixed one, with an estimate of the error
+"""

@@ -1,8 +1,10 @@
 """Paths from a start until they stop: first passages and busy periods.
 
-The transform E exp(-sτ) is the flux that stops when the clock leaks at rate s, as in section 5 of Akar,
-Gursoy, Horváth and Telek, "Transient and First Passage Time Distributions of First- and Second-order
-Multi-regime Markov Fluid Queues via ME-fication".
+Let τ be the time at which a path stops. When the clock leaks at rate s, a path gets that far with the chance
+exp(-sτ). So E[exp(-sτ); τ is finite] is the flux that stops, which one solve gives. This is section 5 of
+Akar, Gursoy, Horváth and Telek (2020), "Transient and First Passage Time Distributions of First- and
+Second-order Multi-regime Markov Fluid Queues via ME-fication", Methodology and Computing in Applied
+Probability.
 """
 
 from __future__ import annotations
@@ -30,16 +32,21 @@ class _Solved(NamedTuple):
     moment_gap: float
 
 
-def _drift_gap(stretch: Regime, trusts_balance: bool = True) -> float:
-    if stretch.ladder is None or not stretch.layer.size:
+def _drift_gap(regime: Regime, trusts_balance: bool = True) -> float:
+    if regime.ladder is None or not regime.layer.size:
         return 1.0
     # Paths that leak on the way also keep a layer from being crossed.
-    gap = stretch.ladder.drift_gap(stretch.height, trusts_balance)
-    return max(gap, float(np.abs(stretch.layer[:, -1]).max()))
+    gap = regime.ladder.drift_gap(regime.height, trusts_balance)
+    return max(gap, float(np.abs(regime.layer[:, -1]).max()))
 
 
 class Episode:
-    """`outcomes[phase]` is the row that a path adds to the results when it stops in that phase."""
+    """The paths of a system from `start` until they meet an exit `STOP`.
+
+    `outcomes` has the shape (phases, k): a path that stops in a phase adds that phase's row to the results.
+    Results have k entries, after the axis of a batch of rates if there is one. Paths need not stop: `never`
+    is the mass that doesn't. A solve that loses or gains mass raises SolveError.
+    """
 
     def __init__(self, system: System, start: Start, outcomes: Array) -> None:
         self.system, self.start, self.outcomes = system, start, outcomes
@@ -63,7 +70,7 @@ class Episode:
             raise SolveError("the solution fails its own check of total mass")
         regimes = [] if np.any(s) else [junction.above for junction in junctions if junction.above]
         bounded = regimes[: len(junctions) - 1]
-        moment_gap = min((_drift_gap(stretch, trusts_balance=False) for stretch in bounded), default=1.0)
+        moment_gap = min((_drift_gap(regime, trusts_balance=False) for regime in bounded), default=1.0)
         return _Solved(
             ended[..., :-1] @ by_outcome, ended[..., -1], list(map(_drift_gap, regimes)), moment_gap
         )
@@ -79,6 +86,7 @@ class Episode:
 
     @property
     def total(self) -> Array:
+        """The chance of stopping, by outcome."""
         return self._at_zero_rate.stopped
 
     @cached_property
@@ -101,7 +109,7 @@ class Episode:
 
     @property
     def drift_gaps(self) -> list[float]:
-        """For each stretch: small if it is wide, and its mean drift is near zero, but not zero."""
+        """For each regime: small if it is wide, and its mean drift is near zero, but not zero."""
         return self._at_zero_rate.drift_gaps
 
     @property
@@ -119,22 +127,27 @@ class Episode:
         return self._solve(0.0, without)[:2]
 
     def moments(self, degree: int) -> Array:
-        """E[τᵏ; τ is finite] for k = 0..degree."""
+        """E[τᵏ; τ is finite] for k = 0..degree, of shape (degree + 1, outcomes).
+
+        Where the level can wander off with a mean drift of zero, all moments from the first on are infinite.
+        """
         if 0 in self.top_drifts:
-            return np.vstack([self.total, *[np.where(self.total > 0, np.inf, 0)] * degree])
+            infinite = np.where(self.total > 0, np.inf, 0)
+            return np.vstack([self.total, np.tile(infinite, (degree, 1))])
         stages = np.eye(degree + 1)
         start = self.start._replace(weights=np.kron(self.start.weights, stages[0]))
 
         def reached(rate: float) -> Array:
-            system = tagged(self.system, lambda row, way: stages, rate * np.eye(degree + 1, k=1))
+            system = tagged(self.system, lambda zone, way: stages, rate * np.eye(degree + 1, k=1))
             return Episode(system, start, np.kron(self.outcomes, stages)).total.reshape(-1, degree + 1).T
 
         return raw_moments(reached, degree, self.fastest_rate)
 
     @property
     def fastest_rate(self) -> float:
-        zones = dict.fromkeys([*self.system.regimes, self.system.thresholds[0].dynamics])
-        return float(max((z.rates.row_sums(self.system.size) * z.clock).real.max() for z in zones)) or 1.0
+        distinct = dict.fromkeys([*self.system.regimes, self.system.thresholds[0].dynamics])
+        leaving = [dynamics.rates.row_sums(self.system.size) * dynamics.clock for dynamics in distinct]
+        return float(max(rates.real.max() for rates in leaving)) or 1.0
 
     def watched_at(self, threshold: int) -> tuple[Junction, Block, Array]:
         """The chain on one threshold's states, with `out` by outcome, and the mass that stops without meeting it."""

@@ -1,9 +1,10 @@
 """From exponential horizons to other random ones.
 
-F(s) = ∫ s exp(-st) f(t) dt is the value of f at an exponential time of rate s. The value at another time is
-a weighted sum of F at complex rates. This gives the numbers of Akar, Gursoy, Horváth and Telek, "Transient
-and First Passage Time Distributions of First- and Second-order Multi-regime Markov Fluid Queues via
-ME-fication", without their auxiliary queue.
+F(s) = ∫ s exp(-st) f(t) dt is the value of f at an exponential time of rate s. The value at another random
+time is a weighted sum of F at complex rates. This gives the same numbers as the auxiliary queue of
+Akar, Gursoy, Horváth and Telek (2020), "Transient and First Passage Time Distributions of First- and
+Second-order Multi-regime Markov Fluid Queues via ME-fication", Methodology and Computing in Applied
+Probability.
 """
 
 from __future__ import annotations
@@ -19,14 +20,31 @@ from mfqlang.solve.blocks import Array, SolveError
 # From rates to F at each of them, and to a bound on the error of each.
 NoisyTransform = Callable[[Array], tuple[Array, Array]]
 
+# The relative error that is allowed for in one solve: about 18 times the spacing of doubles.
 _ROUNDING = 4e-15
+# The relative error above which a better circle is tried. It keeps ten digits.
 _WANTED = 5e-11
+# Each stage costs two solves, so this bounds the work.
 _MOST_STAGES = 4000
+# The chance of the stages that a mixture leaves out: below rounding at first, and far less for a tiny value.
 _NEGLIGIBLE_CHANCE, _TINIEST_CHANCE = 1e-18, 1e-120
-# A circle of the depth d has the radius r with r^stages = 10^-d.
-_USUAL_DEPTH = 3.3
+# A circle of the depth d has the radius r with r^stages = 10^-d. It magnifies rounding by 10^d, and with p points
+# for each stage its aliasing is 10^(-pd). The usual circle keeps both near 1e-13.
+_USUAL_DEPTH, _USUAL_POINTS = 3.3, 4
+# What is tried for a value that the usual circle gives poorly.
 _DEPTHS = 2.0 ** np.arange(-2, 7.6, 0.5)
+_POINTS = (4, 8, 16, 32, 64)
 _MOST_CIRCLES = 4
+# No radius is below 1e-8, because 1 - z would then keep less than half of the digits of z.
+_MOST_DEPTH_PER_STAGE = 8
+# Points are added to a circle until its aliasing is within this factor of the rounding of one term.
+_ALIASING_OVER_ROUNDING = 100
+# Just above underflow. It keeps an infinite size from being multiplied by 0.
+_TINY = 1e-300
+# Eigenvectors with this condition number cost three digits, about as many as the usual circle does.
+_WORST_CONDITION = 1e3
+# The depth of the circle for a count's law: rounding grows by 1e3, and aliasing is 1e-12.
+_LATTICE_DEPTH = 3
 
 
 class Rule(NamedTuple):
@@ -69,7 +87,7 @@ class ErlangMixture(NamedTuple):
 
     @property
     def gain(self) -> float:
-        return self._circle(_USUAL_DEPTH, 4).gain
+        return self._circle(_USUAL_DEPTH, _USUAL_POINTS).gain
 
     def _weights(self, points: Array) -> Array:
         return np.asarray(np.polyval(self.chances[::-1], 1 / points) / (1 - points))
@@ -84,24 +102,24 @@ class ErlangMixture(NamedTuple):
         stages = len(self.chances)
         # No coefficient near stage 5 `stages` is larger than this.
         later = 3 * math.sqrt(stages) * np.abs(transform(np.array([self.rate / (5 * stages)]))[0][0])
-        value, error, rounding = self._circle(_USUAL_DEPTH, 4).apply(transform)
-        rounding = rounding + later * 10 ** (-4 * _USUAL_DEPTH)
+        value, error, rounding = self._circle(_USUAL_DEPTH, _USUAL_POINTS).apply(transform)
+        rounding = rounding + later * 10 ** (-_USUAL_POINTS * _USUAL_DEPTH)
         is_poor = rounding > np.maximum(_WANTED * np.abs(value), error)
-        for rule, aliasing in self._better_circles(transform, is_poor) if is_poor.any() else []:
+        for rule, aliasing in self._better_circles(transform, is_poor):
             other, other_error, other_rounding = rule.apply(transform)
             is_better = other_error + other_rounding + aliasing < error + rounding
             value, error = np.where(is_better, other, value), np.where(is_better, other_error, error)
             rounding = np.where(is_better, other_rounding + aliasing, rounding)
-        if (
-            self.longer
-            and (self.left_out * later > np.maximum(_WANTED * np.abs(value), error + rounding)).any()
-        ):
+        tolerated = np.maximum(_WANTED * np.abs(value), error + rounding)
+        if self.longer and (self.left_out * later > tolerated).any():
             return self.longer().apply(transform)
         return value, error, rounding + self.left_out * later
 
     def _better_circles(self, transform: NoisyTransform, is_poor: Array) -> list[tuple[Rule, Array]]:
         """Each with its aliasing, by Cauchy's bound on the later coefficients from a wider circle."""
-        depths = _DEPTHS[8 * len(self.chances) >= _DEPTHS]
+        if not is_poor.any():
+            return []
+        depths = _DEPTHS[_MOST_DEPTH_PER_STAGE * len(self.chances) >= _DEPTHS]
         radii = 10 ** (-depths / len(self.chances))
         sizes = (np.abs(transform(self.rate * (1 - radii))[0]).T * self._weights(radii)).T
         # A transform that underflows says nothing about its circle.
@@ -109,18 +127,25 @@ class ErlangMixture(NamedTuple):
         circles = []
         best = np.asarray(1 + sizes[1:].argmin(axis=0))
         for index in np.unique(best[is_poor])[::-1][:_MOST_CIRCLES].tolist():
-            for points_per_stage in (4, 8, 16, 32, 64):
+            for points_per_stage in _POINTS:
                 shrinking = 10 ** (points_per_stage * (depths[:index] - depths[index]))
-                aliasing = 2 * (sizes[:index].T * np.maximum(shrinking, 1e-300)).T.min(axis=0)
-                if (aliasing <= 100 * _ROUNDING * sizes[index])[is_poor & (best == index)].all():
+                aliasing = 2 * (sizes[:index].T * np.maximum(shrinking, _TINY)).T.min(axis=0)
+                if (aliasing <= _ALIASING_OVER_ROUNDING * _ROUNDING * sizes[index])[
+                    is_poor & (best == index)
+                ].all():
                     break
             circles.append((self._circle(depths[index], points_per_stage), aliasing))
         return circles
 
 
 def phase_type_rule(alpha: Array, generator: Array) -> Rule | ErlangMixture:
+    """The rule for a phase-type horizon, with `alpha` of shape (n,) and `generator` of shape (n, n).
+
+    If -generator = V diag(λ) V⁻¹, the value is Σᵢ (alpha V)ᵢ (V⁻¹ 1)ᵢ F(λᵢ). Repeated rates leave V singular, or
+    nearly so. The law is then uniformized, and SolveError is raised if that takes too many stages.
+    """
     rates, vectors = np.linalg.eig(-generator)
-    if np.linalg.cond(vectors) < 1e3:
+    if np.linalg.cond(vectors) < _WORST_CONDITION:
         return Rule(rates, (alpha @ vectors) * np.linalg.solve(vectors, np.ones(len(alpha))))
     mixture = _uniformized(alpha, generator, _NEGLIGIBLE_CHANCE)
     if mixture.left_out > _ROUNDING:
@@ -153,4 +178,4 @@ def lattice_points(count: int) -> tuple[Array, Array]:
 
     Coefficient n is the real part of Σ weights g(z) / zⁿ, with about 1e-12 of aliasing.
     """
-    return _half_circle(10 ** (-3 / count), 4 * count)
+    return _half_circle(10 ** (-_LATTICE_DEPTH / count), _USUAL_POINTS * count)

@@ -1,4 +1,7 @@
-"""A system with a tag beside its phase, which records something about the path. Phase j with tag a is j T + a."""
+"""A system with a tag beside its phase, which records something about the path.
+
+With T tags, phase j with tag a has the number j T + a.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +10,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, Dynamics, Edges, Exit, SolveError, System, Threshold
+from mfqlang.solve.blocks import (
+    Array,
+    Dynamics,
+    Edges,
+    Exit,
+    SolveError,
+    System,
+    Threshold,
+    regime_zone,
+    threshold_zone,
+)
 
-# The tags' transition matrix on being in a row (2k at threshold k, 2k + 1 above it) and moving up (1),
-# down (-1) or not at all (0). A second step of the same kind must change nothing.
+# The tags' transition matrix on being in a zone and moving up (1), down (-1) or not at all (0).
+# A second step of the same kind must change nothing.
 Step = Callable[[int, int], Array]
-_SMALLEST, _LARGEST_EXACT_MARK = 1e-280, 1e-20
+
+# A row of chances that is this close to a sum of 1 misses it only by rounding.
+_ROW_SUM_ROUNDING = 1e-14
+# Doubles underflow near 1e-308. Divisors are kept above the first of these, and chances above the second,
+# which leaves room for the products within a solve.
+_TINY, _SMALLEST = 1e-300, 1e-280
+# The chance of a mark is also the relative bias of a moment, so it must stay well below rounding.
+_LARGEST_EXACT_MARK = 1e-20
+# At first one mark has the chance 1e-100, or more if all the marks together would fall below 1e-160.
+_DECADES_OF_ONE_MARK, _DECADES_OF_ALL_MARKS = 100, 160
+# A rate is accepted if the chance of a mark has this share of the decades that were aimed at.
+_ENOUGH_DECADES = 0.7
+# Each attempt rescales the rate by what the last one measured, so a few are enough.
+_MOST_ATTEMPTS = 8
 
 
 def kron_edges(edges: Edges, matrix: Array) -> Edges:
@@ -36,40 +62,40 @@ def tagged(system: System, step: Step, ticking: Array | None = None) -> System:
     same = np.eye(size)
     known: dict[tuple[object, ...], Dynamics] = {}
 
-    def zone_of(zone: Dynamics, by_direction: list[Array], upward: Array, downward: Array) -> Dynamics:
-        key = zone, *(matrix.tobytes() for matrix in (*by_direction, upward, downward))
-        if key not in known:
-            direction = np.where(zone.variance > 0, 0, np.sign(zone.drift))[zone.rates.target]
-            moves = [(zone.rates.only(direction == way), by_direction[way]) for way in (0, 1, -1)]
-            leak = np.broadcast_to(zone.leak, system.size).repeat(size)
-            for edges, matrix in (*moves, (zone.up, upward), (zone.down, downward)):
-                leak = leak + np.outer(edges.row_sums(system.size), _missing(matrix)).ravel()
-            rates = [kron_edges(*pair) for pair in moves] + (
-                [] if ticking is None else [ticks(phases, zone.clock, ticking)]
-            )
-            drift, variance, clock = (
-                vector.repeat(size) for vector in (zone.drift, zone.variance, zone.clock)
-            )
-            known[key] = Dynamics(
-                Edges.joined(rates),
-                drift,
-                variance,
-                clock,
-                kron_edges(zone.up, upward),
-                kron_edges(zone.down, downward),
-                leak,
-            )
+    def with_tags(dynamics: Dynamics, by_direction: list[Array], upward: Array, downward: Array) -> Dynamics:
+        key = dynamics, *(matrix.tobytes() for matrix in (*by_direction, upward, downward))
+        if key in known:
+            return known[key]
+        direction = np.where(dynamics.variance > 0, 0, np.sign(dynamics.drift))[dynamics.rates.target]
+        moves = [(dynamics.rates.only(direction == way), by_direction[way]) for way in (0, 1, -1)]
+        leak = np.broadcast_to(dynamics.leak, system.size).repeat(size)
+        for edges, matrix in (*moves, (dynamics.up, upward), (dynamics.down, downward)):
+            leak = leak + np.outer(edges.row_sums(system.size), _missing(matrix)).ravel()
+        rates = [kron_edges(edges, matrix) for edges, matrix in moves]
+        if ticking is not None:
+            rates.append(ticks(phases, dynamics.clock, ticking))
+        known[key] = Dynamics(
+            Edges.joined(rates),
+            dynamics.drift.repeat(size),
+            dynamics.variance.repeat(size),
+            dynamics.clock.repeat(size),
+            kron_edges(dynamics.up, upward),
+            kron_edges(dynamics.down, downward),
+            leak,
+        )
         return known[key]
 
     def leaving(index: int, way: int) -> Array:
-        stretch = index if way > 0 else index - 1
-        if not 0 <= stretch < len(system.regimes) or not system.width(stretch):
-            return step(2 * index, way)
-        return np.asarray(step(2 * index, way) @ step(2 * stretch + 1, way))
+        """The step at a threshold, and then the step in the regime that the path enters, if it holds any level."""
+        at_threshold = step(threshold_zone(index), way)
+        regime = index if way > 0 else index - 1
+        if not 0 <= regime < len(system.regimes) or not system.width(regime):
+            return at_threshold
+        return np.asarray(at_threshold @ step(regime_zone(regime), way))
 
     thresholds = []
     for index, threshold in enumerate(system.thresholds):
-        resting, upward, downward = step(2 * index, 0), leaving(index, 1), leaving(index, -1)
+        resting, upward, downward = step(threshold_zone(index), 0), leaving(index, 1), leaving(index, -1)
         by_exit = {
             Exit.STAY: resting,
             Exit.STOP: resting,
@@ -82,46 +108,49 @@ def tagged(system: System, step: Step, ticking: Array | None = None) -> System:
             kron_edges(settle.only(threshold.exits[settle.target] == way), m) for way, m in by_exit.items()
         ]
         arrival = threshold.arrival and kron_edges(threshold.arrival, same)
-        zone = zone_of(threshold.dynamics, [same] * 3, upward, downward)
+        dynamics = with_tags(threshold.dynamics, [same] * 3, upward, downward)
         thresholds.append(
-            Threshold(threshold.level, zone, threshold.exits.repeat(size), arrival, Edges.joined(settles))
+            Threshold(threshold.level, dynamics, threshold.exits.repeat(size), arrival, Edges.joined(settles))
         )
     regimes = []
-    for index, zone in enumerate(system.regimes):
-        by_direction = [step(2 * index + 1, way) for way in (0, 1, -1)]
-        regimes.append(zone_of(zone, by_direction, by_direction[1], by_direction[-1]))
+    for index, dynamics in enumerate(system.regimes):
+        by_direction = [step(regime_zone(index), way) for way in (0, 1, -1)]
+        regimes.append(with_tags(dynamics, by_direction, by_direction[1], by_direction[-1]))
     return replace(system, thresholds=tuple(thresholds), regimes=tuple(regimes))
 
 
 def _missing(matrix: Array) -> Array:
     missing = 1 - matrix.sum(axis=1)
-    return np.where(np.abs(missing) < 1e-14, 0, missing)
+    return np.where(np.abs(missing) < _ROW_SUM_ROUNDING, 0, missing)
 
 
 def stage_moments(reached: Callable[[float], Array], degree: int, typical_rate: float) -> Array:
     """E[Xᵏ] / k! for k = 0..degree, or E[C(X, k)] for a count.
 
     `reached(ε)[k]` is the chance that X, marked at the rate ε, gets exactly k marks, which is
-    εᵏ E[Xᵏ] / k! for a tiny ε. The solver's relative accuracy makes this exact to rounding.
+    εᵏ E[Xᵏ] / k! for a tiny ε. The bias is of the order ε X, far below rounding, so a moment has the relative
+    accuracy with which the solver gives a tiny chance. `reached` and the result are (degree + 1, outcomes).
+    SolveError is raised if no ε keeps all the chances within the range of doubles.
     """
-    wanted = 10.0 ** -min(100, 160 / degree)
+    wanted = 10.0 ** -min(_DECADES_OF_ONE_MARK, _DECADES_OF_ALL_MARKS / degree)
     rate = wanted * typical_rate
-    for _ in range(8):
+    for _ in range(_MOST_ATTEMPTS):
         chances = reached(rate)
         totals = np.abs(chances).sum(axis=1)
-        ratio = (totals[1:] / np.maximum(totals[:-1], 1e-300)).max()
+        ratio = (totals[1:] / np.maximum(totals[:-1], _TINY)).max()
         rarest = np.abs(chances[0])[np.abs(chances[0]) > _SMALLEST].min(initial=1.0)
         # The marks must not make a rare outcome underflow.
         needed = min(float(_SMALLEST / rarest) ** (1 / degree), _LARGEST_EXACT_MARK)
         if needed > wanted:
             rate, wanted = rate * needed / wanted, needed
             continue
-        if ratio < wanted**0.7:
+        if ratio < wanted**_ENOUGH_DECADES:
+            # In two halves, because the whole power of the rate may underflow.
             return np.array(
                 [chance / rate ** (order / 2) / rate ** (order / 2) for order, chance in enumerate(chances)]
             )
         rate *= wanted / min(ratio, 1.0)
-        if not rate > 1e-300:
+        if not rate > _TINY:
             break
     raise SolveError("this moment is too large, or of too high an order, for doubles")
 
