@@ -9,7 +9,7 @@ import pytest
 from helpers import ask, close, program, warnings_of
 
 from mfqlang import ModelWarning
-from mfqlang.query.busy.laws import CountWeights
+from mfqlang.query.busy.laws import CountLaw
 from mfqlang.query.inversion.solves import Solves
 
 SEEDS = range(max(2, int(os.environ.get("MFQ_EXAMPLES", "0")) // 10))
@@ -123,7 +123,7 @@ def test_the_jobs_in_a_busy_period_by_catalan_numbers(seed):
 def test_large_counts_from_the_generating_function_of_a_geometric_law(seed):
     random = np.random.default_rng([8, seed])
     ratio, first = 1 - spread(random, 0.002, 0.5), int(random.integers(10, 2000))
-    weights = CountWeights(
+    weights = CountLaw(
         lambda most: np.array([[1 - ratio], [ratio]]),
         1,
         1,

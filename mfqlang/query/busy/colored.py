@@ -27,9 +27,17 @@ from mfqlang.solve.colored.periods import ColoredBusyPeriod
 
 
 class ColoredBusyPeriods(Method):
+    """A busy period is an excursion from the empty queue, folded in from the top color down.
+
+    Its transform comes from that recursion at a rate s, and the law of its peak from an ODE in the level: see
+    `solve/colored/periods.py`. The recursion is in Van Houdt, "Colored Markov Modulated Fluid Queues".
+    """
+
     name = "busy period"
     scope = "`busy.duration`, `busy.peak` and `idle.duration` in a colored queue."
-    accuracy = "About 12 digits for moments of a duration. Other values have an error estimate."
+    accuracy = (
+        "About 11 digits for `idle.duration` and moments of `busy.duration`. The rest has an error estimate."
+    )
 
     def concerns(self, question: Question) -> bool:
         return question.measure.family in ("busy", "idle") and question.model.colors > 0
@@ -59,23 +67,21 @@ def _analysis(question: Question) -> ColorAnalysis:
 def _plan(analysis: ColorAnalysis, measure: Measure) -> Plan:
     (quantity,) = measure.quantities
     layout = positive_layout(quantity.key, Grid({}), False)
-    law = analysis.stationary
-    is_idle = law.shapes[0].phases < analysis.table.environment.size
+    stationary = analysis.stationary
+    is_idle = stationary.shapes[0].phases < analysis.table.environment.size
 
     def answer() -> float:
-        period = analysis.kept("period", lambda: ColoredBusyPeriod(law, is_idle))
+        period = analysis.kept("period", lambda: ColoredBusyPeriod(stationary, is_idle))
         if not period.rate > 0:
             raise no_periods(measure.site)
         if quantity.name == "busy.duration":
             duration = analysis.kept(quantity, lambda: _duration(period, analysis))
             return duration_statistic(duration, quantity.key, Grid({}), measure)
-        weights = analysis.kept(
-            quantity,
-            lambda: (
-                _peak(period, analysis) if quantity.name == "busy.peak" else _idle(period, analysis, is_idle)
-            ),
-        )
-        return statistic(Single(layout, weights), measure)
+        if quantity.name == "busy.peak":
+            law = analysis.kept(quantity, lambda: _peak(period, analysis))
+        else:
+            law = analysis.kept(quantity, lambda: _idle(period, analysis, is_idle))
+        return statistic(Single(layout, law), measure)
 
     def check() -> None:
         if quantity.name == "busy.duration":
@@ -97,6 +103,7 @@ def _duration(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Duration:
 
 def _peak(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Law:
     def sides(level: float) -> tuple[Array, Array]:
+        """The chances that the peak is below and above this level, and their errors."""
         if level in (0, np.inf):
             return np.array([level > 0, level == 0], float), np.zeros(2)
         return period.peak_sides(level)
@@ -107,7 +114,7 @@ def _peak(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Law:
         (lower, lower_error), (upper, upper_error) = sides(low), sides(high)
         # The difference of the heads, and that of the tails.
         masses, errors = np.maximum((upper - lower) * [1, -1], 0), lower_error + upper_error
-        surest = int(errors[1] <= errors[0])
+        surest = 1 if errors[1] <= errors[0] else 0
         return Measured(masses[surest, None], float(errors[surest]))
 
     mass, first = analysis.stationary.level_moments(0.0, 1)
@@ -115,6 +122,7 @@ def _peak(period: ColoredBusyPeriod, analysis: ColorAnalysis) -> Law:
 
 
 def _idle(period: ColoredBusyPeriod, analysis: ColorAnalysis, is_idle: Array) -> Law:
+    """A phase-type time, from the states in which busy periods end."""
     empty = analysis.stationary.shapes[0]
     start = np.zeros(len(is_idle))
     start[is_idle] = period.ends()

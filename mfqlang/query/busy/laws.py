@@ -1,4 +1,4 @@
-"""The laws of a period's peak, valley and number of peaks. Zone 0 is the value 0, and zone 1 all others."""
+"""The laws of a period's peak, valley and number of peaks."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.kernel.rewards import powers
 from mfqlang.solve.transient.horizon import lattice_points
 
+# Each count or level costs a solve or more, so this bounds the time.
 _MOST_COUNTED = 4096
 # A tail is followed until it is this share of its window's mass.
 _NEGLIGIBLE_TAIL = 1e-17
@@ -28,13 +29,24 @@ _SERIES_ERROR = 1e-11
 _ACCURATE_ENOUGH = 1e-7
 # No window is narrower than this share of its level.
 _NARROWEST = 1e-9
+# This ends the halving of a window that starts at 0, where no share of the level can.
+_NARROWEST_AT_ZERO = 1e-100
+# A tail is fitted to this share of its window's mass, which is below the ten printed digits.
+_FIT_ERROR = 1e-11
+# The degrees of the fits that are tried. Each has all the points of the one before.
+_FIT_DEGREES = (8, 16, 32, 64)
+# A density's first window, as a share of the law's scale, and the factor by which it shrinks.
+_FIRST_STEP, _SHRINKING = 1e-3, 16
+# A density from differences keeps ten digits at best. The extrapolation multiplies a window's error by about
+# this gain over the step.
+_SLOPE_ROUNDING, _RICHARDSON_GAIN = 1e-10, 30
 
 
 class WindowLaw(Law):
     """A law known by the mass of any window. Moments and densities come from many windows, with their error.
 
     `window(low, high)` is the mass of an open interval, or of a point. `reaching(x)` is P(X >= x), where that is
-    cheaper to find.
+    cheaper to find. `scale` is a typical value. The moments are E[Yᵏ] = ∫ k yᵏ⁻¹ P(Y > y) dy.
     """
 
     has_exact_windows = False
@@ -55,9 +67,8 @@ class WindowLaw(Law):
         if self._reaching is None:
             return self._window(low, high)
         first = self._reaching(low + self._is_whole)
-        return Measured(
-            np.array([first - (self._reaching(high) if high < math.inf else 0)]), SOLVE_ROUNDING * first
-        )
+        past = self._reaching(high) if high < math.inf else 0.0
+        return Measured(np.array([first - past]), SOLVE_ROUNDING * first)
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         mass, error = self._window(low, high)
@@ -72,12 +83,12 @@ class WindowLaw(Law):
             return self._between(low + distance, high) if distance else Measured(mass, error)
 
         if self._is_whole:
-            moments, doubt = _sums_from_tails(beyond, int(min(end, high - 2) - low), degree, mass)
-            doubt = noticeable(doubt + neglected, moments)
+            moments, moment_error = _sums_from_tails(beyond, int(min(end, high - 2) - low), degree, mass)
+            moment_error = noticeable(moment_error + neglected, moments)
         else:
-            moments, doubt = _moments_from_tails(beyond, 0.0, end - low, degree, 1e-11 * mass)
-            doubt = doubt + neglected
-        return Measured(np.vstack([mass, moments]), np.vstack([error + 0 * mass, doubt]))
+            moments, moment_error = _moments_from_tails(beyond, 0.0, end - low, degree, _FIT_ERROR * mass)
+            moment_error = moment_error + neglected
+        return Measured(np.vstack([mass, moments]), np.vstack([error + 0 * mass, moment_error]))
 
     def _reach(self, low: float, high: float, degree: int, mass: Array) -> tuple[float, Array]:
         """How far a window's tail must be followed, and a bound on what the rest adds to each moment from the first."""
@@ -85,25 +96,34 @@ class WindowLaw(Law):
         def tail(distance: float) -> Array:
             return self._between(low + distance, high).value if low + distance < high else 0 * mass
 
-        reach = math.ceil(self._scale) if self._is_whole else self._scale
-        # A tail that is tiny but nearly flat can still hold most of a moment.
-        while ((left := tail(reach)) > _NEGLIGIBLE_TAIL * mass).any() or (
-            left.any()
-            and (
-                tail(reach + (math.ceil(reach / 8) if self._is_whole else reach / 8))
-                > left / 2 ** (degree + 1)
-            ).any()
-        ):
+        def rounded_up(distance: float) -> float:
+            return math.ceil(distance) if self._is_whole else distance
+
+        def is_negligible(distance: float, left: Array) -> bool:
+            if (left > _NEGLIGIBLE_TAIL * mass).any():
+                return False
+            if not left.any():
+                return True
+            # A tail that is tiny but nearly flat can still hold most of a moment.
+            further = tail(distance + rounded_up(distance / 8))
+            return not (further > left / 2 ** (degree + 1)).any()
+
+        reach = rounded_up(self._scale)
+        left = tail(reach)
+        while not is_negligible(reach, left):
             reach *= 2
+            left = tail(reach)
         return reach, 2 * left * (2.0 * reach) ** np.arange(1, degree + 1)[:, None]
 
     def density(self, zone: int, point: float, side: int) -> Measured:
         """From ever narrower windows, since a law may turn on a scale far below its mean."""
-        step = 1e-3 * self._scale
+        step = _FIRST_STEP * self._scale
         if point > 0:
             step = min(step, point / 8)
         found, is_limited_by_step = self._extrapolated(point, side * step)
-        while is_limited_by_step and (step := step / 16) > _NARROWEST * (point or _NARROWEST * self._scale):
+        narrowest = _NARROWEST * (point or _NARROWEST * self._scale)
+        while is_limited_by_step and step / _SHRINKING > narrowest:
+            step /= _SHRINKING
             found, is_limited_by_step = self._extrapolated(point, side * step)
         return found
 
@@ -115,8 +135,12 @@ class WindowLaw(Law):
         for order in (2, 4):
             slopes = [(order * finer - coarser) / (order - 1) for coarser, finer in pairwise(slopes)]
         value, misfit = slopes[1], np.abs(slopes[1] - slopes[0])
-        inherited = 1e-10 * np.abs(value) + 30 * max(float(window.error) for window in found) / abs(step)
-        is_limited_by_step = (misfit > np.maximum(_ACCURATE_ENOUGH * np.abs(value), 16 * inherited)).any()
+        inherited = _SLOPE_ROUNDING * np.abs(value) + _RICHARDSON_GAIN * max(
+            float(window.error) for window in found
+        ) / abs(step)
+        is_limited_by_step = (
+            misfit > np.maximum(_ACCURATE_ENOUGH * np.abs(value), _SHRINKING * inherited)
+        ).any()
         return Measured(value, misfit + inherited), bool(is_limited_by_step)
 
 
@@ -140,7 +164,7 @@ def _moments_from_tails(
 
     Each value is a solve, so the points are nested. They include the ends, where a tail can turn sharply.
     """
-    for count in (8, 16, 32, 64):
+    for count in _FIT_DEGREES:
         shares = np.sin(np.pi / 2 * (np.arange(count + 1) / count)) ** 2
         found = [
             tail(point) for point in tracked((low + (high - low) * shares).tolist(), count + 1, "solving")
@@ -150,7 +174,7 @@ def _moments_from_tails(
         if (misfit <= tolerance + inherited).all():
             break
     else:
-        if high - low > 1e-9 * high + 1e-100:
+        if high - low > _NARROWEST * high + _NARROWEST_AT_ZERO:
             halves = [
                 _moments_from_tails(tail, *ends, degree, 1.5 * tolerance)
                 for ends in pairwise([low, (low + high) / 2, high])
@@ -164,7 +188,7 @@ def _moments_from_tails(
     )
 
 
-class CountWeights(Law):
+class CountLaw(Law):
     """A count, from exact small values, its generating function and its binomial moments.
 
     `capped(n)` gives the rows P(X = 0), ..., P(X = n - 1), P(X >= n), and `binomial(n, degree)` the rows
@@ -194,10 +218,10 @@ class CountWeights(Law):
         return Measured(self._longest)
 
     def _series_table(self, count: int) -> Measured:
-        """Likewise, from the generating function."""
+        """Likewise, from the generating function, by Cauchy's integral on a circle."""
         if count > _MOST_COUNTED:
             raise SolveError(f"counts past {_MOST_COUNTED:,} are out of reach")
-        count = 1 << (count - 1).bit_length()
+        count = 2 ** (count - 1).bit_length()  # so that nearby counts share their solves
         points, weights = lattice_points(count)
         values = np.concatenate(list(self._generating.each(points)))
         sums = np.fft.fft(weights[:, None] * values, 4 * count, axis=0)[:count].real
@@ -208,19 +232,21 @@ class CountWeights(Law):
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         first, last = (low, high) if low == high else (low + 1, high - 1)
-        count, is_tail = int(first if last == math.inf else last + 1), last == math.inf and degree > 0
+        count = int(first if last == math.inf else last + 1)
         if count > self._cheap:
-            table = self._series_table(count)
-            found = (
-                self._whole_less_head(table, count, degree)
-                if is_tail
-                else _summed(table, first, last, degree, from_top)
-            )
+            found = self._from_series(first, last, count, degree, from_top)
             if count > self._affordable or np.all(found.error <= _ACCURATE_ENOUGH * found.value):
                 return found
-        if is_tail:
+        if last == math.inf and degree > 0:
             return Measured(_from_binomials(self._binomial(count, degree)))
         return _summed(self._exact_table(count), first, last, degree, from_top)
+
+    def _from_series(self, first: float, last: float, count: int, degree: int, from_top: bool) -> Measured:
+        """The moments of the counts from `first` to `last`, from the chances of those below `count`."""
+        table = self._series_table(count)
+        if last == math.inf and degree > 0:
+            return self._whole_less_head(table, count, degree)
+        return _summed(table, first, last, degree, from_top)
 
     def _whole_less_head(self, table: Measured, first: int, degree: int) -> Measured:
         """E[(X - first)ᵏ; X >= first]."""

@@ -1,4 +1,4 @@
-"""An uncolored queue's periods, with tags for some quantities, as weights for one more."""
+"""An uncolored queue's periods, with tags for some quantities, as the law of one more."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ import numpy as np
 from mfqlang.ir.measure import Quantity
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
-from mfqlang.query.busy.accumulated import AccumulatedLaw, SpellWeights, Split, split
-from mfqlang.query.busy.laws import CountWeights, WindowLaw
+from mfqlang.query.busy.accumulated import AccumulatedLaw, SpellLaw, Split, split
+from mfqlang.query.busy.laws import CountLaw, WindowLaw
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.statistics.cells import Cells, Window, kind_of
 from mfqlang.query.statistics.joint import AT_CAPACITY, MARKED, is_followed
 from mfqlang.query.statistics.layout import Law, Measured
 from mfqlang.query.statistics.population import SMALLEST_RELIABLE
-from mfqlang.solve.blocks import SolveError, System
+from mfqlang.solve.blocks import SolveError, System, threshold_zone
 from mfqlang.solve.busy import monitors
 from mfqlang.solve.busy.periods import busy_episode, busy_starts, chance_of_reaching, idle_time
 from mfqlang.solve.busy.spells import Spells, marked_at_capacity, spill_with_tags
@@ -27,7 +27,10 @@ from mfqlang.solve.regimes.law import WORST_IMBALANCE
 from mfqlang.solve.transient.episode import Episode
 from mfqlang.solve.transient.tags import stage_moments
 
-_MOST_TAGGED_PHASES = 4000
+# Tags multiply the phases, and a solve costs their cube. A few tags are allowed however large the model is.
+_MOST_TAGGED_PHASES, _FEW_TAGS = 4000, 8
+# The phases up to which peaks are counted by tags: as the first choice, and for what is too rare otherwise.
+_CHEAP_PHASES, _AFFORDABLE_PHASES = 200, 600
 
 
 def no_periods(site: Site) -> Exception:
@@ -37,11 +40,17 @@ def no_periods(site: Site) -> Exception:
 
 
 class Periods:
+    """Each of the `others` is followed by a tag on the path, or accumulated over the spells at the capacity.
+
+    `_starts` is the law of a period's first phase. `_marks`, of shape (phases, cells), reads the tags that were
+    set at the capacity.
+    """
+
     def __init__(self, analysis: LevelAnalysis, others: Sequence[Cells], site: Site) -> None:
         self._compiled, self._system = analysis.compiled, analysis.compiled.system
         is_discrete = self._system.is_discrete
         followed = [cells for cells in others if is_followed(cells, is_discrete)]
-        self._tallied = [cells for cells in others if cells not in followed]
+        self._accumulated = [cells for cells in others if cells not in followed]
         self._followed = [cells for cells in followed if kind_of(cells.quantity) not in MARKED]
         self._law = analysis.stationary.law
         starts = busy_starts(self._law)
@@ -73,25 +82,22 @@ class Periods:
         if kind in ("peak", "valley"):
             levels = np.array([threshold.level for threshold in system.thresholds])
             gaps = np.diff(levels, append=2 * levels[-1] + 2)
-            inside = np.where(
-                (gaps > 1) | (not system.is_discrete),
-                levels + (1 if system.is_discrete else gaps / 2),
-                levels,
-            )
+            # A level inside each regime. Between neighbouring whole numbers there is none.
+            steps = np.where(gaps > 1, 1, 0) if system.is_discrete else gaps / 2
+            inside = levels + steps
             bands = cells.holding(np.column_stack([levels, inside]).ravel())
             return (monitors.highest if kind == "peak" else monitors.lowest_valley)(bands, len(cells.low))
         most = int(cells.low[-1]) + 1
         self._refuse_too_many_tags(2 * most)
         mark = monitors.counting_to(most)
-        monitor = (
-            monitors.peak_counter(mark)
-            if kind == "peaks"
-            else monitors.spell_counter(mark, 2 * len(system.regimes))
-        )
+        if kind == "peaks":
+            monitor = monitors.peak_counter(mark)
+        else:
+            monitor = monitors.spell_counter(mark, threshold_zone(len(system.regimes)))
         return monitors.Monitor(monitor.step, cells.holding(monitor.results * 1.0), len(cells.low))
 
     def _refuse_too_many_tags(self, tags: int) -> None:
-        if tags * self._system.size > max(_MOST_TAGGED_PHASES, 8 * self._system.size):
+        if tags * self._system.size > max(_MOST_TAGGED_PHASES, _FEW_TAGS * self._system.size):
             raise SolveError(
                 "this joint law needs too many states; compare with smaller counts, or fewer quantities"
             )
@@ -120,19 +126,23 @@ class Periods:
         episode = self.episode()
         return Spells(episode, spill_with_tags(self._spill, episode.system.size // self._system.size))
 
-    def weights(self, main: Quantity) -> Law:
+    def law_of(self, main: Quantity) -> Law:
+        """For any quantity but `busy.duration`, whose law comes from `episode`."""
         kind = kind_of(main)
         if main.name == "idle.duration":
-            tally, start, at_once = idle_time(self._system, self._starts)
-            return AccumulatedLaw(Split(tally), start, np.array([at_once]))
+            accumulation, start, at_once = idle_time(self._system, self._starts)
+            return AccumulatedLaw(Split(accumulation), start, np.array([at_once]))
         if main.argument:
-            return SpellWeights(self._spells, int(main.argument), kind, self._tallied)
+            return SpellLaw(self._spells, int(main.argument), kind, self._accumulated)
         if kind in AT_CAPACITY:
-            total = split(self._spells, self._spells.total(kind), next(iter(self._tallied), None))
-            return AccumulatedLaw(total, self._spells.start, self._spells.missed, int(kind == "overflows"))
+            total = split(self._spells, self._spells.total(kind), next(iter(self._accumulated), None))
+            # The first spell is not among those that are counted from it.
+            offset = 1 if kind == "overflows" else 0
+            return AccumulatedLaw(total, self._spells.start, self._spells.missed, offset)
         return self._peak_count() if kind == "peaks" else self._extreme(main)
 
     def _extreme(self, main: Quantity) -> Law:
+        """The peak or the valley. Each window takes one solve, whose outcomes are before it, in it and past it."""
         is_whole = self._system.is_discrete
 
         def window(low: float, high: float) -> Measured:
@@ -161,7 +171,7 @@ class Periods:
             lambda points: np.vstack([by_count(np.array([[z]])) for z in points]), 2 * self._system.size
         )
         cost = self._system.size * 4 ** len(self._followed)
-        cheap, affordable = (max(1, phases // cost) for phases in (200, 600))
-        return CountWeights(
+        cheap, affordable = (max(1, phases // cost) for phases in (_CHEAP_PHASES, _AFFORDABLE_PHASES))
+        return CountLaw(
             lambda most: by_count(monitors.counting_to(most)), cheap, affordable, generating, binomial
         )

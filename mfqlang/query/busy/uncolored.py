@@ -16,13 +16,15 @@ from mfqlang.query.statistics.form import check_form
 from mfqlang.query.statistics.joint import AT_CAPACITY, is_whole_valued, variable_and_others
 from mfqlang.query.statistics.layout import Layout
 from mfqlang.query.statistics.population import Single, statistic
+from mfqlang.solve.blocks import REGIMES
 
 
 def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
     table, site = analysis.table, measure.site
     size, support = table.environment.size, analysis.recurrent
     returning = analysis.compiled.returns_at_once & support.at[:, :size]
-    is_brownian = (analysis.flows.variance[1::2] > 0) & support.inside[: table.row_count // 2, :size]
+    is_noisy = analysis.flows.variance[REGIMES] > 0
+    is_brownian = is_noisy & support.inside[: len(is_noisy), :size]
     kinds = set(map(kind_of, measure.quantities))
     if returning[0].any():
         raise site.error(
@@ -47,9 +49,19 @@ def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
 
 
 class BusyPeriod(Method):
+    """A busy period is a first passage to 0, from the long-run law of the phases in which the level leaves 0.
+
+    One quantity of the measure is the variable, and the cells of the others are the columns: see
+    `statistics/joint.py`. The spells at the capacity follow Guillemin, Remiche and Sericola, "Busy period,
+    congestion analysis and loss probability in fluid queues".
+    """
+
     name = "busy period"
     scope = "`busy.*` and `idle.duration` in a queue without colors."
-    accuracy = "About 12 digits, but for the law of `busy.duration` and moments of peaks, which have an error estimate."
+    accuracy = (
+        "About 11 digits. The law of `busy.duration`, moments and densities of the peak and the valley, large counts"
+        " of peaks, and joint laws of loss and time at the capacity have an error estimate."
+    )
 
     def concerns(self, question: Question) -> bool:
         return question.measure.family in ("busy", "idle") and not question.model.colors
@@ -86,7 +98,7 @@ def _plan(analysis: LevelAnalysis, measure: Measure) -> Plan:
                 (main, key), lambda: episode_duration(periods.episode(), analysis.frequency)
             )
             return duration_statistic(duration, main.key, columns, measure)
-        return statistic(Single(layout, analysis.kept((main, key), lambda: periods.weights(main))), measure)
+        return statistic(Single(layout, analysis.kept((main, key), lambda: periods.law_of(main))), measure)
 
     own = {"duration": f"{RATES} or more", "peak": "one for each level", "valley": "one for each level"}
     solves = "1 shared" if main.name == "idle.duration" else f"1 shared + {own.get(kind_of(main), 1)}"

@@ -1,1 +1,7 @@
-"""Map."""
+"""Memory and time, estimated without solving.
+
+estimate  `Estimate`, and the ways to add estimates up
+levels    the solves that each measure needs in a queue without colors
+colors    the same for a colored queue
+budget    refuses a measure that won't fit in memory
+"""

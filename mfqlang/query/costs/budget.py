@@ -23,6 +23,10 @@ from mfqlang.solve.memory import Room, available
 _TRIFLING_BYTES = 2e6
 # The allocator's gaps, and the tables around the matrices.
 MARGIN = 1.1
+# What earlier queries hold is named in a refusal if it is more than one part in this many of what is needed.
+_WORTH_NAMING = 10
+# From here on, a size rounds to 0.1 GB or more.
+_SHOWN_IN_GB = 0.095e9
 
 
 class TooLarge(ModelError):
@@ -31,8 +35,9 @@ class TooLarge(ModelError):
 
 def bytes_text(count: float) -> str:
     """To two digits."""
-    unit, scale = ("GB", 1e9) if count >= 0.095e9 else ("MB", 1e6)
-    return f"{float(f'{max(count / scale, 0.1):.2g}'):,.10g} {unit}"
+    unit, scale = ("GB", 1e9) if count >= _SHOWN_IN_GB else ("MB", 1e6)
+    rounded = float(f"{max(count / scale, 0.1):.2g}")
+    return f"{rounded:,.10g} {unit}"
 
 
 class Budget:
@@ -43,7 +48,8 @@ class Budget:
         self._long_runs: dict[Model, float] = {}
 
     def admit_blocks(self, environment: Environment) -> None:
-        if (cost := compile_cost(environment)).bytes >= _TRIFLING_BYTES:
+        cost = compile_cost(environment)
+        if cost.bytes >= _TRIFLING_BYTES:
             self._require(cost, environment.model, environment.model.site, "at least")
 
     def admit_estimate(self, found: Estimate, model: Model, site: Site) -> Allowance:
@@ -52,9 +58,9 @@ class Budget:
         held = sum(
             kept for other, kept in self._long_runs.items() if other is not model or not found.long_run
         )
-        cause = found.cost.cause + f", beside {bytes_text(held)} kept for earlier queries" * (
-            held > found.needed / 10
-        )
+        cause = found.cost.cause
+        if held > found.needed / _WORTH_NAMING:
+            cause += f", beside {bytes_text(held)} kept for earlier queries"
         spare = self._require(Cost(found.needed + held, found.cost.seconds, cause), model, site, "about")
         self._long_runs[model] = max(found.long_run, self._long_runs.get(model, 0.0))
         return Allowance(found.each_rate, spare)
@@ -86,7 +92,9 @@ def _way_forward(cost: Cost, room: Room, needed: float) -> str:
         "doublings": "narrow the buffer",
     }
     advice = [way for word, way in ways.items() if word in cost.cause]
-    advice += ["use fewer `--jobs`"] * ("--jobs" in room.limit)
+    if "--jobs" in room.limit:
+        advice.append("use fewer `--jobs`")
+    # Memory grows as the square of the number of states.
     advice.append(f"use fewer states (about {(room.bytes / needed) ** 0.5:.0%} of them would fit)")
     return f"{', '.join(advice)}, or run `mfqc simulate`; set MFQ_MEMORY=inf to try anyway"
 

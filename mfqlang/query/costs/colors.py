@@ -21,6 +21,12 @@ from mfqlang.query.laws.analysis import Analysis
 from mfqlang.query.laws.colors import ColorAnalysis
 from mfqlang.solve.cost import Cost, Work, amounts_bytes, colored_work
 
+# The time to fill one byte of the amounts' matrices.
+_SECONDS_PER_BYTE = 2e-9
+# The ODE of the peak keeps about a hundred steps, of eight matrices for each color. As multiples of one solve:
+# the most memory that it takes, the part of that which it may not need, and its time.
+_ODE_MEMORY, _ODE_OPTIONAL, _ODE_TIME = 50, 40, 300
+
 
 def color_costs(analysis: Analysis) -> ColorCosts:
     assert isinstance(analysis, ColorAnalysis)
@@ -60,9 +66,9 @@ class ColorCosts:
     def state(self, measure: Measure) -> Estimate:
         most, least, cause = self._work()
         asks_amounts = bool(measure.quantities) or any(LEVEL in term.reads for term in measure.terms)
-        amounts = self._amounts * asks_amounts
+        amounts = self._amounts if asks_amounts else 0.0
         if measure.time is None:
-            return in_turn(self.long_run, Estimate(Cost(amounts, amounts * 2e-9, cause)))
+            return in_turn(self.long_run, Estimate(Cost(amounts, amounts * _SECONDS_PER_BYTE, cause)))
         work = least._replace(held=least.held + amounts, arithmetic=most.arithmetic, overhead=most.overhead)
         return at_rates(work, cause, rate_count(measure.time), keeps_laws=True)
 
@@ -70,8 +76,8 @@ class ColorCosts:
         most, least, cause = self._work()
         found, quantity = self.long_run, measure.quantities[0]
         if quantity.name == "busy.peak":
-            # The ODE keeps about a hundred steps, of eight matrices for each color.
-            return in_turn(found, Estimate(Cost(50 * most.held, 300 * most.seconds, cause), 40 * most.held))
+            ode = Cost(_ODE_MEMORY * most.held, _ODE_TIME * most.seconds, cause)
+            return in_turn(found, Estimate(ode, _ODE_OPTIONAL * most.held))
         if quantity.name != "busy.duration":
             return found
         if degree := moment_order(measure, quantity.key):

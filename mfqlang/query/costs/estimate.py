@@ -21,7 +21,10 @@ from mfqlang.solve.markov.digraph import Graph
 RATES, _OCTAVES = 57, 5
 # Compiling takes this much for each rate in each zone.
 _RATE_BYTES, _RATE_SECONDS = 50, 1e-7
+# Past this, the memory of the long run is counted too, so that a refusal does not wait for the blocks.
 _SLOW_COMPILE_SECONDS = 0.5
+# The fewest dense matrices that a long run holds: with colors, and otherwise for each slice.
+_COLORED_MATRICES, _SLICE_MATRICES = 9, 5
 
 
 class Estimate(NamedTuple):
@@ -42,7 +45,8 @@ class Estimate(NamedTuple):
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{round(count):,} {noun}{'s' * (round(count) != 1)}"
+    whole = round(count)
+    return f"1 {noun}" if whole == 1 else f"{whole:,} {noun}s"
 
 
 def compile_cost(environment: Environment) -> Cost:
@@ -54,9 +58,12 @@ def compile_cost(environment: Environment) -> Cost:
     if model.colors:
         seconds += dense_work(size, 0, 0, 5).seconds
     if seconds > _SLOW_COMPILE_SECONDS and _all_states_recur(environment):
-        memory += (9 if model.colors else 5 * model.slices) * DOUBLE * size**2
-    slices = f" in each of {counted(model.slices, 'slice')}" * (model.slices > 1)
-    return Cost(memory, seconds, counted(size, "state") + slices)
+        matrices = _COLORED_MATRICES if model.colors else _SLICE_MATRICES * model.slices
+        memory += matrices * DOUBLE * size**2
+    cause = counted(size, "state")
+    if model.slices > 1:
+        cause += f" in each of {counted(model.slices, 'slice')}"
+    return Cost(memory, seconds, cause)
 
 
 def _all_states_recur(environment: Environment) -> bool:
@@ -109,7 +116,9 @@ def duration_rates(measure: Measure, variable: str) -> int:
     if measure.kind == "quantile":
         return RATES * _OCTAVES
     is_inverted = measure.kind == "density" or any(bound not in (0, math.inf) for bound in bounds)
-    return RATES if is_inverted else int(any(variable in term.curved for term in measure.terms))
+    if is_inverted:
+        return RATES
+    return 1 if any(variable in term.curved for term in measure.terms) else 0
 
 
 def once(work: Work, cause: str, times: float = 1) -> Estimate:
@@ -121,9 +130,10 @@ def at_rates(work: Work, cause: str, count: int, keeps_laws: bool) -> Estimate:
     if count <= 1:
         return once(work, cause, count)
     work = work.in_complex_numbers()
-    optional, batch = optional_bytes(work.peak, work.held * keeps_laws, work.phases, count)
+    kept = work.held if keeps_laws else 0.0
+    optional, batch = optional_bytes(work.peak, kept, work.phases, count)
     seconds = count * (work.arithmetic + work.overhead / math.sqrt(batch))
-    cost = Cost(work.peak + work.held * keeps_laws + optional, seconds, cause + ", in complex numbers")
+    cost = Cost(work.peak + kept + optional, seconds, cause + ", in complex numbers")
     return Estimate(cost, optional, each_rate=work.peak)
 
 
@@ -142,5 +152,9 @@ def in_turn(first: Estimate, second: Estimate) -> Estimate:
 
 
 def phases_text(states: int, jump_phases: int, tags: float) -> str:
-    text = counted(states, "state") + f" and {counted(jump_phases, 'jump phase')}" * (jump_phases > 0)
-    return text + f" with {counted(tags, 'tag')} each" * (tags > 1)
+    text = counted(states, "state")
+    if jump_phases > 0:
+        text += f" and {counted(jump_phases, 'jump phase')}"
+    if tags > 1:
+        text += f" with {counted(tags, 'tag')} each"
+    return text

@@ -34,6 +34,8 @@ from mfqlang.solve.regimes.graph import Support
 _LEVELS = 60
 # Past this many doublings, the height of the ladders is a cause worth naming.
 _TALL = 20
+# The total and the mass at 0 of a time cost about this many plain solves.
+_FIRST_SOLVES = 1.5
 
 
 def level_costs(analysis: LevelAnalysis) -> LevelCosts:
@@ -65,19 +67,25 @@ class LevelCosts:
     def _before(self, goal: float) -> Support:
         """Where a path can be until it first meets this level."""
         nodes, levels = self._compiled.reachable.nodes.copy(), self._compiled.levels
-        if isinstance(start := self._model.start_level, float):
-            nodes[levels >= goal if start < goal else np.append(levels[1:], math.inf) <= goal] = False
+        start = self._model.start_level
+        if isinstance(start, float):
+            if start < goal:
+                nodes[levels >= goal] = False
+            else:
+                nodes[np.append(levels[1:], math.inf) <= goal] = False
         return Support(nodes)
 
     def _work(
         self, support: Support, tags: float = 1, cuts: int = 0, stops: bool = False, rate: float = 0.0
     ) -> tuple[Work, str]:
+        """One solve by the kernel, and the words that say what makes it large."""
         key = support.nodes.tobytes(), tags, cuts, stops, rate
         if key not in self._works:
             work = kernel_work(self._system, support, tags, cuts, stops, rate)
             occurs = np.asarray(support.nodes.any(axis=(0, 1)))
             cause = phases_text(int(occurs[: self._size].sum()), int(occurs[self._size :].sum()), tags)
-            if (count := int(support.nodes[: len(self._system.regimes)].any(axis=(1, 2)).sum())) > 1:
+            count = int(support.nodes[: len(self._system.regimes)].any(axis=(1, 2)).sum())
+            if count > 1:
                 cause += f" in each of {counted(count, 'slice' if self._model.slices > 1 else 'regime')}"
             if work.height > _TALL:
                 cause += f", and a buffer so wide for its rates that it takes {work.height} doublings"
@@ -86,7 +94,7 @@ class LevelCosts:
 
     @cached_property
     def load(self) -> Work:
-        """The stationary law of the highest stretch, which gives the load."""
+        """The stationary law of the highest regime, which gives the load."""
         system = self._system
         if not system.regimes or as_birth_death(system.regimes[-1].rates, system.size):
             return Work()
@@ -125,7 +133,7 @@ class LevelCosts:
         self, measure: Measure, variable: str, support: Support, tags: float, cuts: int
     ) -> Estimate:
         plain = self._work(support, tags, cuts, stops=True)
-        found = once(*plain, times=1.5)
+        found = once(*plain, times=_FIRST_SOLVES)
         if degree := moment_order(measure, variable):
             found = in_turn(found, once(*self._work(support, tags * (degree + 1), cuts, stops=True)))
         return in_turn(found, at_rates(*plain, duration_rates(measure, variable), keeps_laws=False))
@@ -162,7 +170,7 @@ class LevelCosts:
         work, cause = self._work(self._recurrent)
 
         def one_pass(rows: int) -> Work:
-            # The weight's exponential is kept for each doubling.
+            # The reward's exponential is kept for each doubling.
             entries = rows * (8 * work.phases + (work.height + 6) * rows)
             products = work.height * (
                 8 * product_seconds(rows) + 3 * product_seconds(work.phases) * rows / max(work.phases, 1)

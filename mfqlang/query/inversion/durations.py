@@ -18,21 +18,31 @@ from mfqlang.query.statistics.form import check_form
 from mfqlang.query.statistics.layout import Law, Layout, Measured
 from mfqlang.query.statistics.population import Single, statistic
 
+# The zones of a race: the time is 0, it ends sooner or later than its rival, or it never ends.
+_AT_ONCE, _SOONER, _LATER, _ENDLESS = range(4)
+# The rival is replaced by a number, and the time by a value for each zone that compares with it as the zone says.
+_RIVAL_CODE = 1.0
+_TIME_CODES = (0.0, 0.5, 2.0, math.inf)
+
 
 def duration_layout(variable: str, columns: Grid) -> Layout:
+    """Its zones are `ZERO`, `BETWEEN` and `NEVER`."""
     return Layout(variable, np.array([0, 0, np.inf]), np.array([0, np.inf, np.inf]), columns, keeps_cuts=True)
 
 
 class _Race(Law):
-    """A time against an independent one, coded as 0 (at once), 1/2 (sooner), 2 (later) and inf."""
+    """A time against an independent one. Each zone is a point."""
 
     def __init__(self, duration: Duration, rival: Horizon) -> None:
         self._duration, self._rival = duration, rival
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
-        if low in (0, math.inf):
-            return self._duration.moments(ZERO if low == 0 else NEVER, low, high, 0, False)
-        value, error = (self._duration.before if low < 1 else self._duration.after)(self._rival)
+        if zone == _AT_ONCE:
+            return self._duration.moments(ZERO, low, high, 0, False)
+        if zone == _ENDLESS:
+            return self._duration.moments(NEVER, low, high, 0, False)
+        chance = self._duration.before if zone == _SOONER else self._duration.after
+        value, error = chance(self._rival)
         return Measured(value[None, :], error)
 
     def density(self, zone: int, point: float, side: int) -> Measured:
@@ -49,9 +59,8 @@ def _as_a_race(measure: Measure, variable: str) -> Measure:
     if measure.kind != "mean" or subject is None or subject.op != "exp" or subject.reads != {variable}:
         return measure
     exponent, site = subject.args[0], subject.site
-    if any(node.op == "compare" for node in terms.walk([exponent])) or not _asks_only_if_finite(
-        measure, variable
-    ):
+    has_comparison = any(node.op == "compare" for node in terms.walk([exponent]))
+    if has_comparison or not _asks_only_if_finite(measure, variable):
         return measure
     shape = polynomial(exponent, variable, Grid({variable: np.ones((1, 1))}))
     constant, slope, *higher = (float(c.item()) for c in (*shape.coefficients, np.zeros(1)))
@@ -95,8 +104,10 @@ def duration_statistic(duration: Duration, variable: str, columns: Grid, measure
     if not races:
         return statistic(Single(duration_layout(variable, columns), duration), measure)
     rival = _rival(measure, variable)
-    args = tuple(terms.constant(1.0, arg.site) if arg.op == "constant" else arg for arg in races[0].args)
+    args = tuple(
+        terms.constant(_RIVAL_CODE, arg.site) if arg.op == "constant" else arg for arg in races[0].args
+    )
     coded = {races[0]: Term("compare", args, races[0].site, races[0].data, "truth")}
-    points = np.array([0, 0.5, 2, np.inf])
+    points = np.array(_TIME_CODES)
     population = Single(Layout(variable, points, points, columns), _Race(duration, rival))
     return statistic(population, measure.with_replaced(coded))

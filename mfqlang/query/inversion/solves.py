@@ -18,16 +18,20 @@ from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.threads import is_a_worker, one_blas_thread
 
 Solution = TypeVar("Solution")
+# The most memory for kept solves, and for one batch, however much is spare.
 _KEPT_BYTES, _BATCH_BYTES = 1.2e9, 200e6
 # A batch with more matrix entries than this leaves the cache; with far fewer, threads only get in each other's way.
 _BATCH_ENTRIES = 2**15
 # The members of a batch share a step that suits the largest, which costs the smallest digits.
 _WIDEST_BATCH = 32
+# This many fixed times get rates of their own. Later ones use those of the next power of two.
 _OWN_TIMES = 2
 # Each thread holds a batch, so more than these must be asked for.
 _THREADS = 2
 # The shares of the spare memory for solves that are kept, and for those under way.
 _KEPT_SHARE, _WORKING_SHARE = 0.4, 0.3
+# The most terms in a sum, for models up to each number of phases. They are 16, 8 and 4 times the shortest sum.
+_MOST_TERMS = ((30, 896), (100, 448), (math.inf, 224))
 
 
 class Allowance(NamedTuple):
@@ -59,7 +63,8 @@ def _thread_count(size: int, batch: int, each_rate: float, spare: float) -> int:
     if 4 * batch * size**2 < _BATCH_ENTRIES or is_a_worker():
         return 1
     wanted = min(_THREADS, os.cpu_count() or 1) if batch * each_rate <= _BATCH_BYTES else 1
-    if asked := os.environ.get("MFQ_THREADS", "").strip():
+    asked = os.environ.get("MFQ_THREADS", "").strip()
+    if asked:
         if not asked.isdecimal() or not int(asked):
             raise SolveError(f"MFQ_THREADS is `{asked}`, and should be a whole number above 0")
         wanted = int(asked)
@@ -90,7 +95,7 @@ class Solves(Generic[Solution]):
     @property
     def most_terms(self) -> int:
         """How far a sum may go in search of accuracy, before it settles for a larger error."""
-        return 896 if self._size <= 30 else 448 if self._size <= 100 else 224
+        return next(terms for phases, terms in _MOST_TERMS if self._size <= phases)
 
     def reach(self, time: float) -> float:
         """The time whose rates serve for this one. Once many are asked, each octave shares its solves."""
@@ -107,7 +112,7 @@ class Solves(Generic[Solution]):
         fresh = tracked(self._solved(missing), len(missing), "solving")
         for batch, found in zip(batches, kept, strict=True):
             yield found[1] if found else self._keep(batch, next(fresh), wanted)
-        next(fresh, None)
+        next(fresh, None)  # runs the generator to its end, which closes its threads and its progress bar
 
     def batch_lengths(self, rates: Array) -> list[int]:
         return list(map(len, self._batches(rates)))
@@ -122,7 +127,8 @@ class Solves(Generic[Solution]):
     def _keep(self, batch: Array, solution: Solution, wanted: list[bytes]) -> Solution:
         room = min(_KEPT_BYTES, _KEPT_SHARE * _allowance.get().spare) / self._footprint
         while self._held + len(batch) > room:
-            if (oldest := next((key for key in self._kept if key not in wanted), None)) is None:
+            oldest = next((key for key in self._kept if key not in wanted), None)
+            if oldest is None:
                 return solution
             self._held -= self._kept.pop(oldest)[0]
         self._kept[batch.tobytes()] = len(batch), solution

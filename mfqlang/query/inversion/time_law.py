@@ -1,4 +1,8 @@
-"""The law of a time, from its Laplace transform: first passages, busy periods and delays."""
+"""The law of a time X, from its Laplace transform: first passages, busy periods and delays.
+
+E exp(-sX) is P(X < T) for an exponential time T of rate s. So a distribution function at a horizon is found as any
+other function of time is, by `at_horizon`. Dividing the transform by s integrates it, which gives partial moments.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,7 @@ from mfqlang.query.statistics.layout import Law, Measured
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.kernel.rewards import powers
 
+# The zones of a time: 0, the positive and finite times, and inf.
 ZERO, BETWEEN, NEVER = range(3)
 # The noise in one value of a transform, relatively, which an inversion magnifies.
 _TRANSFORM_NOISE = 2e-15
@@ -27,6 +32,8 @@ _TRANSFORM_NOISE = 2e-15
 _ACCURATE_ENOUGH = 1e-7
 # A tail is worth tilting if it holds less than this share of the mass.
 _FAR_TAIL = 1e-4
+# The rates of an inversion at the time t, as multiples of 1 / t: a low bound, and a size that they often reach.
+_LOW_RATE, _HIGH_RATE = 4, 100
 
 
 class Chances(NamedTuple):
@@ -56,7 +63,7 @@ class FiniteTimes(NamedTuple):
 
 @dataclass(eq=False)
 class Duration(Law):
-    """Its zones are 0, the finite times, and inf. Vectors are over `width` columns.
+    """Its zones are `ZERO`, `BETWEEN` and `NEVER`. Vectors are over `width` columns.
 
     `raw_moments(k)` gives the rows E[Xʲ] for j = 0..k. `frequency(t)` bounds how fast the law can oscillate.
     """
@@ -92,9 +99,11 @@ class Duration(Law):
         return Measured(value, error + noticeable(noise * subtracted, value))
 
     def before(self, horizon: Horizon) -> Measured:
+        """P(0 < X <= horizon)."""
         return self._at(horizon, self._times.sooner, subtracted=self._times.sooner.less)
 
     def after(self, horizon: Horizon) -> Measured:
+        """P(horizon < X < inf)."""
         return self._at(horizon, self._times.later, subtracted=self._times.later.less)
 
     def _whole(self, degree: int) -> Measured:
@@ -122,13 +131,13 @@ class Duration(Law):
         parts, subtracted = [], later.less
         for order in range(degree + 1):
             if order:
-                # An inversion's rates are several times 1 / time.
-                subtracted = whole.value[order] + order * subtracted * time / 4
+                subtracted = whole.value[order] + order * subtracted * time / _LOW_RATE
             parts.append(self._at(time, later, _remaining(whole.value[1 : order + 1]), subtracted))
         found = _stacked(parts)
         if self._times.can_tilt and (found.value[0] < _FAR_TAIL * whole.value[0]).all():
             with np.errstate(all="ignore"):
-                if tilt := best_tilt(later.at_rates, time):
+                tilt = best_tilt(later.at_rates, time)
+                if tilt:
                     tilted = [self._tilted(time, tilt, whole.value[1 : k + 1]) for k in range(degree + 1)]
                     return surer(found, _stacked(tilted))
         return found
@@ -191,8 +200,8 @@ class Duration(Law):
             return Measured(np.eye(1, self.width) * self.never)
         if low == high:
             # A path with no randomness in it leaves a point mass, which shows only as a jump in either side.
-            doubt = np.minimum(self._head(low, 0).error, self._tail(low, 0).error)
-            return Measured(np.zeros((1, self.width)), doubt)
+            error = np.minimum(self._head(low, 0).error, self._tail(low, 0).error)
+            return Measured(np.zeros((1, self.width)), error)
         if high == math.inf:
             return self._past(low, degree)
         value, error = self._window(low, high, degree, high if from_top else low)
@@ -202,8 +211,10 @@ class Duration(Law):
         if point == 0:
             raise SolveError("the density of a time is known only above 0")
         sooner = self._times.sooner
-        # The rates of an inversion, which multiply the transform's noise, reach hundreds of times 1 / time.
-        return self._at(float(point), sooner, lambda rates, values: rates * values, 100 * sooner.less / point)
+        # The rates multiply the transform's noise too.
+        return self._at(
+            float(point), sooner, lambda rates, values: rates * values, _HIGH_RATE * sooner.less / point
+        )
 
 
 def _stacked(parts: list[Measured]) -> Measured:
@@ -211,6 +222,7 @@ def _stacked(parts: list[Measured]) -> Measured:
 
 
 def _integrated(order: int) -> Callable[[Array, Array], Array]:
+    """From P(X <= T) to E[(X - T)ᵏ; X <= T] for an exponential T, where k is the order."""
     return lambda rates, values: values * math.factorial(order) / (-rates) ** order
 
 

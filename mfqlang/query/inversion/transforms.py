@@ -18,8 +18,8 @@ from mfqlang.query.statistics.layout import Measured
 from mfqlang.solve.transient.bromwich import GAIN, Effort, Oscillation, Transform, at_time
 from mfqlang.solve.transient.horizon import ErlangMixture, NoisyTransform, Rule, phase_type_rule
 
-# The longest sum has 56 batches of solves, with at most this many in each.
-_LONGEST_BATCH = 1024
+# The longest sum has this many batches of solves, with at most this many in each.
+_MOST_BATCHES, _LONGEST_BATCH = 56, 1024
 
 
 def horizon_rule(horizon: Distribution | Concentrated) -> Rule | ErlangMixture:
@@ -34,7 +34,8 @@ def _effort(solves: Solves[Any]) -> Effort:
     def utmost() -> int:
         # The smaller a model, the more of its solves fit in a batch.
         batch = min(solves.batch_lengths(np.ones(_LONGEST_BATCH)))
-        return max(4 * solves.most_terms, 56 << (batch.bit_length() - 1))
+        power_of_two = 2 ** (batch.bit_length() - 1)
+        return max(4 * solves.most_terms, _MOST_BATCHES * power_of_two)
 
     return Effort(solves.most_terms, utmost)
 
@@ -42,7 +43,10 @@ def _effort(solves: Solves[Any]) -> Effort:
 def at_horizon(
     transform: Transform, horizon: Horizon, frequency: Callable[[float], float], solves: Solves[Any]
 ) -> Measured:
-    """`frequency(t)` bounds how fast the function can still oscillate at the time t."""
+    """E f(horizon), from `transform(rates)`, which gives E f(T) for an exponential T, with a row for each rate.
+
+    `frequency(t)` bounds how fast f can still oscillate at the time t.
+    """
     if isinstance(horizon, float):
         onset = frequency.onset if isinstance(frequency, Rhythm) else 0.0
         oscillation = Oscillation(frequency(horizon), onset)

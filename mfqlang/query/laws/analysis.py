@@ -22,7 +22,7 @@ from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.laws.fast import FastLaw
 from mfqlang.query.laws.levels import LevelStateLaw, StateLaw, level_layout
 from mfqlang.query.statistics.layout import Layout
-from mfqlang.solve.blocks import Rates, SolveError, System
+from mfqlang.solve.blocks import Rates, SolveError, System, index_of, threshold_zone
 from mfqlang.solve.fast.shortcuts import shortcut
 from mfqlang.solve.regimes.edit import frozen
 from mfqlang.solve.regimes.graph import PhaseGraph, Support
@@ -31,10 +31,17 @@ from mfqlang.solve.threads import numerics
 
 Warn = Callable[[Diagnostic], None]
 Kept = TypeVar("Kept")
+# A miss of the flow balance that reaches the ten printed digits gets a warning. `WORST_IMBALANCE` is a refusal.
 _SUSPECT_IMBALANCE = 1e-10
+# Roughly the bytes that a kept solve holds for each pair of ports, in a regime with a width and at a threshold.
+_REGIME_BYTES, _THRESHOLD_BYTES = 500, 100
+# A search can ask for a threshold at many levels, so only this many such models are kept.
+_KEPT_REFINEMENTS = 16
 
 
 class Analysis(ABC):
+    """A compiled model. `occupied`, of shape (table rows, states), says where a path can be."""
+
     table: Table
     flows: Flows
     occupied: Array
@@ -71,11 +78,11 @@ class Analysis(ABC):
         """The law at time 0."""
 
     @abstractmethod
-    def weights(self, law: Any, layout: Layout) -> StateLaw:
+    def state_law(self, law: Any, layout: Layout) -> StateLaw:
         """One of those laws, on one of this analysis's layouts."""
 
     @abstractmethod
-    def layout(self, measure: Measure, weight: Array | None = None) -> Layout: ...
+    def layout(self, measure: Measure, rate: Array | None = None) -> Layout: ...
 
     @abstractmethod
     def require_long_run(self) -> None:
@@ -107,8 +114,8 @@ class LevelAnalysis(Analysis):
         self._extra_levels = extra_levels
         self._refined: dict[float, LevelAnalysis] = {}
 
-    def layout(self, measure: Measure, weight: Array | None = None) -> Layout:
-        return self._plain_layout if weight is None else level_layout(self.compiled, weight)
+    def layout(self, measure: Measure, rate: Array | None = None) -> Layout:
+        return self._plain_layout if rate is None else level_layout(self.compiled, rate)
 
     @cached_property
     def _plain_layout(self) -> Layout:
@@ -134,7 +141,7 @@ class LevelAnalysis(Analysis):
     def long_run(self, layout: Layout) -> LevelStateLaw:
         return self.stationary
 
-    def weights(self, law: LevelStateLaw, layout: Layout) -> LevelStateLaw:
+    def state_law(self, law: LevelStateLaw, layout: Layout) -> LevelStateLaw:
         return law
 
     @cached_property
@@ -144,17 +151,17 @@ class LevelAnalysis(Analysis):
         return FastLaw(law, self.flows.inflow) if law else None
 
     def _from_start(self, system: System, support: Support, s: Rates) -> LevelStateLaw:
-        weights = LevelStateLaw(self.compiled, LevelLaw(system, support, self.compiled.start, s))
-        if not weights.missing_mass < WORST_IMBALANCE:
+        law = LevelStateLaw(self.compiled, LevelLaw(system, support, self.compiled.start, s))
+        if not law.missing_mass < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
-        return weights
+        return law
 
     @cached_property
     def at_rates(self) -> Solves[LevelStateLaw]:
         system = self.compiled.system
         ports = system.size * (2 if system.is_discrete or self.flows.variance.any() else 1)
         ladders = sum(system.width(index) > 0 for index in range(len(system.regimes)))
-        footprint = (500 * ladders + 100 * len(system.thresholds)) * (1 + ports**2)
+        footprint = (_REGIME_BYTES * ladders + _THRESHOLD_BYTES * len(system.thresholds)) * (1 + ports**2)
         return Solves(partial(self._from_start, system, self.compiled.reachable), system.size, footprint)
 
     @cached_property
@@ -171,7 +178,7 @@ class LevelAnalysis(Analysis):
         if (index := self.compiled.threshold_at(level)) is not None:
             return self, index
         if level not in self._refined:
-            if len(self._refined) > 16:
+            if len(self._refined) > _KEPT_REFINEMENTS:
                 self._refined.clear()
             self._refined[level] = LevelAnalysis(
                 self.table.environment, lambda _: None, (*self._extra_levels, level)
@@ -182,11 +189,11 @@ class LevelAnalysis(Analysis):
         if self.compiled.system.is_discrete and level % 1:
             raise measure.site.error(f"a discrete level is never {level:g}")
         analysis, index = self.refined(level)
-        return analysis, 2 * index
+        return analysis, threshold_zone(index)
 
     def returning_at_once(self, zone: int) -> Array:
         size = self.table.environment.size
         returning: Array = (
-            self.compiled.returns_at_once[zone // 2] & self.compiled.reachable.at[zone // 2, :size]
+            self.compiled.returns_at_once[index_of(zone)] & self.compiled.reachable.at[index_of(zone), :size]
         )
         return returning

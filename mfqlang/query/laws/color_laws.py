@@ -18,11 +18,17 @@ from mfqlang.solve.colored.amounts import ABSENT, PRESENT, Window
 from mfqlang.solve.colored.law import ColoredLaw
 from mfqlang.solve.kernel.rewards import from_the_top, powers
 
+# The zone in which no color is on top, because the queue is empty.
+EMPTY = 0
+# A measure asks for the same window under each color on top, so the latest few are kept.
+_KEPT_WINDOWS = 16
+
 
 class ColorLayout(Layout):
     """`color` is that of the variable, or 0 for the level. `tops[zone]` is the color on top.
 
-    With an amount, the zones after the last color repeat those above it, for when that amount is 0.
+    The first zones are `EMPTY` and then one for each color. With an amount, the zones after the last color
+    repeat those above it, for when that amount is 0.
     The columns are the cells of the other amounts, slowest, and then the states.
     """
 
@@ -33,20 +39,22 @@ class ColorLayout(Layout):
         others: Sequence[Cells],
         grid: Grid,
         shape: tuple[int, ...],
-        weight: Array | None,
+        rate: Array | None,
     ) -> None:
         count, size = shape
         self.color, self.others, self.cells = color, others, math.prod(len(cells.low) for cells in others)
-        self.tops = np.concatenate([np.arange(count), np.arange(color + 1 if color else count, count)])
+        self.tops = np.arange(count)
+        if color:
+            self.tops = np.append(self.tops, np.arange(color + 1, count))
         is_spread = (np.arange(len(self.tops)) < count) & (self.tops >= max(color, 1))
         grid = grid.rows(self.tops)
-        if weight is not None:
-            weight = np.tile(weight if len(weight) == 1 else weight[self.tops], self.cells)
+        if rate is not None:
+            rate = np.tile(rate if len(rate) == 1 else rate[self.tops], self.cells)
         if others:
             values = {name: row.repeat(size, axis=1) for name, row in column_grid(others).leaves.items()}
             grid = grid.columns(np.tile(np.arange(size), self.cells)).having(values)
         super().__init__(
-            variable, np.zeros(len(self.tops)), np.where(is_spread, np.inf, 0.0), grid, weight=weight
+            variable, np.zeros(len(self.tops)), np.where(is_spread, np.inf, 0.0), grid, rate=rate
         )
 
 
@@ -55,7 +63,7 @@ class ColorStateLaw(StateLaw):
         self._compiled, self._law, self._layout = compiled, law, layout
         self._size, self._batch = compiled.table.environment.size, law.occupancy[0].shape[:-1]
         self.missing_mass = law.imbalance
-        self._flux = lru_cache(16)(self._find_flux)
+        self._flux = lru_cache(_KEPT_WINDOWS)(self._find_flux)
 
     def _by_state(self, color: int, values: Array) -> Array:
         shape = self._law.shapes[color]
@@ -77,6 +85,7 @@ class ColorStateLaw(StateLaw):
         return self._law.flux(lambda amounts: amounts.joint(windows))
 
     def _under(self, top: int, asked: Window) -> Array:
+        """What is asked, while this color is on top, of shape (..., asked.rows, columns)."""
         shape = *self._batch, asked.rows, self._layout.cells * self._size
         if top not in self._law.shapes:
             return np.zeros(shape)

@@ -17,7 +17,7 @@ from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL, Term, walk
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.laws.analysis import Analysis, Warn
-from mfqlang.query.laws.color_laws import ColorLayout, ColorStateLaw
+from mfqlang.query.laws.color_laws import EMPTY, ColorLayout, ColorStateLaw
 from mfqlang.query.laws.levels import StateLaw, state_grid
 from mfqlang.query.statistics.cells import Cells, cells_of
 from mfqlang.query.statistics.layout import Layout
@@ -25,25 +25,25 @@ from mfqlang.solve.colored.folding import Shape, UnstableColor, build_shapes, fo
 from mfqlang.solve.colored.law import ColoredLaw
 from mfqlang.solve.threads import numerics
 
+# Roughly what a kept solve holds for each color: a fixed part, and five complex matrices of its phases.
+_COLOR_BYTES, _ENTRY_BYTES = 300, 80
+
 
 class ColorAnalysis(Analysis):
+    """Solved by folding in the excursions from the top color down: Van Houdt, "Colored Markov Modulated Fluid Queues"."""
+
     def __init__(self, environment: Environment, warn: Warn) -> None:
         super().__init__(warn)
         self.compiled = compile_colored(environment, warn)
-        self.table, self.flows, self.occupied = (
-            self.compiled.table,
-            self.compiled.flows,
-            self.compiled.occupied,
-        )
+        self.table, self.flows = self.compiled.table, self.compiled.flows
+        self.occupied = self.compiled.occupied
 
-    def layout(self, measure: Measure, weight: Array | None = None) -> Layout:
+    def layout(self, measure: Measure, rate: Array | None = None) -> Layout:
         used = measure.terms
         if not measure.quantities:
-            return (
-                self._layout(LEVEL, weight)
-                if weight is not None
-                else self.kept("layout", lambda: self._layout(LEVEL))
-            )
+            if rate is not None:
+                return self._layout(LEVEL, rate)
+            return self.kept("layout", lambda: self._layout(LEVEL))
         main, *others = sorted(measure.quantities, key=lambda quantity: not measure.is_smooth_in(quantity))
         if any(map(measure.is_smooth_in, others)) or not self._asks_only_if_empty(used):
             raise measure.site.error(
@@ -51,16 +51,16 @@ class ColorAnalysis(Analysis):
                 "beside one `amount`, compare the others with numbers, and `level` with 0; or run `mfqc simulate`",
             )
         cells = [cells_of(quantity, measure, False, self._grid) for quantity in others]
-        return self._layout(main.key, weight, int(main.argument or 0), cells)
+        return self._layout(main.key, rate, int(main.argument or 0), cells)
 
     @cached_property
     def _grid(self) -> Grid:
         return state_grid(self.table, self.flows)
 
     def _layout(
-        self, variable: str, weight: Array | None = None, color: int = 0, others: Sequence[Cells] = ()
+        self, variable: str, rate: Array | None = None, color: int = 0, others: Sequence[Cells] = ()
     ) -> ColorLayout:
-        return ColorLayout(variable, color, others, self._grid, self.occupied.shape, weight)
+        return ColorLayout(variable, color, others, self._grid, self.occupied.shape, rate)
 
     def _asks_only_if_empty(self, used: list[Term]) -> bool:
         """Whether `top` tells all that these terms ask of the level."""
@@ -80,6 +80,7 @@ class ColorAnalysis(Analysis):
             classes = compiled.graph.closed_classes(compiled.reachable)
             phases = [compiled.stack.blocks[0].phases[members] for members in classes]
             if len(classes) > 1 or (classes[0] != compiled.reachable[0]).any():
+                # An unstable color outside the closed class must be refused too.
                 with numerics(self.table.environment.size):
                     fold_colors(self.shapes)
             if len(classes) > 1:
@@ -102,10 +103,8 @@ class ColorAnalysis(Analysis):
         time = np.bincount(problem.phases, problem.time, len(self.compiled.state))
         spent = time[:size] * self.occupied[color]
         jumps = time * self.compiled.direction
-        inflow, outflow = (
-            spent @ self.flows.inflow[color] + jumps[jumps > 0].sum(),
-            spent @ self.flows.outflow[color],
-        )
+        inflow = spent @ self.flows.inflow[color] + jumps[jumps > 0].sum()
+        outflow = spent @ self.flows.outflow[color]
         return Load(inflow / spent.sum(), (outflow - jumps[jumps < 0].sum()) / spent.sum(), 1)
 
     def require_long_run(self) -> None:
@@ -113,10 +112,10 @@ class ColorAnalysis(Analysis):
 
     def long_run(self, layout: Layout) -> StateLaw:
         if layout.variable == LEVEL:
-            return self.kept("long run", lambda: self.weights(self.stationary, layout))
-        return self.weights(self.stationary, layout)
+            return self.kept("long run", lambda: self.state_law(self.stationary, layout))
+        return self.state_law(self.stationary, layout)
 
-    def weights(self, law: ColoredLaw, layout: Layout) -> StateLaw:
+    def state_law(self, law: ColoredLaw, layout: Layout) -> StateLaw:
         assert isinstance(layout, ColorLayout)
         return ColorStateLaw(self.compiled, law, layout)
 
@@ -127,7 +126,9 @@ class ColorAnalysis(Analysis):
     @cached_property
     def at_rates(self) -> Solves[ColoredLaw]:
         solve = partial(ColoredLaw, self.shapes, self._start(self.shapes[0]))
-        footprint = sum(300 + 80 * len(shape.phases) ** 2 for shape in self.shapes.values())
+        footprint = sum(
+            _COLOR_BYTES + _ENTRY_BYTES * len(shape.phases) ** 2 for shape in self.shapes.values()
+        )
         return Solves(solve, max(len(shape.phases) for shape in self.shapes.values()), footprint)
 
     @cached_property
@@ -141,4 +142,4 @@ class ColorAnalysis(Analysis):
             raise measure.site.error(
                 "colors with `level` thresholds have no exact solution yet", "`mfqc simulate` can estimate it"
             )
-        return self, 0
+        return self, EMPTY

@@ -1,4 +1,8 @@
-"""The state of an uncolored queue as a layout, with the solver's laws as its weights."""
+"""The state of an uncolored queue as a layout, with the solver's solutions as laws on it.
+
+The zones are the thresholds and the regimes in turn, from the bottom, as `solve/blocks.py` numbers them.
+The columns are the states. The solver's phases are those states first, and then the jump phases.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from mfqlang.ir.grid import Grid
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL
 from mfqlang.query.statistics.layout import Law, Layout, Measured
-from mfqlang.solve.blocks import Exit
+from mfqlang.solve.blocks import Dynamics, Exit, System, index_of, is_regime
 from mfqlang.solve.regimes.law import LevelLaw
 
 # The rounding of one term of a difference, and the share of the difference from which that counts as an error.
@@ -26,7 +30,8 @@ def state_grid(table: Table, flows: Flows) -> Grid:
     return table.grid.having({"inflow": flows.inflow, "outflow": flows.outflow, "drift": flows.drift})
 
 
-def level_layout(compiled: Uncolored, weight: Array | None = None) -> Layout:
+def level_layout(compiled: Uncolored, rate: Array | None = None) -> Layout:
+    """A zone for each threshold and each regime."""
     count = compiled.table.row_count
     edges = np.append(compiled.levels.repeat(2), np.inf)
     low, high = edges[:count], edges[1 : count + 1]
@@ -35,7 +40,13 @@ def level_layout(compiled: Uncolored, weight: Array | None = None) -> Layout:
     is_point = measured[:count] == measured[1 : count + 1]
     low, high = (np.where(is_point, measured[:count], end) for end in (low, high))
     grid = state_grid(compiled.table, compiled.flows)
-    return Layout(LEVEL, low, high, grid, compiled.system.is_discrete, weight)
+    return Layout(LEVEL, low, high, grid, compiled.system.is_discrete, rate)
+
+
+def dynamics_in(system: System, zone: int) -> Dynamics:
+    if is_regime(zone):
+        return system.regimes[index_of(zone)]
+    return system.thresholds[index_of(zone)].dynamics
 
 
 def by_state(rates: Array, states: Array, size: int) -> Array:
@@ -52,7 +63,7 @@ def after_cancelling(value: Array, size: Array, axes: int) -> Measured:
 
 
 def _edge_rounding(edge: float, bottom: float) -> float:
-    """How far an edge moves when it is measured from the bottom of its stretch."""
+    """How far an edge moves when it is measured from the bottom of its regime."""
     return abs(math.fsum([edge, -bottom, bottom - edge])) if edge < math.inf else 0.0
 
 
@@ -81,53 +92,54 @@ class LevelStateLaw(StateLaw):
 
     @cached_property
     def _by_phase(self) -> Array:
-        law, edges = self.law, np.append(self._compiled.levels, np.inf)
-        rows = [
-            law.moments(row // 2, edges[row // 2], edges[row // 2 + 1], 0)[..., 0, :]
-            if row % 2
-            else law.mass(row // 2)
-            for row in range(self._compiled.table.row_count)
-        ]
+        """The masses, of shape (..., zones, phases)."""
+        edges, rows = np.append(self._compiled.levels, np.inf), []
+        for zone in range(self._compiled.table.row_count):
+            index = index_of(zone)
+            if is_regime(zone):
+                rows.append(self.law.moments(index, edges[index], edges[index + 1], 0)[..., 0, :])
+            else:
+                rows.append(self.law.mass(index))
         return np.stack(rows, axis=-2)
 
     def masses(self) -> Array:
         return self._by_phase[..., : self._size]
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
-        if zone % 2 == 0:
+        if not is_regime(zone):
             return Measured(self.masses()[..., zone, None, :])
-        if low == high:
+        if low == high:  # one discrete level, which is all that lies between its neighbours
             low, high = low - 1, high + 1
-        moments = self.law.moments(zone // 2, low, high, degree, from_top)[..., : self._size]
-        bottom = self._compiled.levels[zone // 2]
+        moments = self.law.moments(index_of(zone), low, high, degree, from_top)[..., : self._size]
+        bottom = self._compiled.levels[index_of(zone)]
         share = (degree + 1) * (_edge_rounding(low, bottom) + _edge_rounding(high, bottom)) / (high - low)
         if share <= _WORTH_TELLING:
             return Measured(moments)
         return after_cancelling(moments, np.abs(moments) * share / _ROUNDING, axes=2)
 
     def density(self, zone: int, point: float, side: int) -> Measured:
-        return Measured(self.law.density(zone // 2, point)[..., : self._size])
+        return Measured(self.law.density(index_of(zone), point)[..., : self._size])
 
     def arrivals(self, zone: int) -> Array:
-        rates = np.where(self._compiled.is_start, 0, self.law.arrivals(zone // 2))
+        rates = np.where(self._compiled.is_start, 0, self.law.arrivals(index_of(zone)))
         return by_state(rates, self._compiled.state, self._size)
 
     def admitted(self) -> Measured:
         """Summed over the states that admit it, so that it stays accurate when nearly all is lost."""
         compiled, system = self._compiled, self._compiled.system
         rates = np.zeros(self._by_phase.shape[-2:])
-        for row in range(len(rates)):
-            zone = system.regimes[row // 2] if row % 2 else system.thresholds[row // 2].dynamics
-            rates[row] = zone.up.row_sums(system.size) if system.is_discrete else np.maximum(zone.drift, 0)
+        for zone in range(len(rates)):
+            dynamics = dynamics_in(system, zone)
+            rates[zone] = (
+                dynamics.up.row_sums(system.size) if system.is_discrete else np.maximum(dynamics.drift, 0)
+            )
         if not system.is_discrete:
             rates[:, : self._size] = compiled.flows.inflow
             if system.is_bounded:
                 rates[-1, : self._size] = np.minimum(compiled.flows.inflow[-1], compiled.flows.outflow[-1])
                 rates[-1, self._size :] = 0
-        offered, reflected = (
-            (self._by_phase * rates)[..., ~compiled.is_start].sum(axis=(-2, -1)),
-            self._reflected(),
-        )
+        offered = (self._by_phase * rates)[..., ~compiled.is_start].sum(axis=(-2, -1))
+        reflected = self._reflected()
         return after_cancelling(offered - reflected, np.abs(offered) + np.abs(reflected), axes=0)
 
     def lost(self) -> Measured:

@@ -1,4 +1,4 @@
-"""The state at a time."""
+"""The state at a horizon: a functional is taken under the laws at exponential times, and those values are summed."""
 
 from __future__ import annotations
 
@@ -22,6 +22,9 @@ from mfqlang.query.statistics.population import Population
 
 # A law that misses its total by more than this has lost digits, and its values are taken to miss as much.
 _ROUNDING = 2e-13
+# The share that is missing, times this, is taken as a value's relative error.
+_CAUTION = 4
+# A term with more cuts than this is taken to oscillate as the level crosses them.
 _FEW_CUTS = 8
 
 
@@ -35,14 +38,13 @@ class Timed(Population):
     def _at_rates(self, functional: Callable[[Law], Measured], rates: Array) -> tuple[Array, Array]:
         """The functional at exponential times, and its errors."""
         solves, values, errors = self._analysis.at_rates, [], []
-        for count, law in zip(solves.batch_lengths(rates), solves.each(rates), strict=True):
-            weights = self._analysis.weights(law, self.layout)
-            found = functional(weights)
-            missing = weights.missing_mass if weights.missing_mass > _ROUNDING else 0.0
-            values.append(np.broadcast_to(found.value, count))
-            errors.append(
-                np.broadcast_to(found.error + (missing and 4 * missing * np.abs(found.value)), count)
-            )
+        for count, solution in zip(solves.batch_lengths(rates), solves.each(rates), strict=True):
+            law = self._analysis.state_law(solution, self.layout)
+            value, error = functional(law)
+            if law.missing_mass > _ROUNDING:
+                error = error + _CAUTION * law.missing_mass * np.abs(value)
+            values.append(np.broadcast_to(value, count))
+            errors.append(np.broadcast_to(error, count))
         return np.concatenate(values), np.concatenate(errors)
 
     def _take(self, functional: Callable[[Law], Measured], spacing: float) -> float:
@@ -50,8 +52,9 @@ class Timed(Population):
         analysis, horizon, inherited = self._analysis, self._horizon, [0.0]
         if not isinstance(horizon, float):
             value, error, rounding = at_random_horizon(partial(self._at_rates, functional), horizon)
-            is_shown = rounding > PRINTED * abs(value)
-            return estimated(float(value), float(error + rounding * is_shown), float(rounding * ~is_shown))
+            if rounding > PRINTED * abs(value):
+                return estimated(float(value), float(error + rounding), 0.0)
+            return estimated(float(value), float(error), float(rounding))
 
         def transform(rates: Array) -> Array:
             values, errors = self._at_rates(functional, rates)
@@ -86,6 +89,7 @@ class Timed(Population):
         return estimated(value, error_of(value) + height * sum(error_of(self.take(edge)) for edge in edges))
 
     def _window_edges(self, term: Term, site: Site) -> Iterator[Term]:
+        """The comparison `variable > cut` for each edge of a window in the term."""
         nodes = list(terms.walk([term]))
         has_equality = any(
             node.op == "compare" and node.data in ("==", "!=") and node.args[0].smooth | node.args[1].smooth
@@ -93,5 +97,6 @@ class Timed(Population):
         )
         for leaf in {node.data: node for node in nodes if node.op == "leaf" and node.smooth}.values():
             cuts = breakpoints([term], leaf.data, self.layout.grid, self.layout.high.max()).tolist()
-            for cut in cuts if has_equality or len(cuts) > 1 else ():
-                yield Term("compare", (leaf, terms.constant(cut, site)), site, ">", "truth")
+            if has_equality or len(cuts) > 1:
+                for cut in cuts:
+                    yield Term("compare", (leaf, terms.constant(cut, site)), site, ">", "truth")

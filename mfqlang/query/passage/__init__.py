@@ -1,1 +1,6 @@
-"""Map."""
+"""The methods for the time that something takes.
+
+time_to  the first passage to a level
+delay    the wait of a unit of fluid
+server   the chain that sets the outflow, and the time that it takes to serve the level
+"""

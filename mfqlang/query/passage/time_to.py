@@ -1,4 +1,4 @@
-"""`time_to(x)`."""
+"""`time_to(x)`: the first passage of the level to x."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _NUDGE = 1e-3
 def episode_duration(
     episode: Episode, frequency: Callable[[float], float], race: Callable[[Array], Array] | None = None
 ) -> Duration:
-    """`race` stands in for the episode's own."""
+    """The time until an episode stops, with a column for each outcome. `race` stands in for the episode's own."""
     total, never = episode.total, episode.never
 
     @cache
@@ -78,8 +78,10 @@ class _Passage:
         gap, cause = self._wide_gap, "crosses a very wide range of levels with a mean drift very near zero"
         if measure.kind in ("mean", "variance") and not races_in(measure):
             gap = min(gap, self._episode.moment_gap)
-        if self._endless_gap < min(gap, DELICATE_GAP) and (felt := self._felt_gap(measure, value)) < gap:
-            gap, cause = felt, f"is within {self._endless_gap:.1g} of zero mean drift"
+        if self._endless_gap < min(gap, DELICATE_GAP):
+            felt = self._felt_gap(measure, value)
+            if felt < gap:
+                gap, cause = felt, f"is within {self._endless_gap:.1g} of zero mean drift"
         warn_if_delicate(self._analysis.table.model, gap, cause, self._analysis.warn)
         return value
 
@@ -97,6 +99,7 @@ class _Passage:
 
 
 def _passage(analysis: LevelAnalysis, level: float) -> Episode:
+    """The paths from the model's start, stopped at this level."""
     compiled = analysis.compiled
     system = with_thresholds(compiled.system, [level])
     index = nearest_threshold(system, level)
@@ -115,9 +118,16 @@ def _passage(analysis: LevelAnalysis, level: float) -> Episode:
 
 
 class FirstPassage(Method):
+    """A threshold at x stops every path. With all paths also ended at the rate s, E exp(-sX) is the share that stop.
+
+    One solve with a tag for each order gives the moments, and `Duration` inverts the transform for the rest.
+    See Akar, Gursoy, Horváth and Telek, "Transient and first passage time distributions of first- and second-order
+    multi-regime Markov fluid queues via ME-fication".
+    """
+
     name = "first passage"
     scope = "`time_to(x)` in a queue without colors."
-    accuracy = "About 12 digits for moments and for the chance of never. Other values have an error estimate."
+    accuracy = "About 11 digits for moments and for the chance of never. What needs an inversion has an error estimate."
 
     def concerns(self, question: Question) -> bool:
         return any(quantity.name == "time_to" for quantity in question.measure.quantities)
@@ -148,8 +158,10 @@ def _plan(analysis: LevelAnalysis, measure: Measure) -> Plan:
         assert isinstance(start, float)
         if is_close(level, round(level)):
             level = float(round(level))
+        elif level > start:
+            level = float(math.ceil(level))
         else:
-            level = float(math.ceil(level) if level > start else math.floor(level))
+            level = float(math.floor(level))
 
     def answer() -> float:
         return analysis.kept(("time_to", level), lambda: _Passage(analysis, level)).statistic(measure)

@@ -16,9 +16,18 @@ _TRIFLING_ENTRIES = 20_000
 
 
 class LongRun(StateMethod):
+    """Within a regime, the stationary density f(x), a row over the states, solves f'' S / 2 - f' R + f Q = 0.
+
+    Q is the generator, and R and S are the diagonal matrices of drifts and variances. The flows balance at each
+    threshold. See Horváth and Telek, "Matrix-analytic solution of infinite, finite and level-dependent second-order
+    fluid models", and for colors and jumps Van Houdt, "Colored Markov Modulated Fluid Queues".
+    """
+
     name = "long-run law"
     scope = "The state in the long run, by the layer kernel, a fast path or the recursion over colors."
-    accuracy = "About 12 digits, however small the value."
+    accuracy = (
+        "About 11 digits, for values down to 1e-250. A function that is no polynomial has an error estimate."
+    )
 
     def concerns(self, question: Question) -> bool:
         return question.measure.family == "state" and question.measure.time is None

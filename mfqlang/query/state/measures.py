@@ -22,8 +22,13 @@ from mfqlang.query.statistics.form import check_form
 from mfqlang.query.statistics.layout import Law, Layout, Measured
 from mfqlang.query.statistics.population import Population, clipped, statistic
 
+# A sum this much smaller than its terms is only their rounding.
+_ROUNDING = 1e-13
+
 
 class _Arrivals(Population):
+    """The level's arrivals at the threshold `zone`. Its layout has that one row."""
+
     is_normalised = False
     why_empty = "the level never arrives there"
 
@@ -35,11 +40,14 @@ class _Arrivals(Population):
         )
 
     def take(self, functional: Callable[[Law], Measured]) -> float:
-        return self._state.take(lambda weights: functional(ArrivalLaw(weights, self._zone)))
+        return self._state.take(lambda law: functional(ArrivalLaw(law, self._zone)))
 
 
 class StateMethod(Method):
-    """A method for measures of the state. Such methods differ only in the law that they average over."""
+    """A method for measures of the state. Such methods differ only in the law that they average over.
+
+    An event with the rate λ(level, state) has the frequency E[λ], and sees E[λ X] / E[λ] of a quantity X.
+    """
 
     @abstractmethod
     def population(self, analysis: Analysis, layout: Layout, measure: Measure) -> Population: ...
@@ -61,15 +69,15 @@ class StateMethod(Method):
 
 def _plan(method: StateMethod, question: Question) -> Plan:
     analysis, measure = question.analysis, question.measure
-    zone, weight, event = 0, None, measure.event
+    zone, event_rate, event = 0, None, measure.event
     if isinstance(event, LevelEvent):
         analysis, zone = analysis.with_threshold(event.level, measure)
         _refuse_endless_arrivals(analysis, zone, measure)
     elif isinstance(event, SourceEvent):
-        weight = analysis.table.environment.event_rates(event, analysis.table.grid)
+        event_rate = analysis.table.environment.event_rates(event, analysis.table.grid)
     if measure.kind in ("loss_ratio", "throughput"):
         refuse_negative_flows(analysis, measure.kind, measure.site)
-    layout = analysis.layout(measure, weight)
+    layout = analysis.layout(measure, event_rate)
     if measure.time is None:
         analysis.require_long_run()
 
@@ -94,27 +102,31 @@ def _plan(method: StateMethod, question: Question) -> Plan:
 
 
 def _flow_measure(population: Population, measure: Measure) -> float:
-    def flow(name: str) -> float:
-        return population.take(lambda weights: getattr(_state(weights), name)())
+    """`throughput` is the admitted flow, and `loss_ratio` is lost / (lost + admitted)."""
+
+    def admitted() -> float:
+        return population.take(lambda law: _state(law).admitted())
 
     if measure.kind == "throughput":
-        return flow("admitted")
-    lost = clipped(flow("lost"), 0.0, math.inf, measure.site)
-    offered = on_numbers("+", (lost, flow("admitted")), measure.site)
-    if not offered > 1e-13 * lost:
+        return admitted()
+    lost = clipped(population.take(lambda law: _state(law).lost()), 0.0, math.inf, measure.site)
+    offered = on_numbers("+", (lost, admitted()), measure.site)
+    if not offered > _ROUNDING * lost:
         raise measure.site.error("no fluid is offered, so there is no `loss_ratio`")
     return on_numbers("/", (lost, offered), measure.site)
 
 
-def _state(weights: Law) -> StateLaw:
-    assert isinstance(weights, StateLaw)
-    return weights
+def _state(law: Law) -> StateLaw:
+    assert isinstance(law, StateLaw)
+    return law
 
 
 def refuse_negative_flows(analysis: Analysis, what: str, site: Site) -> None:
     table, flows = analysis.table, analysis.flows
     for name, flow in (("inflow", flows.inflow), ("outflow", flows.outflow)):
-        for row, state in np.argwhere((flow < 0) & analysis.occupied)[:1]:
+        negative = np.argwhere((flow < 0) & analysis.occupied)
+        if len(negative):
+            row, state = negative[0]
             raise site.error(
                 f"`{what}` has no meaning with a negative {name}: {show(flow[row, state])} (where {table.describe(row, state)})",
                 "move the negative part to the other flow",
@@ -127,7 +139,8 @@ def _refuse_endless_arrivals(analysis: Analysis, zone: int, measure: Measure) ->
     endless = analysis.returning_at_once(zone)
     if endless.any() and measure.given:
         endless = endless & (analysis.layout(measure).grid.rows(slice(zone, zone + 1))(measure.given)[0] != 0)
-    for state in np.flatnonzero(endless)[:1]:
+    if endless.any():
+        state = np.flatnonzero(endless)[0]
         raise measure.site.error(
             f"a Brownian level meets this threshold infinitely often (where {analysis.table.describe(zone, state)})",
             "count a change of a variable instead: set it at one level and reset it at another",

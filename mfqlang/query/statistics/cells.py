@@ -39,12 +39,13 @@ class Window:
         self.quantity, self.low = quantity, np.array([0.0, low, high])
 
     def holding(self, values: Array) -> Array:
+        """The cell of each value: 0, 1 or 2."""
         _, low, high = self.low
-        is_open = low < high
-        return np.asarray(
-            1 * compare(">" if is_open else ">=", values, low)
-            + compare(">=" if is_open else ">", values, high)
-        )
+        if low < high:
+            has_entered, has_left = compare(">", values, low), compare(">=", values, high)
+        else:
+            has_entered, has_left = compare(">=", values, low), compare(">", values, high)
+        return np.asarray(has_entered, int) + np.asarray(has_left, int)
 
 
 def kind_of(quantity: Quantity) -> str:
@@ -53,7 +54,7 @@ def kind_of(quantity: Quantity) -> str:
 
 
 def positive_layout(variable: str, columns: Grid, is_whole: bool) -> Layout:
-    """Zone 0 is the value 0, and zone 1 all others."""
+    """Two zones: the value 0, and all positive values."""
     return Layout(variable, np.zeros(2), np.array([0, np.inf]), columns, is_whole, keeps_cuts=True)
 
 

@@ -34,6 +34,9 @@ class Integrand:
     Powers are taken from each piece's low end, or below `centre` from its high end. A piece whose sum cancels
     is cut where its mass lies, and the powers are taken from there.
     The pieces are also cut at the comparisons in `also`.
+
+    E[term] = Σ rate · cₖ · E[yᵏ; piece], over powers k, pieces and columns. `coefficients` holds the cₖ, with
+    those three axes. A piece's degree is -1 if the term is 0 all over it.
     """
 
     def __init__(
@@ -49,58 +52,64 @@ class Integrand:
         origin = np.where(self._from_top, pieces.high - step, pieces.low + step)
         way = np.where(self._from_top, -1.0, 1.0)
         shape = polynomial(term, variable, pieces.grid, origin[:, None], way[:, None])
-        self._weight = np.ones((1, 1)) if layout.weight is None else layout.weight
-        self._weight = self._weight[pieces.zone] if len(self._weight) > 1 else self._weight
-        value, is_curved, weight, _, *rest = np.broadcast_arrays(
-            pieces.grid(term), shape.is_curved, self._weight, pieces.low[:, None], *shape.coefficients
+        self._rate = np.ones((1, 1)) if layout.rate is None else layout.rate
+        if len(self._rate) > 1:
+            self._rate = self._rate[pieces.zone]
+        value, is_curved, rate, _, *rest = np.broadcast_arrays(
+            pieces.grid(term), shape.is_curved, self._rate, pieces.low[:, None], *shape.coefficients
         )
         self.coefficients = np.array(rest)
         self.coefficients[:, self._is_point] = 0
         self.coefficients[0, self._is_point] = value[self._is_point]
         self.is_curved = is_curved.any(axis=1) & ~self._is_point
         with np.errstate(invalid="ignore"):
-            self._weighted = np.where(weight == 0, 0, self.coefficients * weight)
-            self._doubts = _finite(np.array(np.broadcast_arrays(value, *shape.roundings)[1:]) * weight)
-        is_used = (self._weighted != 0).any(axis=2)
+            self._rated = np.where(rate == 0, 0, self.coefficients * rate)
+            self._roundings = _finite(np.array(np.broadcast_arrays(value, *shape.roundings)[1:]) * rate)
+        is_used = (self._rated != 0).any(axis=2)
         self._degrees = np.where(is_used.any(axis=0), len(is_used) - 1 - is_used[::-1].argmax(axis=0), -1)
 
-    def expectation(self, weights: Law) -> Measured:
+    def expectation(self, law: Law) -> Measured:
         """With the rounding counted as error, once it reaches the printed digits."""
-        value, error, rounding = self.total(weights)
-        return Measured(value, error + rounding * bool(rounding > PRINTED * np.abs(value).max()))
+        value, error, rounding = self.total(law)
+        if rounding > PRINTED * np.abs(value).max():
+            error += rounding
+        return Measured(value, error)
 
-    def total(self, weights: Law) -> Total:
+    def total(self, law: Law) -> Total:
         pieces, degrees = self.pieces, self._degrees
         left = (degrees >= 0) | self.is_curved
         parts: list[Part] = []
         misplaced = 0.0
-        if (masses := weights.masses()) is not None:
+        masses = law.masses()
+        if masses is not None:
+            # Every zone on which the term is constant is summed in one step.
             is_whole_zone = (pieces.low == self._layout.low[pieces.zone]) & (
                 pieces.high == self._layout.high[pieces.zone]
             )
             rows = np.flatnonzero(is_whole_zone & (degrees == 0) & ~self.is_curved)
-            found, left[rows] = Measured(masses[..., pieces.zone[rows], :]), False
-            coefficients = self._weighted[0, rows]
+            left[rows] = False
+            found = Measured(masses[..., pieces.zone[rows], :])
+            coefficients = self._rated[0, rows]
             value = self._sum(coefficients, found.value, rows)
-            parts.append(part_of(value, coefficients, self._doubts[0, rows], found))
+            parts.append(part_of(value, coefficients, self._roundings[0, rows], found))
         for row in np.flatnonzero(left).tolist():
             if self.is_curved[row]:
                 curve = self._curve(row)
-                found = curve.summed(weights) if self._layout.is_whole else curve.integrated(weights)
+                found = curve.summed(law) if self._layout.is_whole else curve.integrated(law)
                 size = float(np.abs(found.value).max())
                 parts.append(Part(found.value, float(found.error), size, size))
             else:
                 window = Window(row, pieces.low[row], pieces.high[row], self._from_top[row])
-                parts.append(self._part(weights, window, self._weighted[:, row], self._doubts[:, row]))
-            misplaced += parts[-1].net * self._width_doubt(row)
-        if weights.has_exact_windows:
-            parts = recentred(parts, lambda window: self._expanded(weights, window), self._layout.is_whole)
+                parts.append(self._part(law, window, self._rated[:, row], self._roundings[:, row]))
+            misplaced += parts[-1].net * self._width_rounding(row)
+        if law.has_exact_windows:
+            parts = recentred(parts, lambda window: self._expanded(law, window), self._layout.is_whole)
         value = sum((part.value for part in parts), np.zeros(()))
         rounding = misplaced + sum(part.rounding for part in parts)
         cancels = rounding > 2 * Part.ROUNDING * np.abs(value).max()
         return Total(np.asarray(value), sum(part.error for part in parts), rounding if cancels else 0.0)
 
-    def _width_doubt(self, row: int) -> float:
+    def _width_rounding(self, row: int) -> float:
         """The share of a narrow piece that the rounding of its cuts leaves open."""
         low, high = self.pieces.low[row], self.pieces.high[row]
         if not low < high < math.inf:
@@ -108,33 +117,37 @@ class Integrand:
         moved = sum(math.ulp(end) for end in (low, high) if not is_whole(end) and end in self.cuts)
         return float(moved / (high - low))
 
-    def _part(self, weights: Law, window: Window, coefficients: Array, doubts: Array) -> Part:
+    def _part(self, law: Law, window: Window, coefficients: Array, roundings: Array) -> Part:
         row, count = window.row, self._degrees[window.row] + 1
-        found = weights.moments(self.pieces.zone[row], window.low, window.high, count - 1, window.from_top)
+        found = law.moments(self.pieces.zone[row], window.low, window.high, count - 1, window.from_top)
         value = self._sum(coefficients[:count], found.value, np.full(count, row))
-        return part_of(value, coefficients[:count], doubts[:count], found, window)
+        return part_of(value, coefficients[:count], roundings[:count], found, window)
 
-    def _expanded(self, weights: Law, window: Window) -> Part:
-        grid, weight = self._row(window.row)
+    def _expanded(self, law: Law, window: Window) -> Part:
+        """The part for a window that was cut from a piece, with the term expanded about its own origin."""
+        grid, rate = self._row(window.row)
         origin = np.array([[window.origin(self._layout.is_whole)]])
         shape = polynomial(self._term, self._layout.variable, grid, origin, -1.0 if window.from_top else 1.0)
-        like = self._weighted[:1, window.row]
+        like = self._rated[:1, window.row]
         with np.errstate(invalid="ignore"):
-            coefficients, doubts = (
-                np.where(weight == 0, 0, np.concatenate(np.broadcast_arrays(like, *rows)[1:]) * weight)
+            coefficients, roundings = (
+                np.where(rate == 0, 0, np.concatenate(np.broadcast_arrays(like, *rows)[1:]) * rate)
                 for rows in (shape.coefficients, shape.roundings)
             )
-        return self._part(weights, window, coefficients, _finite(doubts))
+        return self._part(law, window, coefficients, _finite(roundings))
 
     def _row(self, row: int) -> tuple[Grid, Array]:
-        return self.pieces.grid.rows(slice(row, row + 1)), self._weight[min(row, len(self._weight) - 1)]
+        return self.pieces.grid.rows(slice(row, row + 1)), self._rate[min(row, len(self._rate) - 1)]
 
     def _sum(self, coefficients: Array, masses: Array, rows: Array) -> Array:
         """A term need be valid only where there is mass."""
         with np.errstate(invalid="ignore"):
             products = np.where((masses == 0) | (coefficients == 0), 0, coefficients * masses)
-            if np.isnan(total := products.sum(axis=(-2, -1))).any():
-                for *_, place, column in np.argwhere(np.isnan(coefficients) & (masses != 0))[:1]:
+            total = products.sum(axis=(-2, -1))
+            if np.isnan(total).any():
+                invalid = np.argwhere(np.isnan(coefficients) & (masses != 0))
+                if len(invalid):
+                    *_, place, column = invalid[0]
                     self.pieces.grid.explain(self._term, rows[place], column, ", in a state that can occur")
                 raise self._site.error("this expectation is not defined: it adds inf to -inf")
         return np.asarray(total)
@@ -153,8 +166,12 @@ class Integrand:
         if self.is_curved.any() and not self._layout.is_whole:
             refuse_steps(self._term, self._layout.variable)
 
-    def density(self, weights: Law, value: float, holds: Array) -> Measured:
-        """The density of the term at a value, which must be among its cuts; from above if it has values there."""
+    def density(self, law: Law, value: float, holds: Array) -> Measured:
+        """The density of the term at a value, which must be among its cuts; from above if it has values there.
+
+        It is Σ rate · f(x) / |term'(x)|, over the points x at which the term has that value. `holds` is the
+        measure's condition, by piece and column.
+        """
         pieces = self.pieces
         self.require_polynomial()
         ends = {1: pieces.low, -1: pieces.high}
@@ -162,16 +179,16 @@ class Integrand:
         for wanted in (1, -1):
             total: Array = np.zeros(())
             error, is_found = 0.0, False
-            for side, (direction, slope, doubt) in crossings.items():
-                meets = (direction == wanted) & (holds == 1) & (self._weight != 0)
-                scale = np.divide(self._weight, slope, out=np.zeros(meets.shape), where=meets & (slope > 0))
+            for side, (direction, slope, slope_rounding) in crossings.items():
+                meets = (direction == wanted) & (holds == 1) & (self._rate != 0)
+                scale = np.divide(self._rate, slope, out=np.zeros(meets.shape), where=meets & (slope > 0))
                 for row in np.flatnonzero(meets.any(axis=1)).tolist():
-                    self._refuse_flat(weights, row, meets[row] & (slope[row] == 0))
-                    found = weights.density(pieces.zone[row], ends[side][row], side)
+                    self._refuse_flat(law, row, meets[row] & (slope[row] == 0))
+                    found = law.density(pieces.zone[row], ends[side][row], side)
                     shares = np.where(found.value != 0, found.value * scale[row], 0)
                     total, is_found = total + shares.sum(axis=-1), True
                     error += float(np.sum(found.error * np.nan_to_num(scale[row])))
-                    error += float((np.abs(shares) * doubt[row]).sum(axis=-1).max())
+                    error += float((np.abs(shares) * slope_rounding[row]).sum(axis=-1).max())
             if is_found:
                 break
         return Measured(total, error)
@@ -195,22 +212,26 @@ class Integrand:
         nothing = np.zeros(self.coefficients.shape[1:])
         with np.errstate(all="ignore"):
             powers = np.array([c + nothing for c in (*shape.coefficients, nothing, nothing)])
-            doubts = np.array([d + nothing for d in (*shape.roundings, nothing, nothing)])
+            roundings = np.array([d + nothing for d in (*shape.roundings, nothing, nothing)])
             powers[0] -= value
             # An end is itself rounded, and a cut beside it is merged with it.
             moved = np.abs(powers[1:]) * np.arange(1, len(powers))[:, None, None] * ROUNDING * origin
-            is_zero = np.abs(powers[:-1]) <= 2 * MARGIN * doubts[:-1] + moved
+            is_zero = np.abs(powers[:-1]) <= 2 * MARGIN * roundings[:-1] + moved
             meets = is_open & (is_zero[0] | (np.abs(powers[0]) <= ROUNDING * abs(value)))
             leading = np.take_along_axis(powers[1:], (~is_zero[1:]).argmax(axis=0)[None], axis=0)[0]
             slope = np.where(is_zero[1], 0, np.abs(powers[1] - 2 * powers[2] * powers[0] / powers[1]))
-            doubt = _finite(doubts[1] / slope + 2 * np.abs(powers[2]) * doubts[0] / slope**2)
-        return np.where(meets, np.sign(leading), 0), slope, doubt * (doubt > PRINTED)
+            slope_rounding = _finite(roundings[1] / slope + 2 * np.abs(powers[2]) * roundings[0] / slope**2)
+        return (
+            np.where(meets, np.sign(leading), 0),
+            slope,
+            np.where(slope_rounding > PRINTED, slope_rounding, 0.0),
+        )
 
-    def _refuse_flat(self, weights: Law, row: int, is_flat: Array) -> None:
+    def _refuse_flat(self, law: Law, row: int, is_flat: Array) -> None:
         if not is_flat.any():
             return
         pieces = self.pieces
-        mass = weights.moments(pieces.zone[row], pieces.low[row], pieces.high[row], 0, False).value
+        mass = law.moments(pieces.zone[row], pieces.low[row], pieces.high[row], 0, False).value
         if (is_flat & (mass != 0)).any():
             raise self._site.error(
                 "this quantity has the slope 0 at that value, so its density there may be infinite",

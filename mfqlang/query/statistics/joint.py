@@ -1,7 +1,7 @@
 """Which joint laws of a period have a method.
 
 One quantity of a measure is its variable. Each other one is only compared with numbers, so it is enough to know
-in which of its cells a period ends. Either a tag follows it along the path, or it is tallied at the capacity.
+in which of its cells a period ends. Either a tag follows it along the path, or it is accumulated at the capacity.
 """
 
 from __future__ import annotations
@@ -11,15 +11,15 @@ from mfqlang.query.statistics.cells import Cells, cells_of, kind_of
 
 # The earliest that will do is chosen as the variable.
 _ORDER = ("duration", "lost", "full_time", "overflows", "peaks", "peak", "valley")
+# A tag for one of these is set at the capacity, and needs no monitor.
 MARKED = ("lost", "full_time")
 AT_CAPACITY = ("lost", "full_time", "overflows")
 _SIMULATE = "`mfqc simulate` can estimate it"
 
 
 def is_whole_valued(quantity: Quantity, is_discrete: bool) -> bool:
-    return kind_of(quantity) in (
-        ("overflows", "peaks", "lost", "peak", "valley") if is_discrete else ("overflows", "peaks")
-    )
+    kind = kind_of(quantity)
+    return kind in ("overflows", "peaks") or (is_discrete and kind in ("lost", "peak", "valley"))
 
 
 def is_followed(cells: Cells, is_discrete: bool) -> bool:
@@ -35,7 +35,7 @@ def is_followed(cells: Cells, is_discrete: bool) -> bool:
 
 
 def variable_and_others(measure: Measure, is_discrete: bool) -> tuple[Quantity, list[Cells]]:
-    """The others are in the order of their columns: first those that are tallied, by spell."""
+    """The others are in the order of their columns: first those that are accumulated, by spell."""
     if len(measure.quantities) == 1:
         return measure.quantities[0], []
     cells = {q: cells_of(q, measure, is_whole_valued(q, is_discrete)) for q in measure.quantities}
@@ -46,10 +46,10 @@ def variable_and_others(measure: Measure, is_discrete: bool) -> tuple[Quantity, 
     for other in others:
         is_beside = other.argument == main.argument and not is_whole_valued(other, is_discrete)
         is_apart = main.argument and other.argument not in (None, main.argument)
-        is_tallied = (
+        is_accumulated = (
             kind_of(main) in AT_CAPACITY and kind_of(other) in AT_CAPACITY and (is_beside or is_apart)
         )
-        if measure.is_smooth_in(other) or not (followed[other] or is_tallied):
+        if measure.is_smooth_in(other) or not (followed[other] or is_accumulated):
             raise measure.site.error(
                 f"there is no exact method for this joint law of `{main}` and `{other}`", _SIMULATE
             )

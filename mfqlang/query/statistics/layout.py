@@ -1,4 +1,4 @@
-"""A law along one variable: its layout in zones, the pieces that a term cuts it into, and its weights."""
+"""A law along one variable: its layout in zones, the pieces that a term cuts it into, and its moments."""
 
 from __future__ import annotations
 
@@ -35,7 +35,9 @@ class Pieces:
 class Layout:
     """The zones of a variable, and the columns: everything else that a term may read.
 
-    `grid` has a row for each zone. `weight` multiplies the law, as an event's rate does.
+    A zone is the number of a row: the point `low[zone]` if that equals `high[zone]`, and else the open interval
+    between them. `grid` has a row for each zone. `rate`, of shape (zones or 1, columns), multiplies the law: it is
+    that of an event, or of the admitted flow.
     A cut is a piece of its own for a variable of whole numbers, or with `keeps_cuts`.
     """
 
@@ -46,21 +48,21 @@ class Layout:
         high: Array,
         grid: Grid,
         is_whole: bool = False,
-        weight: Array | None = None,
+        rate: Array | None = None,
         keeps_cuts: bool = False,
     ) -> None:
         self.variable, self.low, self.high, self.grid = variable, low, high, grid
-        self.is_whole, self.weight, self._keeps_cuts = is_whole, weight, keeps_cuts or is_whole
+        self.is_whole, self.rate, self._keeps_cuts = is_whole, rate, keeps_cuts or is_whole
         self._uncut = self._pieces(low, high, np.arange(len(low)), is_cut=False)
 
     def pieces(self, cuts: Array) -> Pieces:
+        """The zones, cut at these sorted points."""
         if self.is_whole:
-            cuts = np.unique(
-                [
-                    np.where(is_close(cuts, np.rint(cuts)), np.rint(cuts), way(cuts))
-                    for way in (np.floor, np.ceil)
-                ]
-            )
+            nearest = np.rint(cuts)
+            is_at_nearest = is_close(cuts, nearest)
+            below = np.where(is_at_nearest, nearest, np.floor(cuts))
+            above = np.where(is_at_nearest, nearest, np.ceil(cuts))
+            cuts = np.union1d(below, above)
         rows: list[tuple[float, float, int]] = []
         first, last = cuts.searchsorted(self.low, "right"), cuts.searchsorted(self.high, "left")
         for zone in np.flatnonzero(first < last).tolist():
@@ -68,7 +70,8 @@ class Layout:
             edges = merged(cuts[first[zone] : last[zone]].tolist(), ends).tolist()
             if len(edges) > 2:
                 rows += [(low, high, zone) for low, high in pairwise(edges)]
-                rows += [(edge, edge, zone) for edge in edges[1:-1] if self._keeps_cuts]
+                if self._keeps_cuts:
+                    rows += [(edge, edge, zone) for edge in edges[1:-1]]
         if not rows:
             return self._uncut
         new_low, new_high, new_zone = (np.array(column) for column in zip(*rows, strict=True))
@@ -98,13 +101,13 @@ class Law(ABC):
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         """E[yᵏ; piece] for k = 0..degree, with y the distance from the piece's low end, or its high end.
 
-        For a variable of whole numbers, y counts from the first one inside.
+        The shape is (..., degree + 1, columns). For a variable of whole numbers, y counts from the first one inside.
         """
 
     @abstractmethod
     def density(self, zone: int, point: float, side: int) -> Measured:
-        """The limit from above (side 1) or from below (side -1)."""
+        """The limit from above (side 1) or from below (side -1), of shape (..., columns)."""
 
     def masses(self) -> Array | None:
-        """The mass of every zone at once, if that is at hand."""
+        """The mass of every zone at once, of shape (..., zones, columns), if that is at hand."""
         return None

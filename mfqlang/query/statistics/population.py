@@ -21,6 +21,8 @@ from mfqlang.query.statistics.quantile import quantile
 SMALLEST_RELIABLE = 1e-285
 # A mean is taken to be this accurate, and a variance is wanted to the same share.
 _ACCURACY = 1e-13
+# Rounding alone never takes a value this far out of its range. A solve that misses by 1e-7 is refused.
+_OUT_OF_RANGE = 1e-8
 
 
 class Population(ABC):
@@ -36,10 +38,11 @@ class Population(ABC):
         """The value of a linear functional of the law."""
 
     def expect(self, term: Term, site: Site, centre: float = -math.inf) -> float:
+        """E[term]. Powers of the variable are taken about `centre`, as in `Integrand`."""
         integrand, roundings = Integrand(term, self.layout, site, centre), [0.0]
 
-        def functional(weights: Law) -> Measured:
-            total = integrand.total(weights)
+        def functional(law: Law) -> Measured:
+            total = integrand.total(law)
             roundings.append(total.rounding)
             return Measured(total.value, total.error)
 
@@ -50,12 +53,12 @@ class Population(ABC):
 class Single(Population):
     """A population with one real law."""
 
-    def __init__(self, layout: Layout, weights: Law) -> None:
-        self.layout, self._weights = layout, weights
-        self.has_exact_windows = weights.has_exact_windows
+    def __init__(self, layout: Layout, law: Law) -> None:
+        self.layout, self._law = layout, law
+        self.has_exact_windows = law.has_exact_windows
 
     def take(self, functional: Callable[[Law], Measured]) -> float:
-        found = functional(self._weights)
+        found = functional(self._law)
         return estimated(float(found.value.real), float(found.error))
 
 
@@ -85,12 +88,15 @@ class Conditioned:
 
     def mean(self, term: Term, centre: float = -math.inf) -> float:
         found = self._share(self._population.expect(self._restricted(term), self._site, centre))
-        return clipped(found, 0.0, math.inf, self._site) if found < 0 and _is_never_negative(term) else found
+        if found < 0 and _is_never_negative(term):
+            return clipped(found, 0.0, math.inf, self._site)
+        return found
 
     def prob(self, condition: Term) -> float:
         return clipped(self.mean(condition), 0.0, 1.0, self._site)
 
     def variance(self, term: Term) -> float:
+        """E[(X - E X)²], since E[X²] - (E X)² would cancel."""
         mean = self.mean(term)
         if math.isinf(mean):
             return math.inf
@@ -104,8 +110,8 @@ class Conditioned:
             mean = self.mean(term, centre)
             square = self._square_about(term, mean, centre)
         rounding = rounding_of(square) + rounding_of(mean) ** 2
-        doubt = error_of(square) + error_of(mean) ** 2
-        return clipped(estimated(square, doubt, rounding), 0.0, math.inf, self._site)
+        error = error_of(square) + error_of(mean) ** 2
+        return clipped(estimated(square, error, rounding), 0.0, math.inf, self._site)
 
     def _square_about(self, term: Term, mean: float, centre: float) -> float:
         deviation = Term("-", (term, self._constant(mean)), self._site)
@@ -137,7 +143,7 @@ class Conditioned:
         also = [self._beside(term, ">", value), *([self._given] if self._given else [])]
         integrand = Integrand(term, layout, self._site, also=also)
         holds = integrand.pieces.grid(self._given) if self._given else np.ones((1, 1))
-        found = self._population.take(lambda weights: integrand.density(weights, value, holds))
+        found = self._population.take(lambda law: integrand.density(law, value, holds))
         return clipped(self._share(found), 0.0, math.inf, self._site)
 
 
@@ -166,7 +172,7 @@ def _is_never_negative(term: Term) -> bool:
 
 def clipped(value: float, low: float, high: float, site: Site) -> float:
     """Rounding may push a value just out of its range; anything more is a failed solve."""
-    if not low - 1e-8 - bound_of(value) <= value <= high + 1e-8 + bound_of(value):
+    if not low - _OUT_OF_RANGE - bound_of(value) <= value <= high + _OUT_OF_RANGE + bound_of(value):
         raise site.error(f"the solver lost its accuracy here: it found {value:.3g}, which is impossible")
     within = min(max(value, low), high)
     return estimated(within, min(error_of(value), max(within - low, high - within)), rounding_of(value))

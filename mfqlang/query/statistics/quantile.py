@@ -16,6 +16,19 @@ _TIE = 1e-12
 _SHARP = 5e-12
 # Past this share, the law is flat there.
 _FLAT = 1e-6
+# A point mass is clearly there if it holds this many ties.
+_CLEAR_MASS = 1000
+# Brent's method stops at this relative width, a few dozen ulps. Where the probabilities have an error, it adds
+# a share of that error, up to a limit.
+_ROOT_WIDTH, _SHARE_OF_ERROR, _WIDEST_ROOT = 1e-14, 0.01, 1e-4
+_MOST_ROOT_STEPS = 500
+# Near the ends of the range of doubles.
+_TINY, _HUGE = 1e-300, 1e300
+# A bracket grows slowly over the sizes that models have, and fast beyond them.
+_SLOW_GROWTH, _FAST_GROWTH, _USUAL_SIZE = 4, 1e3, 1e6
+# A step is located to this share of itself, one digit more than the twelve that are kept. The floor ends the
+# search for a step at 0.
+_STEP_WIDTH, _STEP_FLOOR = 1e-13, 1e-200
 
 
 def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], is_stepped: bool) -> float:
@@ -26,11 +39,14 @@ def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], 
 
     @cache
     def surplus(x: float, is_strict: bool) -> float:
-        # The smaller side keeps its relative accuracy.
-        found = prob("<" if is_strict else "<=", x) if p <= 0.5 else prob(">=" if is_strict else ">", x)
-        return estimated(
-            found - p if p <= 0.5 else rest - found, error_of(found), bound_of(found) - error_of(found)
-        )
+        """P(X <= x) - p, or P(X < x) - p, from the smaller side, which keeps its relative accuracy."""
+        if p <= 0.5:
+            found = prob("<" if is_strict else "<=", x)
+            excess = found - p
+        else:
+            found = prob(">=" if is_strict else ">", x)
+            excess = rest - found
+        return estimated(excess, error_of(found), bound_of(found) - error_of(found))
 
     tie, tried = _TIE * min(p, rest), list[float]()
 
@@ -51,14 +67,14 @@ def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], 
         return value
     if error_of(surplus(value, False)):
         return estimated(value, max(abs(leaning(lean) - value) for lean in (1, -1)))
-    if (is_stepped or value in atoms) and surplus(value, True) < -1000 * tie:
+    if (is_stepped or value in atoms) and surplus(value, True) < -_CLEAR_MASS * tie:
         if surplus(value, False) > tie:
             return value
-        # A point mass that ends just at p is taken to reach it, unless a rare stretch follows.
+        # A point mass that ends just at p is taken to reach it, unless a range of rare values follows.
         highest = leaning(-1, 2 * tie)
         between = prob(">", value) - prob(">=", highest)
-        is_rare_stretch = between != 0 or (is_stepped and highest - value > 1 and value not in atoms)
-        return estimated(value, highest - value if is_rare_stretch else 0.0)
+        has_rare_range = between != 0 or (is_stepped and highest - value > 1 and value not in atoms)
+        return estimated(value, highest - value if has_rare_range else 0.0)
     near = _SHARP * abs(value)
     if surplus(value - near, False) < -tie / 2 and surplus(value + near, False) > tie / 2:
         return estimated(value, 0.0, near / 5)
@@ -99,25 +115,27 @@ def _solve(
         return high
     from scipy.optimize import brentq
 
-    tolerance = 1e-14 + min(1e-4, 0.01 * error_of(surplus(high)))
-    return float(brentq(surplus, low, high, xtol=1e-300, rtol=tolerance, maxiter=500, disp=False))
+    tolerance = _ROOT_WIDTH + min(_WIDEST_ROOT, _SHARE_OF_ERROR * error_of(surplus(high)))
+    return float(brentq(surplus, low, high, xtol=_TINY, rtol=tolerance, maxiter=_MOST_ROOT_STEPS, disp=False))
 
 
 def _bracket(is_enough: Callable[[float], bool], low: float, high: float) -> tuple[float, float]:
+    """Finite ends with the quantile between them, if doubles have such."""
     reach = 1.0
-    while (math.isinf(low) or math.isinf(high)) and reach < 1e300:
+    while (math.isinf(low) or math.isinf(high)) and reach < _HUGE:
         point = low + max(reach, abs(low)) if math.isinf(high) else high - max(reach, abs(high))
         low, high = (low, point) if is_enough(point) else (point, high)
-        reach *= 4 if reach < 1e6 else 1e3
+        reach *= _SLOW_GROWTH if reach < _USUAL_SIZE else _FAST_GROWTH
     return low, high
 
 
 def _first_step(is_enough: Callable[[float], bool], low: float, high: float) -> float:
-    while high - low > 1e-13 * max(abs(low), abs(high), 1e-200):
+    """Bisection for a law of separate values, which tries whole numbers first."""
+    while high - low > _STEP_WIDTH * max(abs(low), abs(high), _STEP_FLOOR):
         middle = (low + high) / 2
         if high - low > 1 and math.floor(middle) > low:
             middle = math.floor(middle)
-        elif high % 1 == 0 and not is_enough(high - 1e-13 * max(abs(high), 1)):
+        elif high % 1 == 0 and not is_enough(high - _STEP_WIDTH * max(abs(high), 1)):
             return high
         low, high = (low, float(middle)) if is_enough(middle) else (float(middle), high)
     return float(f"{high:.12g}")

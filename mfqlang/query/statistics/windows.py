@@ -19,11 +19,14 @@ from mfqlang.solve.blocks import SolveError
 
 # A sum may be this many times smaller than its terms.
 _MOST_CANCELLATION = 100
+# Each cut costs two more windows' moments. What still cancels after these is reported as rounding.
 _MOST_CUTS = 400
 # A complex law also cancels by oscillating, which no cut mends.
 _MOST_COMPLEX_CUTS = 12
 # A cut this far from the last is put at a whole number, where whole coefficients stay exact.
 _FAR = 64
+# A cut is given up if it makes the error this many times larger.
+_MOST_ERROR_GROWTH = 4
 
 
 class Window(NamedTuple):
@@ -51,41 +54,45 @@ class Window(NamedTuple):
 class Part:
     """One share of an expectation.
 
-    `size` adds up the magnitudes of its terms, and `net` those of its columns' sums. `doubt` is from the
-    rounding of coefficients. The column that cancels most has its mean at `distance` from the window's origin.
+    `size` adds up the magnitudes of its terms, and `net` those of its columns' sums. `error` comes from
+    the law. The column that cancels most has its mean at `distance` from the window's origin. `window` is None
+    if the part is not worth cutting.
     """
 
+    # The relative accuracy of one term: a solve's moment times a coefficient.
     ROUNDING: ClassVar[float] = 1e-13
 
     value: Array
     error: float
     size: float
     net: float
-    doubt: float = 0.0
+    coefficient_rounding: float = 0.0
     window: Window | None = None
     distance: float = 0.0
 
     @property
     def rounding(self) -> float:
-        return self.ROUNDING * self.size + self.doubt
+        return self.ROUNDING * self.size + self.coefficient_rounding
 
 
 def part_of(
-    value: Array, coefficients: Array, doubts: Array, moments: Measured, window: Window | None = None
+    value: Array, coefficients: Array, roundings: Array, moments: Measured, window: Window | None = None
 ) -> Part:
-    """From coefficients and moments by power and column."""
+    """The coefficients and their roundings have the shape (powers, columns), and the moments (..., powers, columns)."""
     coefficients = np.where(np.isfinite(coefficients), coefficients, 0.0)
     found = np.where(np.isfinite(moments.value), moments.value, 0.0)
     error = float(np.sum(np.abs(coefficients) * moments.error)) if np.any(moments.error) else 0.0
     products = coefficients * found
     sizes, nets = np.abs(products).sum(axis=-2), np.abs(products.sum(axis=-2))
     size, net = float(sizes.sum(axis=-1).max()), float(nets.sum(axis=-1).max())
-    doubt = float((doubts * np.abs(found)).sum(axis=(-2, -1)).max())
+    coefficient_rounding = float((roundings * np.abs(found)).sum(axis=(-2, -1)).max())
     if window is None or len(coefficients) < 2 or size <= 2 * net:
-        return Part(value, error, size, net, doubt)
+        return Part(value, error, size, net, coefficient_rounding)
     worst = np.unravel_index((sizes - nets).argmax(), sizes.shape)
     mass, first = (np.broadcast_to(found[..., power, :], sizes.shape)[worst] for power in (0, 1))
-    return Part(value, error, size, net, doubt, window, float(abs(first / mass)) if mass else 0.0)
+    return Part(
+        value, error, size, net, coefficient_rounding, window, float(abs(first / mass)) if mass else 0.0
+    )
 
 
 def recentred(parts: list[Part], expand: Callable[[Window], Part], is_whole: bool) -> list[Part]:
@@ -113,5 +120,5 @@ def _cut(part: Part, expand: Callable[[Window], Part], is_whole: bool) -> list[P
         halves = [expand(window) for window in windows]
     except SolveError:
         return []
-    is_worse = sum(half.error for half in halves) > 4 * (part.error + part.rounding)
+    is_worse = sum(half.error for half in halves) > _MOST_ERROR_GROWTH * (part.error + part.rounding)
     return [] if is_worse else halves
