@@ -30,7 +30,8 @@ def threshold_zone(k: _Index) -> _Index:
 
 def regime_zone(k: _Index) -> _Index:
     """The zone of regime k, which lies just above threshold k."""
-    return 2 * k + 1
+    zone: _Index = 2 * k + 1
+    return zone
 
 
 @overload

@@ -15,7 +15,7 @@ relative accuracy. At a complex rate, terms can cancel.
 
 Ru, Tu and Rd are Ψ(x), M(x) and H(x) of F. Guillemin, M.-A. Remiche and B. Sericola, "Busy period, congestion
 analysis and loss probability in fluid queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley
-(2021).
+(2020).
 """
 
 from __future__ import annotations
