@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import re
+import sys
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+import mfqlang
 from mfqlang import limits
 from mfqlang.cli import outputs, signals
 from mfqlang.diagnostics import ModelError, ModelWarning, did_you_mean, printable
@@ -128,6 +132,18 @@ def _pieces(text: str) -> list[str]:
         else:
             pieces[-1] += " step " if token == ":" and depth == 0 else token
     return pieces
+
+
+def load(file: str, include: Sequence[str]) -> Program:
+    if "mfqlang.program" not in sys.modules:
+        # What the imports make lasts until the exit, so the collector need never walk over it.
+        gc.disable()
+        try:
+            import_module("mfqlang.program")
+        finally:
+            gc.freeze()
+            gc.enable()
+    return mfqlang.load(file, search_path=include)
 
 
 def parameters(

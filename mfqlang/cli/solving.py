@@ -58,7 +58,7 @@ def run(
 ) -> None:
     """Answer a file's queries exactly."""
     with showing_progress():
-        program = mfqlang.load(file, search_path=include)
+        program = options.load(file, include)
     (params, sweep), names = options.parameters(program, defines), options.chosen_queries(program, queries)
     if plot:
         options.check_plot(program, params, sweep, names)
@@ -115,7 +115,7 @@ def check(
     for file in files:
         try:
             with options.showing_warnings():
-                program = mfqlang.load(file, search_path=include)
+                program = options.load(file, include)
                 params, sweep = options.parameters(program, defines)
                 program.check(params, sweep=sweep, max_states=max_states)
         except mfqlang.ModelError as problem:
@@ -137,7 +137,7 @@ def explain(
     from mfqlang.report.explanation import explanation_text
 
     with options.showing_warnings():
-        program = mfqlang.load(file, search_path=include)
+        program = options.load(file, include)
         job = program._job(
             *options.parameters(program, defines), options.chosen_queries(program, queries), max_states
         )
@@ -176,7 +176,7 @@ def simulate(
 ) -> None:
     """Estimate a file's queries by simulation, with 95% intervals."""
     with showing_progress():
-        program = mfqlang.load(file, search_path=include)
+        program = options.load(file, include)
     params, sweep = options.parameters(program, defines, allows_sweep=trace is None)
     names = options.chosen_queries(program, queries)
     if plot:

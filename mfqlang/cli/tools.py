@@ -36,7 +36,7 @@ def compile_model(
     from mfqlang.compile.export import export
     from mfqlang.solve.api.exports import encoded
 
-    program = mfqlang.load(file, search_path=include)
+    program = options.load(file, include)
     with options.showing_warnings(), program._guarded() as found:
         job = program._job(options.parameters(program, defines, allows_sweep=False)[0], max_states=max_states)
         arrays = export(program._model(job, queue, found), job.max_states, found.setdefault)

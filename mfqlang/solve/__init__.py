@@ -16,10 +16,15 @@ memory     the memory that is left
 threads    BLAS threads and floating-point flags during a solve
 """
 
-from mfqlang.solve.api.exports import LevelSolution, load_export, solve_export
-from mfqlang.solve.api.matrices import Congestion, congestion
-from mfqlang.solve.api.raw import ColoredSolution, solve_colored
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from mfqlang.solve.blocks import SolveError
+
+if TYPE_CHECKING:
+    from mfqlang.solve.api.exports import LevelSolution, load_export, solve_export
+    from mfqlang.solve.api.matrices import Congestion, congestion
+    from mfqlang.solve.api.raw import ColoredSolution, solve_colored
 
 __all__ = [
     "ColoredSolution",
@@ -31,3 +36,23 @@ __all__ = [
     "solve_colored",
     "solve_export",
 ]
+_HOMES = {
+    "ColoredSolution": "raw",
+    "Congestion": "matrices",
+    "LevelSolution": "exports",
+    "congestion": "matrices",
+    "load_export": "exports",
+    "solve_colored": "raw",
+    "solve_export": "exports",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Every run imports this package, and few need the solvers behind these names.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mfqlang.solve' has no attribute '{name}'")
+    return getattr(import_module(f"mfqlang.solve.api.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

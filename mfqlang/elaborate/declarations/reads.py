@@ -64,7 +64,7 @@ def reading_graph(reads: Mapping[str, Iterable[str]]) -> networkx.DiGraph[str]:
     return graph
 
 
-def with_indirect(names: Collection[str], graph: networkx.DiGraph[str]) -> set[str]:
+def with_indirect(names: Collection[str], graph: networkx.Graph[str]) -> set[str]:
     """These names, and all that their definitions read in turn."""
     layers = networkx.bfs_layers(graph, [name for name in names if name in graph])
     return set(names).union(*layers)
