@@ -45,7 +45,7 @@ class Window:
             has_entered, has_left = compare(">", values, low), compare(">=", values, high)
         else:
             has_entered, has_left = compare(">=", values, low), compare(">", values, high)
-        return np.asarray(has_entered, int) + np.asarray(has_left, int)
+        return np.asarray(np.add(has_entered, has_left, dtype=int))
 
 
 def kind_of(quantity: Quantity) -> str:
