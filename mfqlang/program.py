@@ -162,11 +162,12 @@ class Program:
                 setting = runner.session.setting(changes)
                 assert isinstance(setting.answer, Planner)
                 setting.world.evaluate_everything()
-                analyses = [
-                    setting.answer.solver.analysis(setting.world.queue(name).model)
-                    for name in setting.world.queue_names
-                ]
-                facts += [queue_facts(analysis) for analysis in analyses if describes_queues]
+                for name in setting.world.queue_names:
+                    solver, model = setting.answer.solver, setting.world.queue(name).model
+                    if describes_queues:
+                        facts.append(queue_facts(solver, model))
+                    else:
+                        solver.facts(model)
             return Explanation(
                 tuple(facts),
                 tuple(plan_queries(runner.session, job.queries, runner.sweep, plans, describes_queues)),
@@ -203,7 +204,7 @@ class Program:
         chosen = tuple(query for query in self._queries if query.name.id in wanted)
         if isinstance(max_states, float) and max_states == math.inf:
             max_states = sys.maxsize
-        most = limits.STATES if not max_states else arguments.count(self._start, "max_states", max_states)
+        most = None if not max_states else arguments.count(self._start, "max_states", max_states)
         return Job(self._module, overrides, swept, chosen, most)
 
     def _known(self, name: str, known: Collection[str], what: str) -> str:

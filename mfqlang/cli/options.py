@@ -53,7 +53,7 @@ max_states_option = click.option(
     "--max-states",
     metavar="N",
     type=click.IntRange(min=1),
-    help=f"Refuse larger models (default: {limits.STATES:,}).",
+    help="Refuse models with more states. It lifts the limit on estimated time.",
 )
 format_option = click.option(
     "--format",

@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from mfqlang import limits
 from mfqlang.compile.counts import PartSpace
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.model import Label, Model, Part, SourceEvent, Variable
@@ -35,8 +36,9 @@ def _log_state_count(part: Part) -> float:
     return sum(math.log10((part.copies + k) / k) for k in range(1, kinds))
 
 
-def refuse_too_many_states(model: Model, limit: int) -> None:
+def refuse_too_many_states(model: Model, max_states: int | None) -> None:
     """Counts in logarithms, so that even an absurd model is refused at once."""
+    limit = max_states or limits.STATES
     sizes = [(_log_state_count(part), f"source `{part.source}`", part.site) for part in model.parts]
     sizes += [(math.log10(v.high - v.low + 1), f"variable `{v.name}`", v.site) for v in model.variables]
     total = sum(size for size, _, _ in sizes)
@@ -45,7 +47,8 @@ def refuse_too_many_states(model: Model, limit: int) -> None:
         largest, name, site = max(sizes, key=lambda entry: entry[0])
         raise site.error(
             f"`{model.name}` has {_count(total)} states, past the limit of {limit:,}; {name} has the most, {_count(largest)}",
-            "use fewer copies or states, or raise the limit with `--max-states`",
+            "use fewer copies or states, or "
+            + ("raise `--max-states`" if max_states else "run `mfqc simulate`"),
         )
 
 
@@ -59,7 +62,7 @@ class Environment:
     With `spells_out`, even a fairly long discrete regime is compiled level by level.
     """
 
-    def __init__(self, model: Model, max_states: int, spells_out: bool = False) -> None:
+    def __init__(self, model: Model, max_states: int | None = None, spells_out: bool = False) -> None:
         refuse_too_many_states(model, max_states)
         self.model, self.max_states = model, max_states
         self.spells_out = spells_out or bool(model.variables)

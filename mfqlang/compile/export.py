@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from mfqlang import limits
 from mfqlang.compile.colored import Colored, compile_colored
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
@@ -22,8 +23,8 @@ def _labels(compiled: Colored | Uncolored) -> list[str]:
     ]
 
 
-def export(model: Model, max_states: int, warn: Callable[[Diagnostic], None]) -> Export:
-    environment = Environment(model, max_states)
+def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], None]) -> Export:
+    environment = Environment(model, max_states or limits.BLOCK_STATES)
     heading = {"format": EXPORT_FORMAT, "name": model.name, "states": environment.size}
     if model.colors:
         colored = compile_colored(environment, warn)

@@ -37,6 +37,10 @@ class Load(NamedTuple):
         """How far the flows are from balance, as a share of the larger."""
         return abs(self.outflow - self.inflow) / (max(abs(self.outflow), abs(self.inflow)) or 1.0)
 
+    def text(self, where: str) -> str:
+        ratio = f"{self.inflow / self.outflow:.6g}" if self.outflow else "inf"
+        return f"{ratio}{where}: mean inflow {self.inflow:.6g}, mean outflow {self.outflow:.6g}"
+
 
 def top_loads(compiled: Uncolored) -> list[Load]:
     """One for each closed class in which the level moves."""

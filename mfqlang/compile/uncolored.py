@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfqlang import limits
 from mfqlang.compile import exits as exit_rules
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.events import Effects, Events, Jumps
@@ -93,7 +94,12 @@ def _compile(
         environment, find_thresholds(environment, extra_levels)
     )
     events = Events(table)
-    jump_phases = JumpPhases(environment, 2 * environment.max_states)
+    jump_phases = JumpPhases(
+        environment,
+        2 * environment.max_states
+        if environment.max_states
+        else max(limits.JUMP_PHASES, 2 * environment.size),
+    )
     moves = {
         row: timed_moves(events.timed(row), jump_phases, model.is_discrete)
         for row in set(events.representatives)

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mfqlang.compile.environment import Environment
-from mfqlang.diagnostics import ModelError
+from mfqlang.compile.environment import Environment, refuse_too_many_states
+from mfqlang.diagnostics import ModelError, Note
+from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
+from mfqlang.ir.terms import LEVEL
 from mfqlang.query.costs.budget import Budget, BudgetedAnalysis, TooLarge
 from mfqlang.query.costs.estimate import Estimate
 from mfqlang.query.inversion.solves import Allowance, within
 from mfqlang.query.laws.analysis import Analysis, Warn
-from mfqlang.query.method import Method, Plan, Question
-from mfqlang.query.methods import method_for
+from mfqlang.query.method import Declined, Facts, Method, Plan, Question
+from mfqlang.query.methods import method_for, passed_over
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.threads import numerics
 
@@ -35,17 +37,18 @@ class Planned(NamedTuple):
 
 
 class ExactSolver:
-    def __init__(self, warn: Warn, max_states: int) -> None:
+    def __init__(self, warn: Warn, max_states: int | None) -> None:
         self.warn, self._max_states = warn, max_states
         self._kept: dict[Hashable, Any] = {}
         self._analyses: dict[Model, Analysis] = {}
         self._spelt_out: set[Model] = set()
-        self._budget = Budget()
+        self._budget = Budget(limits_time=max_states is None)
 
     @property
     def footprint(self) -> int:
         """Roughly how many matrix entries its solutions hold."""
-        return sum(a.table.row_count * (100 + a.table.environment.size**2) for a in self._analyses.values())
+        blocks = sum(a.table.row_count * (100 + a.table.environment.size**2) for a in self._analyses.values())
+        return blocks + sum(getattr(kept, "footprint", 0) for kept in self._kept.values())
 
     def analysis(self, model: Model) -> Analysis:
         return self._surely(model, lambda: self._analysis(model))
@@ -57,7 +60,31 @@ class ExactSolver:
         return found
 
     def method(self, model: Model, measure: Measure) -> Method:
-        return self._surely(model, lambda: method_for(Question(model, measure, self)))
+        return self._surely(model, lambda: method_for(self._question(model, measure)))
+
+    def facts(self, model: Model) -> Facts | None:
+        """Checks the model as the method for its mean level would. None if that compiles it to blocks."""
+        measure = Measure("mean", model.site, terms.leaf(LEVEL, model.site, is_continuous=True))
+        with _explaining(model, measure):
+            facts = self.method(model, measure).facts(Question(model, measure, self))
+        if facts is None:
+            with self._with_reasons(Question(model, measure, self)):
+                self.analysis(model)
+        return facts
+
+    def _question(self, model: Model, measure: Measure) -> Question:
+        refuse_too_many_states(model, self._max_states)
+        return Question(model, measure, self)
+
+    @contextmanager
+    def _with_reasons(self, question: Question) -> Iterator[None]:
+        """A model that is too large is also told why no method for large models takes it."""
+        try:
+            yield
+        except TooLarge as problem:
+            found = problem.diagnostic
+            notes = [Note(found.span, reason) for reason in passed_over(question)]
+            raise TooLarge(found.noting(*notes)) from None
 
     def check(self, model: Model, measure: Measure) -> Planned:
         """Makes every refusal that needs no solve."""
@@ -95,6 +122,7 @@ class ExactSolver:
 
     def _analysis(self, model: Model) -> Analysis:
         if model not in self._analyses:
+            self._budget.admit_states(model)
             environment = Environment(model, self._max_states, model in self._spelt_out)
             self._budget.admit_blocks(environment)
             if model.colors:
@@ -106,20 +134,23 @@ class ExactSolver:
                 self._analyses[model] = BudgetedAnalysis(environment, self.warn, admit)
         return self._analyses[model]
 
-    def _plan(self, model: Model, measure: Measure) -> Planned:
-        question = Question(model, measure, self)
-        with _explaining(model, measure):
-            method = method_for(question)
+    def _plan(self, model: Model, measure: Measure, without: Collection[Method] = ()) -> Planned:
+        question = self._question(model, measure)
+        with _explaining(model, measure), self._with_reasons(question):
+            method = method_for(question, without)
             # Memory comes first, because even the check of stability can be a large solve.
             allowance = Allowance()
             if not method.is_trifling(question):
                 allowance = self._budget.admit_estimate(method.cost(question), model, measure.site)
             return Planned(method, method.plan(question), allowance)
 
-    def _answer(self, model: Model, measure: Measure) -> float:
-        _, plan, allowance = self._plan(model, measure)
-        with _explaining(model, measure), numerics(plan.states), within(allowance):
-            value = plan.answer()
+    def _answer(self, model: Model, measure: Measure, without: Collection[Method] = ()) -> float:
+        method, plan, allowance = self._plan(model, measure, without)
+        try:
+            with _explaining(model, measure), numerics(plan.states), within(allowance):
+                value = plan.answer()
+        except Declined:
+            return self._answer(model, measure, [*without, method])
         if math.isnan(value):
             raise measure.site.error("the solver lost its accuracy here, and found no number")
         return value

@@ -13,7 +13,12 @@ from mfqlang.query.costs.estimate import Estimate
 from mfqlang.query.laws.analysis import Analysis, LevelAnalysis, Warn
 
 Kept = TypeVar("Kept")
+Facts = list[tuple[str, str]]
 SIMULATE = "`mfqc simulate` can estimate it"
+
+
+class Declined(Exception):
+    """A plan's `answer` raises this to leave the question to the next method in the list."""
 
 
 class Solver(Protocol):
@@ -25,7 +30,7 @@ class Solver(Protocol):
         """The model compiled to blocks, with the solves made so far."""
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        """Something that later questions may need again."""
+        """Something that later questions may need again. If it is large, its `footprint` counts its numbers."""
 
     def __call__(self, model: Model, measure: Measure) -> float:
         """The answer to another question."""
@@ -83,6 +88,10 @@ class Method(ABC):
     def is_trifling(self, question: Question) -> bool:
         """Whether the answer is so cheap that `run` need not estimate its cost."""
         return False
+
+    def facts(self, question: Question) -> Facts | None:
+        """What `explain` says of the model, if the method checks it without compiling it to blocks."""
+        return None
 
     @abstractmethod
     def cost(self, question: Question) -> Estimate:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache
 from importlib import import_module
 
@@ -12,6 +12,7 @@ from mfqlang.query.method import SIMULATE, Method, Question
 # A question goes to the first method that takes it, so a special method stands before the general one.
 # They are named and not imported, so that a run loads only as far down the list as it needs.
 METHODS = [
+    "mfqlang.query.sparse.method.Resolvents",
     "mfqlang.query.state.long_run.LongRun",
     "mfqlang.query.state.at_time.AtTheStart",
     "mfqlang.query.state.at_time.AtFixedTime",
@@ -35,12 +36,23 @@ def all_methods() -> Iterator[Method]:
     return map(_loaded, METHODS)
 
 
-def method_for(question: Question) -> Method:
+def method_for(question: Question, without: Collection[Method] = ()) -> Method:
     """If every method of the question's kind refuses, the last one, which is the most general, says why."""
     refusal: ModelError | None = None
     for method in all_methods():
-        if method.concerns(question):
+        if method not in without and method.concerns(question):
             refusal = method.refusal(question)
             if refusal is None:
                 return method
     raise refusal or question.measure.site.error("no exact method answers this measure", SIMULATE)
+
+
+def passed_over(question: Question) -> list[str]:
+    """Why the special methods for the question refuse it."""
+    reasons = []
+    for method in all_methods():
+        if method.concerns(question):
+            if (refusal := method.refusal(question)) is None:
+                break
+            reasons.append(refusal.diagnostic.message)
+    return reasons

@@ -19,6 +19,7 @@ from mfqlang.query.costs.budget import MARGIN, TooLarge, bytes_text
 from mfqlang.query.costs.levels import level_costs
 from mfqlang.query.exact import ExactSolver
 from mfqlang.query.laws.analysis import Analysis, LevelAnalysis
+from mfqlang.query.method import Facts
 from mfqlang.solve.cost import Cost
 from mfqlang.study.bindings import Bindings, bindings_key
 from mfqlang.study.search import searched
@@ -167,11 +168,9 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
     return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
 
 
-def queue_facts(analysis: Analysis) -> QueueFacts:
-    model, environment = analysis.table.model, analysis.table.environment
-    reached = int(analysis.occupied.any(axis=0).sum())
-    states = f"{environment.size:,}"
-    if reached < environment.size:
+def _size_facts(model: Model, reached: int) -> Facts:
+    states = f"{model.state_count:,}"
+    if reached < model.state_count:
         states += f" ({reached:,} reachable)"
     facts = [("states", states)]
     facts += [
@@ -179,7 +178,14 @@ def queue_facts(analysis: Analysis) -> QueueFacts:
         for part in model.parts
     ]
     facts += [(f"var {variable.name}", f"{variable.low}..{variable.high}") for variable in model.variables]
-    facts.append(("capacity", show(model.capacity)))
+    return [*facts, ("capacity", show(model.capacity))]
+
+
+def queue_facts(solver: ExactSolver, model: Model) -> QueueFacts:
+    if (own := solver.facts(model)) is not None:
+        return QueueFacts(model.name, (*_size_facts(model, model.state_count), *own))
+    analysis = solver.analysis(model)
+    facts = _size_facts(model, int(analysis.occupied.any(axis=0).sum()))
     if isinstance(analysis, LevelAnalysis):
         facts += _level_facts(analysis)
     colors = (
@@ -250,10 +256,4 @@ def _load(analysis: Analysis) -> list[tuple[str, str]]:
     if level_costs(analysis).load.seconds >= _QUICK_SECONDS:
         return [("load", "not worked out, since that takes a large solve")]
     where = " in the top regime" if len(analysis.compiled.system.regimes) > 1 else ""
-    facts = []
-    for load in top_loads(analysis.compiled):
-        ratio = f"{load.inflow / load.outflow:.6g}" if load.outflow else "inf"
-        facts.append(
-            ("load", f"{ratio}{where}: mean inflow {load.inflow:.6g}, mean outflow {load.outflow:.6g}")
-        )
-    return facts
+    return [("load", load.text(where)) for load in top_loads(analysis.compiled)]

@@ -33,7 +33,7 @@ class Job:
     overrides: Mapping[str, Value]
     sweep: Mapping[str, Any]
     queries: tuple[tree.Query, ...]
-    max_states: int
+    max_states: int | None
 
     @property
     def start(self) -> Span:

@@ -188,8 +188,8 @@ def _composed(name: str, arguments: Sequence[Value], site: Site) -> Source:
         return Source(tuple((count * copies, chain) for copies, chain in source.copies))
     if not isinstance(other, Source):
         raise site.error(f"a source can be added only to a source, not to {describe(other)}")
-    if len(source.copies) + len(other.copies) > limits.STATES:
-        raise site.error(f"this source has more parts than the limit of {limits.STATES:,}")
+    if len(source.copies) + len(other.copies) > limits.SOURCE_PARTS:
+        raise site.error(f"this source has more parts than the limit of {limits.SOURCE_PARTS:,}")
     return Source(source.copies + other.copies)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable
 
+from mfqlang import limits
 from mfqlang.compile.environment import Environment
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir.model import Model
@@ -15,7 +16,7 @@ from mfqlang.query.inversion.solves import Allowance
 from mfqlang.query.laws.analysis import LevelAnalysis, Warn
 from mfqlang.query.laws.levels import LevelStateLaw
 from mfqlang.query.statistics.layout import Layout
-from mfqlang.solve.cost import Cost
+from mfqlang.solve.cost import DOUBLE, Cost
 from mfqlang.solve.fast.shortcuts import has_shortcut
 from mfqlang.solve.memory import Room, available
 
@@ -30,7 +31,7 @@ _SHOWN_IN_GB = 0.095e9
 
 
 class TooLarge(ModelError):
-    """It needs more memory than is available."""
+    """It needs more memory than is available, or more time than anyone would wait unasked."""
 
 
 def bytes_text(count: float) -> str:
@@ -43,9 +44,21 @@ def bytes_text(count: float) -> str:
 class Budget:
     """The memory for one set of parameter values. It counts by estimates, so `check` refuses what `run` does."""
 
-    def __init__(self) -> None:
+    def __init__(self, limits_time: bool) -> None:
+        self._limits_time = limits_time
         self._room: Room | None = None
         self._long_runs: dict[Model, float] = {}
+
+    def admit_states(self, model: Model) -> None:
+        """Past some size, merely to find out how few states can be reached would take too long."""
+        if self._limits_time and model.state_count > limits.BLOCK_STATES:
+            matrix = DOUBLE * float(model.state_count) ** 2
+            message = (
+                f"`{model.name}` has {model.state_count:,} states, and one dense matrix of them needs"
+                f" {bytes_text(matrix)} of memory"
+            )
+            hint = "use fewer states, or run `mfqc simulate`; if few of them can be reached, raise `--max-states`"
+            raise TooLarge(model.site.error(message, hint).diagnostic)
 
     def admit_blocks(self, environment: Environment) -> None:
         cost = compile_cost(environment)
@@ -62,6 +75,16 @@ class Budget:
         if held > found.needed / _WORTH_NAMING:
             cause += f", beside {bytes_text(held)} kept for earlier queries"
         spare = self._require(Cost(found.needed + held, found.cost.seconds, cause), model, site, "about")
+        if (
+            self._limits_time
+            and found.cost.seconds > limits.SECONDS
+            and model.state_count > limits.UNTIMED_STATES
+        ):
+            message = (
+                f"`{model.name}` needs about {found.cost.seconds / 3600:.2g} hours for {found.cost.cause}"
+            )
+            hint = f"use fewer states, or run `mfqc simulate`; to wait for it, pass `--max-states {model.state_count}`"
+            raise TooLarge(site.error(message, hint).diagnostic)
         self._long_runs[model] = max(found.long_run, self._long_runs.get(model, 0.0))
         return Allowance(found.each_rate, spare)
 

@@ -31,10 +31,14 @@ def perron(factor: Factor, drift: Array, tilt: float) -> tuple[float, Array]:
     matrix = factor.balanced + sparse.diags_array(tilt * drift)
     if factor.is_birth_death:
         top = (factor.size - 1,) * 2
-        values, vectors = eigh_tridiagonal(matrix.diagonal(), matrix.diagonal(1), select="i", select_range=top)
+        values, vectors = eigh_tridiagonal(
+            matrix.diagonal(), matrix.diagonal(1), select="i", select_range=top
+        )
         return float(values[0]), vectors[:, 0] ** 2
     if factor.size <= _DENSE_STATES:
-        (values, right), (others, left) = (np.linalg.eig(side) for side in (matrix.toarray(), matrix.T.toarray()))
+        (values, right), (others, left) = (
+            np.linalg.eig(side) for side in (matrix.toarray(), matrix.T.toarray())
+        )
         law = np.abs(right[:, values.real.argmax()] * left[:, others.real.argmax()])
         return float(values.real.max()), law / law.sum()
     return _by_inverse_iteration(matrix, np.exp(factor.log_law / 2), _TOLERANCE * abs(tilt) * np.ptp(drift))
@@ -76,7 +80,9 @@ def decay_rate(factors: Sequence[Factor], regime: int) -> float:
     variance = sum(_variance_rate(factor, factor.drifts[regime]) for factor in moving)
     centred = [factor.drifts[regime] - factor.law @ factor.drifts[regime] for factor in moving]
     rate = -2 * mean / variance
-    if abs(mean) <= _NEAR_ZERO * math.sqrt(sum(f.law @ drift**2 for f, drift in zip(moving, centred, strict=True))):
+    if abs(mean) <= _NEAR_ZERO * math.sqrt(
+        sum(f.law @ drift**2 for f, drift in zip(moving, centred, strict=True))
+    ):
         return rate
 
     def surplus(log_ratio: float) -> float:

@@ -21,9 +21,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from mfqlang.solve.blocks import Array, Exit, SolveError
+from mfqlang.solve.cost import Cost
 from mfqlang.solve.sparse.factor import Factor, outer
 from mfqlang.solve.sparse.modes import Modes, spectrum_of
-from mfqlang.solve.sparse.rational import Fit
+from mfqlang.solve.sparse.rational import Fit, Spectrum
 from mfqlang.solve.sparse.resolvent import KroneckerSum, grouping
 
 # The centre lies this share of the way from 0 to -θ, so that a far tail keeps nearly all its digits.
@@ -33,49 +34,47 @@ _MOST_STEPS = 80
 _CORRECTION_TOLERANCE = 0.03
 # If the law peaks twice, the condition number is about exp(this) at the deepest valley that is allowed.
 _DEEPEST_VALLEY = 12.0
-# The check leaves out one in this many poles.
+# Each check leaves out one in this many poles.
 _THINNING = 7
 
 
 @dataclass(frozen=True, eq=False)
 class SparseSystem:
-    """`widths`, `decay_rates` and the rows of `drifts` are by regime, and the rows of `exits` by threshold.
+    """`widths`, `decay_rates`, `balances` and the rows of `drifts` are by regime, and the rows of `exits` by threshold.
 
-    The last width may be inf. `balance` is the least |mean drift| / (its standard deviation) over the regimes.
+    The last width may be inf. A balance is the size of the mean drift, in standard deviations of the drift.
     """
 
     factors: Sequence[Factor]
     widths: Sequence[float]
     decay_rates: Sequence[float]
+    balances: Sequence[float]
     drifts: Array
     exits: Array
-    balance: float
 
 
 class Expansion(NamedTuple):
-    """For each regime: a fit, and the vectors at its poles, by pole and column. `peak` is the share of π in G - H."""
+    """For each regime: a fit, and the vectors at its poles, by pole and state, with their norms.
+
+    `peak` is the share of π in G - H."""
 
     fits: list[Fit]
     vectors: list[Array]
+    norms: list[Array]
     peak: float
-
-    def mapped(self, function: Callable[[int, Array], Array]) -> Expansion:
-        return self._replace(vectors=[function(regime, each) for regime, each in enumerate(self.vectors)])
 
 
 class SparseLaw:
-    """The solution, with two more expansions whose differences estimate its error.
+    """The solution, with more expansions whose differences estimate its error.
 
-    `thinned` uses fewer poles, and shows the error of the fits. `correction` is what one more round of GMRES would
-    add, with the residual taken on the fine poles. All three hold vectors that are divided by `root`, which is √π.
+    Those in `thinned` use fewer poles, and show the error of the fits. `correction` is what one more round of GMRES would
+    add, with the residual taken on the fine poles. All hold vectors that are divided by `root`, which is √π.
     """
 
     def __init__(self, system: SparseSystem, digits: float, widening: float = 0.0) -> None:
         self.system, factors = system, system.factors
         self.root = np.exp(outer(np.add, [factor.log_law for factor in factors]) / 2)
-        self.peak, valley = _peak_and_valley(system)
-        if valley > _DEEPEST_VALLEY:
-            raise SolveError("the level's law has two peaks, with a valley between them too deep for resolvents")
+        self.peak, valley = peak_and_valley(system.widths, system.decay_rates, system.balances)
         self.modes = [self._modes(regime, digits, widening) for regime in range(len(system.widths))]
         heights = [0.0, *accumulate(modes.centre * modes.width for modes in self.modes)]
         # The logarithm of the factor that the modes leave out, at each threshold.
@@ -87,14 +86,20 @@ class SparseLaw:
         sources = self._solved(wanted, 10**-digits)
         fits = [modes.fine for modes in self.modes]
         vectors = [modes.expanded(w, modes.fine) for modes, w in zip(self.modes, sources, strict=True)]
-        self.solution = Expansion(fits, vectors, 1.0)
-        self.thinned = self.solution._replace(fits=[_Thinned(modes) for modes in self.modes])
+        self.solution = Expansion(fits, vectors, list(map(_norms, vectors)), 1.0)
+        self.thinned = [
+            self.solution._replace(fits=[_Thinned(modes, first) for modes in self.modes]) for first in (2, 5)
+        ]
 
-        ends = np.array([modes.ends_of(each, modes.fine) for modes, each in zip(self.modes, vectors, strict=True)])
-        tolerance = _CORRECTION_TOLERANCE * min(1.0, max(system.balance, 1e-5)) * math.exp(-valley)
+        ends = np.array(
+            [modes.ends_of(each, modes.fine) for modes, each in zip(self.modes, vectors, strict=True)]
+        )
+        tolerance = _CORRECTION_TOLERANCE * min(1.0, max(min(system.balances), 1e-5)) * math.exp(-valley)
         changes = self._solved(-self._conditions(ends, 1.0), tolerance)
         vectors = [modes.expanded(w, modes.coarse) for modes, w in zip(self.modes, changes, strict=True)]
-        self.correction = Expansion([modes.coarse for modes in self.modes], vectors, 0.0)
+        self.correction = Expansion(
+            [modes.coarse for modes in self.modes], vectors, list(map(_norms, vectors)), 0.0
+        )
         for modes in self.modes:
             modes.forget_resolvents()
 
@@ -124,7 +129,9 @@ class SparseLaw:
                     step += (2 * side - 1) * peak * self.root
                 is_shut = moves & (self.system.exits[threshold] != way.value)
                 if is_shut.any():
-                    step[is_shut] = (modes.matrix.times_generator(ends[regime, side]) / self._leaving)[is_shut]
+                    step[is_shut] = (modes.matrix.times_generator(ends[regime, side]) / self._leaving)[
+                        is_shut
+                    ]
                 misses[regime, moves] = step[moves]
         return misses
 
@@ -136,7 +143,9 @@ class SparseLaw:
             unknown[-1] &= drifts[-1] > 0
         # Only a condition on H Q reads the states of zero drift. They are then unknowns too, with w Q = 0.
         is_shut = ((drifts > 0) & (exits[: len(drifts)] != Exit.UP.value)).any(axis=1)
-        is_shut[: len(exits) - 1] |= ((drifts[: len(exits) - 1] < 0) & (exits[1:] != Exit.DOWN.value)).any(axis=1)
+        is_shut[: len(exits) - 1] |= ((drifts[: len(exits) - 1] < 0) & (exits[1:] != Exit.DOWN.value)).any(
+            axis=1
+        )
         resting = (drifts == 0) & is_shut[:, None]
         unknown |= resting
         speeds = np.sqrt(np.where(resting, np.abs(drifts).mean(), np.abs(drifts))[unknown])
@@ -184,8 +193,8 @@ def _gmres(operator: Callable[[Array], Array], right: Array, tolerance: float) -
 class _Thinned(Fit):
     """The fine fit with some of its poles unused."""
 
-    def __init__(self, modes: Modes) -> None:
-        self._used = np.arange(len(modes.fine.poles)) % _THINNING != _THINNING // 2
+    def __init__(self, modes: Modes, first: int) -> None:
+        self._used = np.arange(len(modes.fine.poles)) % _THINNING != first
         super().__init__(modes.spectrum, modes.fine.poles[self._used])
 
     def __call__(self, values: Array) -> Array:
@@ -194,10 +203,35 @@ class _Thinned(Fit):
         return coefficients
 
 
-def _peak_and_valley(system: SparseSystem) -> tuple[int, float]:
-    """The threshold near which the level mostly is, and the most that log(density) rises again away from it."""
-    heights = np.array([0.0, *accumulate(-r * w for r, w in zip(system.decay_rates, system.widths, strict=True))])
+def _norms(vectors: Array) -> Array:
+    return np.array([np.linalg.norm(vector) for vector in vectors])
+
+
+def peak_and_valley(
+    widths: Sequence[float], rates: Sequence[float], balances: Sequence[float]
+) -> tuple[int, float]:
+    """The threshold near which the level mostly is, and the depth of any valley before a second peak, as a logarithm.
+
+    The shares of two peaks rest on the rare paths between them, which a small residual says nothing about.
+    """
+    heights = np.array([0.0, *accumulate(-rate * width for rate, width in zip(rates, widths, strict=True))])
     peak = int(heights.argmax())
-    sides = heights[peak:], heights[peak::-1]
-    rises = [side[side > -np.inf] - np.minimum.accumulate(side[side > -np.inf]) for side in sides]
-    return peak, float(max(rise.max() for rise in rises))
+    sides = [side[side > -np.inf] for side in (heights[peak:], heights[peak::-1])]
+    valley = float(max((side - np.minimum.accumulate(side)).max() for side in sides))
+    if valley > 0:
+        # Even to move against the mean drift is rare, by about the tail of a normal law.
+        valley += max(balances) ** 2 / 2
+    if valley > _DEEPEST_VALLEY:
+        raise SolveError("the level's law has two peaks, with a valley between them too deep for resolvents")
+    return peak, valley
+
+
+def law_cost(factors: Sequence[Factor], widths: Sequence[float], digits: float) -> Cost:
+    size, how = math.prod(factor.size for factor in factors), grouping(factors)
+    angle = max(factor.angle for factor in factors)
+    # The eigenvalues usually span about a hundred times as many scales as there are states.
+    poles = len(widths) * Spectrum(1.0, 300.0 * size, angle, math.inf).pole_count(digits)
+    steps = 0.9 * digits * (1 + 0.5 * sum(width < math.inf for width in widths)) ** 0.8
+    # The fine set has twice the poles, and the correction has them once more.
+    memory = size * (3 * 16 * poles + 8 * len(widths) * (steps + 12) + 100) + poles * how.held
+    return Cost(memory, poles * (3 * how.setup + (steps + 3) * (how.solve + 1e-4) + 2e-3))

@@ -20,7 +20,7 @@ import numpy as np
 from mfqlang.solve.blocks import Array
 from mfqlang.solve.sparse.factor import Factor, outer
 from mfqlang.solve.sparse.rational import Fit, Spectrum, unit_integrals
-from mfqlang.solve.sparse.resolvent import Grouping, KroneckerSum, Resolvent
+from mfqlang.solve.sparse.resolvent import KroneckerSum, Resolvent
 
 # Each try at a fit that is not yet close enough has this many times the poles of the last.
 _GROWTH, _TRIES = 1.1, 6
@@ -52,12 +52,16 @@ class Modes:
         inward = np.where(is_left, points, -points)
         if self.width == math.inf:
             return np.asarray(np.exp(inward * x) * is_left)
-        return np.asarray(np.exp(inward * np.where(is_left, x, self.width - x)) / (1 + np.exp(inward * self.width)))
+        return np.asarray(
+            np.exp(inward * np.where(is_left, x, self.width - x)) / (1 + np.exp(inward * self.width))
+        )
 
     def density(self, points: Array, x: float) -> Array:
         return np.asarray(-(points + self.centre) * self.at(points, x))
 
-    def window(self, points: Array, low: float, high: float, degree: int, from_top: bool) -> tuple[Array, float]:
+    def window(
+        self, points: Array, low: float, high: float, degree: int, from_top: bool
+    ) -> tuple[Array, float]:
         """The integrals of yᵏ times the density, by k, with y measured from one end of the window.
 
         Also the end at which exp(cx) is larger: the factor that is left out is the one there.
@@ -78,8 +82,9 @@ class Modes:
     def _sign(self) -> tuple[Fit, Array]:
         """At the two ends the fraction is (1 ∓ tanh(μW / 2)) / 2. That odd function needs only half the poles."""
         count = self.spectrum.pole_count(self._digits)
+        poles = self.spectrum.poles if self.width == math.inf else self.spectrum.tanh_poles
         for _ in range(_TRIES):
-            fit = Fit(self.spectrum, self.spectrum.poles(count))
+            fit = Fit(self.spectrum, poles(count))
             weights, misfit = fit.odd(1 - 2 * self.at(fit.points, 0.0))
             if misfit <= _SLACK * 10**-self._digits:
                 break

@@ -20,6 +20,8 @@ _SAMPLES_PER_POLE = 5
 # Singular values below this share of the largest would only magnify the rounding of the resolvents.
 _SMALLEST_SINGULAR = 3e-15
 _MOST_POLES = 400
+# The poles of tanh are taken up to this many times the largest eigenvalue, in cells of this logarithmic width.
+_BEYOND, _CELL = 1e11, 0.02
 # Below this |z|, Gauss's rule with `_NODES` points integrates tᵏ exp(zt) on [0, 1]. Above it, recurrences are stable.
 _QUADRATURE_REACH, _NODES = 70.0, 80
 
@@ -44,13 +46,39 @@ class Spectrum(NamedTuple):
         return min(math.ceil(count) + 1, _MOST_POLES)
 
     def poles(self, count: int) -> Array:
+        return np.asarray(np.hypot(self._zolotarev(count), math.pi / self.width))
+
+    def _zolotarev(self, count: int) -> Array:
         low, high = self.low, max(self.high, 4 * self.low)
         complement = (low / high) ** 2
         shares = (np.arange(count) + 0.5) / count
         # The upper half mirrors the lower one, which SciPy gives accurately.
         sine, cosine, *_ = ellipj(np.minimum(shares, 1 - shares) * ellipkm1(complement), 1 - complement)
-        poles = np.where(shares <= 0.5, low * sine / cosine, high * cosine / sine)
-        return np.asarray(np.hypot(poles, math.pi / self.width))
+        return np.asarray(np.where(shares <= 0.5, low * sine / cosine, high * cosine / sine))
+
+    def tanh_poles(self, count: int) -> Array:
+        """For tanh(μW / 2), whose own poles ±iπ(2m + 1) / W are too far apart at first to act as a continuum.
+
+        They are the Ritz values of those poles on a rational Krylov space, which gives the multipoint Padé
+        approximation. Like Zolotarev's for the sign function, it needs half as many poles as a plain fit.
+        """
+        high = max(self.high, 4 * self.low)
+        steps = math.ceil(math.log(_BEYOND * high * self.width + 2) / _CELL)
+        # The poles in each cell are merged into one. The first cells hold one each.
+        edges = np.unique(np.concatenate([np.arange(1 / _CELL), np.floor(np.exp(_CELL * np.arange(steps)))]))
+        own = math.pi * (edges[:-1] + edges[1:]) / self.width
+        if len(own) <= count:
+            return np.asarray(own)
+        shifts = np.hypot(self.gap, self._zolotarev(count))
+        basis = np.zeros((count, len(own)))
+        vector = np.sqrt(np.diff(edges)) / (own**2 + shifts[0] ** 2)
+        for place in range(count):
+            if place:
+                vector = basis[place - 1] * (own**2 + shifts[place - 1] ** 2) / (own**2 + shifts[place] ** 2)
+            for _ in range(2):
+                vector = vector - basis.T @ (basis @ vector)
+            basis[place] = vector / np.linalg.norm(vector)
+        return np.sort(np.linalg.svd(basis * own, compute_uv=False))
 
     def samples(self, count: int) -> Array:
         """Points on the edge of the upper half of the two sectors."""
@@ -74,7 +102,9 @@ class Fit:
         self.points = spectrum.samples(_SAMPLES_PER_POLE * len(poles))
         points = self.points[:, None]
         # Re(a / (μ - ip)) for a = p and for a = ip.
-        self._basis = self._parts(np.hstack([points * poles, -(poles**2) + 0 * points]) / np.tile(points**2 + poles**2, 2))
+        self._basis = self._parts(
+            np.hstack([points * poles, -(poles**2) + 0 * points]) / np.tile(points**2 + poles**2, 2)
+        )
         left, singular, right = np.linalg.svd(self._basis, full_matrices=False)
         kept = singular > _SMALLEST_SINGULAR * singular[0]
         self._left, self._singular, self._right = left[:, kept], singular[kept], right[kept]

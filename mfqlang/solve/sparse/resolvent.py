@@ -70,7 +70,9 @@ def grouping(factors: Sequence[Factor]) -> Grouping:
             last_group = [place for group in groups[split:] for place in group]
             dimension = sum(_dimension(factors[place]) for place in last_group)
             sizes = [size(group) for group in groups[:split]]
-            choices.append(_costed([*groups[:split], last_group], "sparse", sizes, size(last_group), dimension))
+            choices.append(
+                _costed([*groups[:split], last_group], "sparse", sizes, size(last_group), dimension)
+            )
     # A pole is used for about four solves.
     return min(choices, key=lambda choice: choice.setup + 4 * choice.solve)
 
@@ -88,7 +90,9 @@ def _dimension(factor: Factor) -> float:
     return float(1 / max(1 - math.log(widest) / math.log(factor.size), 0.1))
 
 
-def _costed(groups: list[list[int]], ending: Ending, sizes: list[int], last: int, dimension: float = 1) -> Grouping:
+def _costed(
+    groups: list[list[int]], ending: Ending, sizes: list[int], last: int, dimension: float = 1
+) -> Grouping:
     rows = math.prod(sizes)
     dense = sizes + [last] if ending in ("triangular", "sylvester") else sizes
     setup = sum(_SCHUR * size**3 + 20 * _CALL for size in dense)
@@ -116,7 +120,9 @@ class KroneckerSum:
         self._sizes = [factor.size for factor in factors]
         self._order = [place for group in how.groups for place in group]
         # Transposed, so that the equations are in columns.
-        self.generators = [kronecker_sum([factors[place].balanced.T for place in group]) for group in how.groups]
+        self.generators = [
+            kronecker_sum([factors[place].balanced.T for place in group]) for group in how.groups
+        ]
         self.drifts = [
             kronecker_sum([sparse.diags_array(factors[place].drifts[regime]) for place in group]).diagonal()
             for group in how.groups
