@@ -61,6 +61,7 @@ nav:
       - theory/inversion.md
       - theory/periods.md
       - theory/fast-paths.md
+      - theory/resolvents.md
       - theory/accuracy.md
       - theory/bibliography.md
   - Development:

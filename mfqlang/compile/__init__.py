@@ -22,6 +22,11 @@ An uncolored queue:
     uncolored    `compile_uncolored`, which calls these in order and checks the result
     long_run     whether a long run exists
 
+A first-order queue with very many states:
+
+    independence which sources and variables move independently
+    product      those factors, their shares of the flows, and grids of their joint states
+
 A colored queue:
 
     stacker      the block of each color

@@ -116,14 +116,13 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
         hint = "a flow's color must stay once it is on top"
         table.wrong(model.flow_color, np.array([state]), message, hint).report(row, state)
     if cell := first_cell(is_bad & present):
-        row, state = cell
-        bad_color(table, model.flow_color, np.array([state])).report(row, state)
+        bad_color(table, model.flow_color, np.array(cell[1:])).report(*cell)
     for color in reachable:
         raise_if_reached(events.timed(color).faults, color, occupied[color])
-    state, direction, _ = jump_phases.by_phase()
+    phase_states, direction, _ = jump_phases.by_phase()
     arrived = stack.blocks[0].phases[reachable[0]] - stack.arrival_offset
-    raise_if_reached(on_empty.faults, 0, np.bincount(state[arrived[arrived >= 0]], minlength=size) > 0)
+    raise_if_reached(on_empty.faults, 0, np.bincount(phase_states[arrived[arrived >= 0]], minlength=size) > 0)
     table.warn_of_idle_regimes(warn)
     for found in events.idle_handlers():
         warn(found)
-    return Colored(table, flows, stack, graph, start, reachable, occupied, state, direction)
+    return Colored(table, flows, stack, graph, start, reachable, occupied, phase_states, direction)

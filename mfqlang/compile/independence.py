@@ -72,11 +72,8 @@ def _summands(flow: Term) -> Iterator[Term]:
             "cases": term.args[::2],
         }
         reading = [arg for arg in term.args if _reads_state(arg)]
-        if (
-            term.op in ("+", "-", "negate", "flow")
-            or (term.op == "*" and len(reading) == 1)
-            or (term.op in linear and sum(map(_reads_state, linear[term.op])) == len(reading))
-        ):
+        is_sum = term.op in ("+", "-", "negate", "flow") or (term.op == "*" and len(reading) == 1)
+        if is_sum or sum(map(_reads_state, linear.get(term.op, ()))) == len(reading) > 0:
             waiting += reading
         else:
             yield term

@@ -122,7 +122,7 @@ class Product:
         self.spaces = [FactorSpace(model, units, warn) for units in independent_groups(model)]
         log_laws = [log_stationary(space.generator) for space in self.spaces]
         # Each factor runs through its states while the others stay in their likeliest ones.
-        likeliest = [law.argmax(keepdims=True) for law in log_laws]
+        likeliest = [law.argmax(axis=0, keepdims=True) for law in log_laws]
         lines = [
             self.states([*likeliest[:axis], np.arange(len(law)), *likeliest[axis + 1 :]])
             for axis, law in enumerate(log_laws)

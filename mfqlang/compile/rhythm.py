@@ -138,7 +138,7 @@ def _layers(edges: Edges, size: int) -> list[Edges]:
     layers = []
     while not seen.all():
         # No edge leaves the states seen so far, so the shortest ways to new states avoid them.
-        distance = dijkstra(graph, indices=int(np.argmin(seen)), unweighted=True)
+        distance = dijkstra(graph, indices=[int(np.argmin(seen))], unweighted=True, min_only=True)
         distance[seen] = np.inf
         is_new = np.isfinite(distance)
         onward = edges.only(distance[edges.origin] < distance[edges.target])

@@ -94,12 +94,8 @@ def _compile(
         environment, find_thresholds(environment, extra_levels)
     )
     events = Events(table)
-    jump_phases = JumpPhases(
-        environment,
-        2 * environment.max_states
-        if environment.max_states
-        else max(limits.JUMP_PHASES, 2 * environment.size),
-    )
+    most_states = environment.max_states or max(limits.JUMP_PHASES // 2, environment.size)
+    jump_phases = JumpPhases(environment, 2 * most_states)
     moves = {
         row: timed_moves(events.timed(row), jump_phases, model.is_discrete)
         for row in set(events.representatives)

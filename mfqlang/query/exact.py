@@ -108,7 +108,7 @@ class ExactSolver:
         return self._surely(model, lambda: self._answer(model, measure))
 
     def _surely(self, model: Model, attempt: Callable[[], Found]) -> Found:
-        """A long discrete stretch may seem to hold states that can't occur, so a fault is checked level by level."""
+        """A long discrete regime may seem to hold states that can't occur, so a fault is checked level by level."""
         try:
             return attempt()
         except TooLarge:

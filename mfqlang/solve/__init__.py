@@ -7,6 +7,7 @@ markov     finite Markov chains: inverses, stationary laws and reachability
 kernel     one regime: layers, their doubling, and the integrals of the flux
 regimes    a whole uncolored queue: regimes joined at thresholds, and the law of its level
 fast       quicker ways for large queues of a plain form
+sparse     the long run of a queue with very many states, by resolvents
 colored    queues whose fluid is stacked in colors
 transient  laws at a fixed time and first passages, by Laplace inversion
 busy       busy periods and spells of congestion

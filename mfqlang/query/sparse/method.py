@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from mfqlang import limits
 from mfqlang.compile.independence import independent_groups, state_count, why_not_a_product
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
-from mfqlang.ir.model import LevelEvent, Model
+from mfqlang.ir.model import Chain, LevelEvent, Model
 from mfqlang.ir.terms import LEVEL
 from mfqlang.query.costs.estimate import Estimate
 from mfqlang.query.method import Facts, Method, Plan, Question
+from mfqlang.solve.cost import product_seconds
 
 if TYPE_CHECKING:
     from mfqlang.query.sparse.answers import Answers
@@ -21,6 +23,8 @@ KERNEL_STATES = 600
 # The spectrum of one class of on/off sources is quicker up to this many.
 _SPECTRUM_STATES = 12_000
 _MOST_REGIMES = 12
+# With more moves than this from each state, sparse LU fills in entirely.
+_DENSE_MOVES = 30
 _MOST_FACTOR_STATES, _MOST_STATES = 2_000_000, 10**12
 
 
@@ -52,6 +56,9 @@ class Resolvents(Method):
             return "it asks about an event of the level"
         if max(map(state_count, independent_groups(model))) > _MOST_FACTOR_STATES:
             return f"more than {_MOST_FACTOR_STATES:,} of its states don't split into independent parts"
+        is_small = model.state_count <= limits.UNTIMED_STATES
+        if is_small and any(_is_dense(part.chain) for part in model.parts):
+            return "its generator is dense"
         answers = _answers(question)
         analysis = answers.analysis
         if len(analysis.widths) > _MOST_REGIMES:
@@ -63,6 +70,8 @@ class Resolvents(Method):
         is_race = any(node.op == "race" for node in terms.walk(measure.terms))
         if measure.family == "delay" and (is_race or answers.steady_outflow is None):
             return "`delay` needs a constant outflow there, and a fixed bound"
+        if is_small and answers.first_cost().seconds > _kernel_seconds(model, len(analysis.widths)):
+            return "the layer kernel is quicker"
         return None
 
     def cost(self, question: Question) -> Estimate:
@@ -82,6 +91,16 @@ class Resolvents(Method):
 
     def facts(self, question: Question) -> Facts:
         return _answers(question).facts()
+
+
+def _is_dense(chain: Chain) -> bool:
+    return sum(len(moves.origin) for moves in chain.moves) > _DENSE_MOVES * len(chain.states)
+
+
+def _kernel_seconds(model: Model, regimes: int) -> float:
+    """Roughly, from its number of matrix products. An unbounded regime needs no ladder of layers."""
+    bounded = regimes - (model.capacity == math.inf)
+    return float((15 + 45 * bounded) * product_seconds(model.state_count))
 
 
 def _has_spectrum(model: Model) -> bool:

@@ -122,7 +122,7 @@ class Modes:
         for resolvent, weight in zip(self._resolvents(self.coarse), self._sign[1], strict=True):
             odd += weight * resolvent(right).real
         odd = self.matrix.ungrouped(odd)
-        return np.array([source - odd, source + odd]) / 2
+        return np.array([(source - odd) / 2, (source + odd) / 2])
 
     def expanded(self, source: Array, fit: Fit) -> Array:
         """w (μ - i pₖ)⁻¹, by pole and state."""

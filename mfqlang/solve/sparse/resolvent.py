@@ -84,8 +84,8 @@ def _dimension(factor: Factor) -> float:
     from scipy.sparse.csgraph import dijkstra
 
     links = sparse.csr_matrix(abs(factor.generator))
-    far = int(dijkstra(links, directed=False, indices=0, unweighted=True).argmax())
-    steps = dijkstra(links, directed=False, indices=far, unweighted=True)
+    far = int(dijkstra(links, directed=False, indices=[0], unweighted=True, min_only=True).argmax())
+    steps = dijkstra(links, directed=False, indices=[far], unweighted=True, min_only=True)
     widest = np.bincount(steps[np.isfinite(steps)].astype(int)).max()
     return float(1 / max(1 - math.log(widest) / math.log(factor.size), 0.1))
 
@@ -94,7 +94,7 @@ def _costed(
     groups: list[list[int]], ending: Ending, sizes: list[int], last: int, dimension: float = 1
 ) -> Grouping:
     rows = math.prod(sizes)
-    dense = sizes + [last] if ending in ("triangular", "sylvester") else sizes
+    dense = [*sizes, last] if ending in ("triangular", "sylvester") else sizes
     setup = sum(_SCHUR * size**3 + 20 * _CALL for size in dense)
     held = sum(32.0 * size**2 for size in dense)
     solve = rows * last * (2.5 * _PRODUCT * sum(dense) + _ENTRY) + rows * _CALL * (ending != "sylvester")
