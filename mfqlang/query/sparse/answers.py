@@ -86,7 +86,11 @@ class Answers:
         found: float | ModelError | SolveError = SolveError("it does not fit in memory")
         with one_blas_thread():
             for place in self._places():
-                if place > self._place and not isinstance(found, Exception) and self._is_enough(found, place):
+                if (
+                    place > self._place
+                    and not isinstance(found, Exception)
+                    and self._is_enough(found, measure, place)
+                ):
                     break
                 try:
                     found = self._value(self._solved(place), measure)
@@ -112,12 +116,15 @@ class Answers:
                     return
             yield place
 
-    def _is_enough(self, value: float, next_place: int) -> bool:
+    def _is_enough(self, value: float, measure: Measure, next_place: int) -> bool:
         share = _relative_error(value)
         if share <= _AIM:
             return True
         seconds = self._truncation(next_place).cost.seconds
         if share <= _OWED:
+            return seconds > _FREE_SECONDS
+        if measure.kind == "mean" and measure.reads_state and abs(value) <= error_of(value):
+            # It may cancel to exactly 0, as the mean drift does.
             return seconds > _FREE_SECONDS
         return abs(value) + error_of(value) < _SMALLEST_OWED and seconds > _RARE_SECONDS
 

@@ -234,4 +234,4 @@ def law_cost(factors: Sequence[Factor], widths: Sequence[float], digits: float) 
     steps = 0.9 * digits * (1 + 0.5 * sum(width < math.inf for width in widths)) ** 0.8
     # The fine set has twice the poles, and the correction has them once more.
     memory = size * (3 * 16 * poles + 8 * len(widths) * (steps + 12) + 100) + poles * how.held
-    return Cost(memory, poles * (3 * how.setup + (steps + 3) * (how.solve + 1e-4) + 2e-3))
+    return Cost(memory, poles * (3 * how.setup + (steps + 3) * (how.solve + 2e-4) + 5e-3))
