@@ -19,6 +19,11 @@ CASES = {
         120,
         "mean(level)",
     ),
+    "many slices": (
+        "source s = N * OnOff(1, 2.5); inflow s.rate; outflow N / 3 + level; capacity 5; slices 100",
+        200,
+        "mean(level)",
+    ),
     "regimes": (f"{PRODUCT}; regime high when level > 5 {{ outflow N * 1.91 }}", 17, "mean(level)"),
     "Brownian": (f"{ON_OFF}; variance 1", 150, "mean(level)"),
     "jumps": (JUMPS, 60, "mean(level)"),

@@ -88,12 +88,12 @@ def no_solves(monkeypatch):
 
 
 REFUSED = [
-    (sliced(299, 60), "mean(level)", "300 states in each of 60 slices"),
-    (two_classes(69), "mean(level)", "4,900 states"),
+    (sliced(299, 200), "mean(level)", "300 states in each of 200 slices"),
+    (two_classes(69, "variance 1"), "mean(level)", "4,900 states"),
     (on_off(600, "capacity 20"), "mean(level) at time 1", "in complex numbers"),
     (on_off(300), "mean(time_to(3)^6)", "with 7 tags each"),
     (on_off(300, "capacity 9"), "mean(busy.duration^4)", "with 5 tags each"),
-    (on_off(600, "capacity 1e30"), "mean(level)", "doublings"),
+    (on_off(300, "capacity 1e30; variance 1"), "mean(level)", "doublings"),
     (JUMPS.replace("4, 2", "90, 45"), "mean(level)", "jump phases"),
     (colored(300, 150), "mean(top)", "in each of 150 colors"),
 ]
@@ -110,7 +110,13 @@ def test_run_and_check_refuse_before_any_solve(model, query, cause, tmp_path, mo
 
 
 @pytest.mark.parametrize(
-    "model", [two_classes(69), two_classes(69, "capacity 5"), on_off(4900), colored(300, 150)]
+    "model",
+    [
+        two_classes(69, "variance 1"),
+        two_classes(69, "capacity 5; variance 1"),
+        on_off(4900),
+        colored(300, 150),
+    ],
 )
 @pytest.mark.parametrize("allowed", ["inf", "100M"])
 def test_explain_does_no_large_solve(model, allowed, tmp_path, monkeypatch, no_solves):
@@ -200,7 +206,7 @@ def test_the_tightest_limit_counts(machine):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_a_limit_on_the_address_space(tmp_path):
-    (path := tmp_path / "m.mfq").write_text(f"import std.sources\n{sliced(299, 500)}\nquery q = mean(level)")
+    (path := tmp_path / "m.mfq").write_text(f"import std.sources\n{sliced(999, 500)}\nquery q = mean(level)")
     done = subprocess.run(
         ["bash", "-c", 'ulimit -v 4000000; exec "$0" -m mfqlang "$1"', sys.executable, path],
         capture_output=True,
@@ -209,7 +215,7 @@ def test_a_limit_on_the_address_space(tmp_path):
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MFQ_MEMORY": ""},
     )
     assert done.returncode == 1
-    assert "300 states in each of 500 slices" in done.stderr and "ulimit -v" in done.stderr
+    assert "1,000 states in each of 500 slices" in done.stderr and "ulimit -v" in done.stderr
 
 
 def test_scipy_gets_32_bit_indices(monkeypatch):

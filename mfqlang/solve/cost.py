@@ -15,6 +15,7 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Dynamics, Exit, System
 from mfqlang.solve.colored.stack import Stack
+from mfqlang.solve.regimes import assembly, shelf
 from mfqlang.solve.regimes.graph import Support
 
 DOUBLE = 8  # bytes
@@ -92,7 +93,7 @@ def kernel_work(
         width, inside = system.width(index), support.inside[index]
         if width == 0:
             up, down = (tags * np.count_nonzero(support.arriving[end]) for end in (index + 1, index))
-            unstacked += (up + down) ** 2
+            unstacked = max(unstacked, (up + down) ** 2)
         else:
             up, down = (tags * np.count_nonzero(ports & inside) for ports in _ports(system, dynamics))
             if up + down and (dynamics, width) not in ladders:
@@ -106,17 +107,25 @@ def kernel_work(
         blocks = np.append(blocks, [max(shapes)[0]] * cuts)
     ports, ups, heights = np.array(shapes, float).T
     # A ladder has its generator and its slope, and for each doubling a layer and a joint.
-    in_ladders = ((3 + heights) * ports**2 + heights * ports * ups).sum() + unstacked
-    # A block has its rates within, up and down, and two more matrices once it is folded.
-    # Where paths stop, it also has a column for each outcome.
+    sizes = DOUBLE * ((3 + heights) * ports**2 + heights * ports * ups)
+    is_kept = (np.cumsum(sizes) <= shelf.KEPT_BYTES) | (np.arange(len(sizes)) < shelf.FEWEST_KEPT)
+    # Of any other, only the last layer stays. It is built again for the level's law, which paths that stop don't need.
+    recent = np.sort(sizes[~is_kept])[-shelf.RECENT - 1 :].sum()
+    in_ladders = sizes[is_kept].sum() + recent + DOUBLE * ((ports[~is_kept] ** 2).sum() + unstacked)
+    builds = np.where(is_kept | stops, 1, 2)
+    # A block has its rates within, up and down. Where paths stop, it also has a column for each outcome.
     outcomes = blocks.max() if stops else 0
-    in_chain = (5 * blocks**2 + blocks * outcomes).sum()
+    in_blocks = DOUBLE * (3 * blocks**2 + blocks * outcomes)
+    # A folded block leaves a row for each port of its neighbour that leads to it: about half of them.
+    in_chain = DOUBLE * (blocks**2).sum() / 2 + (
+        in_blocks.sum() if in_blocks.sum() <= assembly.KEPT_BLOCK_BYTES else 2 * in_blocks.max()
+    )
     steps = heights.sum() + 4 * len(ports) + 4 * len(blocks)
     largest = max(ports.max(), blocks.max())
-    arithmetic = (9 + 2 * heights) @ product_seconds(ports) + 4 * product_seconds(blocks).sum()
+    arithmetic = (builds * (9 + 2 * heights)) @ product_seconds(ports) + 4 * product_seconds(blocks).sum()
     return Work(
-        held=float(DOUBLE * in_ladders + _STEP_BYTES * steps),
-        scratch=float(DOUBLE * (in_chain + 3 * largest**2)),
+        held=float(in_ladders + _STEP_BYTES * steps),
+        scratch=float(in_chain + 5 * DOUBLE * largest**2),
         arithmetic=float(arithmetic),
         overhead=float(STEP_SECONDS * steps),
         phases=int(support.nodes.any(axis=(0, 1)).sum()),

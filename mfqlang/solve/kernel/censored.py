@@ -66,9 +66,9 @@ def first_order(moves: Array, leak: Array, drift: Array, variance: Array, span: 
     phases can never be left, the generator is not finite, and the ladder refuses it.
     """
     is_brownian = variance > 0
-    rising = np.flatnonzero((drift > 0) | is_brownian)
-    falling = np.flatnonzero((drift < 0) | is_brownian)
-    resting = np.flatnonzero((drift == 0) & ~is_brownian)
+    rising = ((drift > 0) | is_brownian).nonzero()[0]
+    falling = ((drift < 0) | is_brownian).nonzero()[0]
+    resting = ((drift == 0) & ~is_brownian).nonzero()[0]
     ports = np.concatenate([rising, falling])
     order = np.concatenate([ports, resting])
     count = len(ports)

@@ -32,6 +32,10 @@ class DiscreteLadder(Ladder):
         self._stay = leaky_inverse(moves, self._leaving.sum(axis=-1))
         super().__init__(len(steps), 1.0)
 
+    @property
+    def bytes(self) -> int:
+        return self._bytes_up_to(0, 2 * self._leaving.nbytes)
+
     def _thinnest(self) -> Array:
         return np.tile(self._stay @ self._leaving, (2, 1))
 

@@ -75,6 +75,10 @@ class FluidLadder(Ladder):
         ladder.layer(height + halvings)
         return ladder, height + halvings
 
+    @property
+    def bytes(self) -> int:
+        return self._bytes_up_to(self.height, self._slope.nbytes) + self.censored.time_resting.nbytes
+
     def _thinnest(self) -> Array:
         return thin_layer(self._slope * self.step, self.censored.leak * self.step, self.rising)
 

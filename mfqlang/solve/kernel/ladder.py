@@ -66,6 +66,10 @@ class Ladder(ABC):
             self._joints.append(joint)
         return self._layers[height]
 
+    def _bytes_up_to(self, height: int, square: int) -> int:
+        """The rates take two squares of the ports, each layer one, and each joint about half of one."""
+        return square * (6 + 3 * max(height, len(self._joints))) // 2
+
     @cached_property
     def _balanced_fluxes(self) -> list[Array]:
         """For each closed class of ports, the flux that is the same at all levels, if every mean drift is zero."""
@@ -87,9 +91,8 @@ class Ladder(ABC):
         if height <= FIRST_REBALANCED or (trusts_balance and self._balanced_fluxes):
             return 1.0
         layer, up = self.layer(height), self.rising
-        return float(
-            max(np.abs(block).sum(axis=1).max(initial=0) for block in (layer[:up, :up], layer[up:, up:-1]))
-        )
+        crossings = layer[..., :up, :up], layer[..., up:, up:-1]
+        return float(max(np.abs(block).sum(axis=-1).max(initial=0) for block in crossings))
 
     def rare_crossing(self, height: int, is_upward: bool) -> tuple[Array, int] | None:
         """Tu or Td as a matrix and an exponent of 2, if it is near underflow or past it."""
@@ -178,6 +181,11 @@ class Ladder(ABC):
             rewarded = reward.at(distance) * flux
             total = total + self._thin_integral(rewarded, max(start, 0.0), min(end, width), reward, from_top)
         return total
+
+    @property
+    @abstractmethod
+    def bytes(self) -> int:
+        """About the memory that it holds, once the layers that it is known to need are built."""
 
     @abstractmethod
     def _thinnest(self) -> Array:

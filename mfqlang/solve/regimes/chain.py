@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class Block:
     """One threshold's rates: within it, to its neighbours, and `out` of the chain, by outcome.
 
     For n states, each matrix has n rows, and `source` is (n,). A batch adds a first axis. `source` is the
-    mass that starts in it. A rate too small for doubles may still decide where a path goes, so the true `up`,
+    mass that starts in it. Only the rows `rising` of `up`, and `falling` of `down`, are not zero.
+
+    A rate too small for doubles may still decide where a path goes, so the true `up`,
     `down` and columns of `out` are these times 2 to the power of their exponents.
     """
 
@@ -43,6 +46,8 @@ class Block:
     down: Array
     out: Array
     source: Array
+    rising: slice
+    falling: slice
     up_exponent: int = 0
     down_exponent: int = 0
     out_exponents: Array | int = 0
@@ -63,7 +68,7 @@ class Block:
 
         Where leaving is very rare, making it rarer only lengthens the stay, and changes nothing else.
         """
-        if not (exponent or np.any(self.out_exponents)):
+        if not (exponent or np.count_nonzero(self.out_exponents)):
             return onward.sum(axis=-1) + self.out.sum(axis=-1), 0
         sizes = np.append(_sizes(onward, exponent), _sizes(self.out, self.out_exponents))
         apart = min(int(sizes.max()) - RARE_EXPONENT, 0)
@@ -71,17 +76,27 @@ class Block:
         return parts[0].sum(axis=-1) + parts[1].sum(axis=-1), apart
 
 
+class Blocks(Protocol):
+    """The blocks by threshold. Each may be made only when it is asked for."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> Block: ...
+
+
 class ThresholdChain:
     """Folds the blocks into one, the `meeting` block.
 
     If none is named, the sweep from below goes on until the mass lies behind it, so that no time overflows.
     A block that can't be left, within the range of doubles, raises `SolveError`.
+    Of a folded block, only the visits to it from the ports of its neighbour are kept.
     """
 
-    def __init__(self, blocks: list[Block], meeting: int | None = None) -> None:
-        self._blocks = list(map(copy, blocks))
-        self._folded: dict[int, tuple[Array, int, Array]] = {}
-        self.ended_early: Array = np.zeros(blocks[0].out.shape[-1])
+    def __init__(self, blocks: Blocks, meeting: int | None = None) -> None:
+        self._blocks = blocks
+        self._open: dict[int, Block] = {}
+        self._folded: dict[int, tuple[slice, Array, int, Array]] = {}
+        self.ended_early: Array = np.zeros(self._block(0).out.shape[-1])
         last = len(blocks) - 1
         farthest, most_visits = (last, _TURNING_POINT) if meeting is None else (meeting, np.inf)
         self.meeting = 0
@@ -93,10 +108,16 @@ class ThresholdChain:
             if not self._fold(index, -1, np.inf):
                 raise SolveError("two groups of levels never reach each other, or too rarely for doubles")
 
+    def _block(self, index: int) -> Block:
+        """A block, with what has been folded into it."""
+        if index not in self._open:
+            self._open[index] = copy(self._blocks[index])
+        return self._open[index]
+
     @property
     def censored(self) -> Block:
         """The chain, watched only in the meeting block."""
-        block = self._blocks[self.meeting]
+        block = self._block(self.meeting)
         return replace(block, out=_scaled(block.out, block.out_exponents), out_exponents=0)
 
     def stationary(self) -> list[Array]:
@@ -109,14 +130,14 @@ class ThresholdChain:
         spent = [_normalised(time, 0)] * len(self._blocks)
         for index, neighbour in self._outward():
             time, exponent = spent[neighbour]
-            visits, gain, _ = self._folded[index]
-            spent[index] = _normalised(time @ visits, exponent + gain)
+            rows, visits, gain, _ = self._folded[index]
+            spent[index] = _normalised(time[rows] @ visits, exponent + gain)
         largest = max((exponent for time, exponent in spent if time.any()), default=0)
         return [_scaled(time, exponent - largest) for time, exponent in spent]
 
     def occupancy(self) -> tuple[list[Array], Array]:
         """The time in each state before the path ends, and the mass that ends by each outcome."""
-        block = self._blocks[self.meeting]
+        block = self._block(self.meeting)
         leaving, apart = block.leaving(block.out[..., :0], 0)
         time = times(block.source, leaky_inverse(block.within, leaving))
         ended = times(time, _scaled(block.out, block.out_exponents - apart))
@@ -124,26 +145,31 @@ class ThresholdChain:
 
     def _fold(self, index: int, way: int, most: float) -> bool:
         """Censors a block out, into its neighbour above (`way` 1) or below (-1), unless a stay in it reaches `most`."""
-        block, neighbour = self._blocks[index], self._blocks[index + way]
+        block, neighbour = self._block(index), self._block(index + way)
         if way > 0:
-            onward, onward_exponent = block.up, block.up_exponent
-            back, back_exponent = neighbour.down, neighbour.down_exponent
+            ports, onward, onward_exponent = block.rising, block.up, block.up_exponent
+            rows, back, back_exponent = neighbour.falling, neighbour.down, neighbour.down_exponent
         else:
-            onward, onward_exponent = block.down, block.down_exponent
-            back, back_exponent = neighbour.up, neighbour.up_exponent
+            ports, onward, onward_exponent = block.falling, block.down, block.down_exponent
+            rows, back, back_exponent = neighbour.rising, neighbour.up, neighbour.up_exponent
         leaving, apart = block.leaving(onward, onward_exponent)
         stay = leaky_inverse(block.within, leaving)
         if not np.abs(stay).max(initial=0) < most:
             return False
-        visits, own, gain = back @ stay, times(block.source, stay), back_exponent - apart
-        neighbour.within = neighbour.within + _scaled(visits @ onward, gain + onward_exponent)
+        visits, own, gain = back[..., rows, :] @ stay, times(block.source, stay), back_exponent - apart
+        returning = visits[..., ports] @ onward[..., ports, :]
+        neighbour.within = neighbour.within.copy()
+        neighbour.within[..., rows, :] += _scaled(returning, gain + onward_exponent)
         neighbour.source = neighbour.source + _scaled(times(own, onward), onward_exponent - apart)
         if block.out.any():
             # With its columns near 1, a product of two small chances can't underflow.
             sizes = _column_exponents(block.out) if _is_plain(block.out) else 0
-            neighbour.add_out(visits @ _scaled(block.out, -sizes), gain + block.out_exponents + sizes)
+            ends = np.zeros_like(neighbour.out)
+            ends[..., rows, :] = visits @ _scaled(block.out, -sizes)
+            neighbour.add_out(ends, gain + block.out_exponents + sizes)
             self.ended_early = self.ended_early + _scaled(times(own, block.out), block.out_exponents - apart)
-        self._folded[index] = visits, gain, _scaled(own, -apart)
+        self._folded[index] = rows, visits, gain, _scaled(own, -apart)
+        del self._open[index]
         return True
 
     def _outward(self) -> list[tuple[int, int]]:
@@ -154,8 +180,8 @@ class ThresholdChain:
     def _unfolded(self, at_meeting: Array) -> list[Array]:
         spent = [at_meeting] * len(self._blocks)
         for index, neighbour in self._outward():
-            visits, gain, own = self._folded[index]
-            spent[index] = _scaled(times(spent[neighbour], visits), gain) + own
+            rows, visits, gain, own = self._folded[index]
+            spent[index] = _scaled(times(spent[neighbour][..., rows], visits), gain) + own
         return spent
 
 
@@ -194,19 +220,19 @@ def _normalised(values: Array, exponent: int) -> tuple[Array, int]:
     return _scaled(values, -shift), exponent + shift
 
 
-def imbalance(blocks: list[Block], spent: list[Array]) -> float:
+def imbalance(blocks: Blocks, spent: list[Array]) -> float:
     """How far the flows into and out of the states are from equal, relatively."""
-    missing, flow = 0.0, 0.0
-    for index, (block, time) in enumerate(zip(blocks, spent, strict=True)):
+    surplus, flow = [np.zeros_like(time) for time in spent], 0.0
+    for index, time in enumerate(spent):
+        block = blocks[index]
         up, down = _scaled(block.up, block.up_exponent), _scaled(block.down, block.down_exponent)
         parts = block.within, up, down, _scaled(block.out, block.out_exponents)
-        leaving = time * sum(part.sum(axis=-1) for part in parts)
-        entering = times(time, block.within) + block.source
+        leaving = time * np.concatenate(parts, axis=-1).sum(axis=-1)
+        surplus[index] += times(time, block.within) + block.source - leaving
         if index:
-            below = blocks[index - 1]
-            entering = entering + _scaled(times(spent[index - 1], below.up), below.up_exponent)
-        if index + 1 < len(blocks):
-            above = blocks[index + 1]
-            entering = entering + _scaled(times(spent[index + 1], above.down), above.down_exponent)
-        missing, flow = missing + np.abs(entering - leaving).sum(), flow + np.abs(leaving).sum()
+            surplus[index - 1] += _scaled(times(time, block.down), block.down_exponent)
+        if index + 1 < len(spent):
+            surplus[index + 1] += _scaled(times(time, block.up), block.up_exponent)
+        flow += np.abs(leaving).sum()
+    missing = float(np.abs(np.concatenate(surplus, axis=-1)).sum())
     return missing / flow if flow else missing

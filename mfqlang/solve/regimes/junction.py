@@ -1,11 +1,10 @@
-"""A threshold as a block of the chain: it routes the flux of the layers on its two sides."""
+"""A threshold as a junction: it routes the flux of the layers on its two sides."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Edges, Exit, Rates, Start, System, for_each
-from mfqlang.solve.regimes.chain import Block
 from mfqlang.solve.regimes.graph import Support
 from mfqlang.solve.regimes.regime import Regime
 
@@ -29,8 +28,8 @@ class Junction:
         self.below = regimes[index - 1] if index else None
         self.above = regimes[index] if index < len(regimes) else None
         exits = np.where(support.at[index], threshold.exits, -1)
-        self.staying = np.flatnonzero(exits == Exit.STAY.value)
-        self.stopping = np.flatnonzero(exits == Exit.STOP.value)
+        self.staying = (exits == Exit.STAY.value).nonzero()[0]
+        self.stopping = (exits == Exit.STOP.value).nonzero()[0]
         self._rising = self.above.rising if self.above else _NONE
         self._falling = self.below.falling if self.below else _NONE
         self.up = slice(len(self.staying), len(self.staying) + len(self._rising))
@@ -38,6 +37,7 @@ class Junction:
         self.size = self.down.stop
         self._columns = np.concatenate([self.staying, self._rising, self._falling, self.stopping])
         self._shares = self._exit_shares(exits)
+        self._is_unrouted = np.bincount(self._columns, self._shares, system.size) == 0
 
     def _exit_shares(self, exits: Array) -> Array:
         """For each column, the share of its phase that goes there."""
@@ -54,16 +54,15 @@ class Junction:
 
     def _landing(self, mass: Array) -> Array:
         """The routes of rows of mass over all phases."""
-        total, size = mass.sum(axis=1), self._system.size
+        size = self._system.size
         leaked: Array | float = 0.0
         if (settle := self.threshold.settle) is not None:
             everything = np.arange(size)
             leaked = mass @ _rounded_off(1 - settle.row_sums(size))
             mass = mass @ settle.block(everything, everything, size)[:, :-1]
-        routes = np.empty((len(total), len(self._columns) + 1), mass.dtype)
+        routes = np.empty((len(mass), len(self._columns) + 1), mass.dtype)
         routes[:, :-1] = mass[:, self._columns] * self._shares
-        unrouted = np.bincount(self._columns, self._shares, size) == 0
-        routes[:, -1] = mass @ unrouted + leaked
+        routes[:, -1] = mass @ self._is_unrouted + leaked
         return routes
 
     def _rows(self, edges: Edges, phases: Array) -> Array:
@@ -81,12 +80,22 @@ class Junction:
         else:
             mass = self._rows(self.threshold.arrival, phases)
         routes = self._landing(mass)
-        brownian = np.flatnonzero(side.dynamics.variance[phases] > 0)
+        brownian = side.dynamics.variance[phases].nonzero()[0]
         if brownian.size:
             first, twins = (self.up.start, self._rising) if from_above else (self.down.start, self._falling)
             routes[brownian] *= 2
             routes[brownian, first + np.searchsorted(twins, phases[brownian])] -= 1
         return routes
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether any rate here is complex, even at a real s."""
+        threshold, dynamics = self.threshold, self.threshold.dynamics
+        moves = dynamics.rates, dynamics.up, dynamics.down, threshold.settle, threshold.arrival
+        parts = [edges.weight for edges in moves if edges is not None]
+        if self.above:
+            parts.append(self.above.layer)
+        return np.result_type(dynamics.leak, *parts).kind == "c"
 
     def departures(self, s: Rates) -> Array:
         """The rates out of the phases that stay."""
@@ -118,85 +127,3 @@ class Junction:
 
 def _rounded_off(missing: Array) -> Array:
     return np.where(np.abs(missing) < _ROW_SUM_TOLERANCE, 0, missing)
-
-
-def chain_blocks(junctions: list[Junction], s: Rates, start: Start | None) -> tuple[list[Block], Array]:
-    """The chain's blocks, and the mass that ends at the start itself.
-
-    The outcomes are the stopping phases of each junction in turn, and last everything that is lost.
-    """
-    firsts = np.cumsum([0] + [len(junction.stopping) for junction in junctions]).tolist()
-    outcomes = firsts[-1] + 1
-    departures = [junction.departures(s) for junction in junctions]
-    layers = [junction.above.layer for junction in junctions if junction.above]
-    kind = np.result_type(*{matrix.dtype for matrix in (*departures, *layers)})
-    sizes = [0, *(junction.size for junction in junctions), 0]
-    blocks, batch = [], np.shape(s)
-    for below, size, above in zip(sizes, sizes[1:], sizes[2:], strict=False):
-        within, upward, downward, out = (
-            np.zeros((*batch, size, width), kind) for width in (size, above, below, outcomes)
-        )
-        blocks.append(Block(within, upward, downward, out, np.zeros((*batch, size), kind)))
-
-    def send(routes: Array, to: int, states: Array, out: Array) -> None:
-        """Adds routes of junction `to` to the rates into its states, and to those out of the chain."""
-        size = junctions[to].size
-        states += routes[..., :size]
-        out[..., firsts[to] : firsts[to + 1]] += routes[..., size:-1]
-        out[..., -1] += routes[..., -1]
-
-    rare_ends: list[tuple[Block, Array, int]] = []
-
-    def cross(routes: Array, origin: int, to: int) -> None:
-        """Where the clock doesn't leak, a chance of crossing that underflows is given with its exponent apart."""
-        is_upward, block = to > origin, blocks[origin]
-        if is_upward:
-            regime, ports, onward = junctions[origin].above, junctions[origin].up, block.up
-        else:
-            regime, ports, onward = junctions[origin].below, junctions[origin].down, block.down
-        rows, out = np.s_[..., ports, :], block.out
-        rare = None
-        if is_timeless and regime and regime.ladder:
-            rare = regime.ladder.rare_crossing(regime.height, is_upward)
-        if rare:
-            crossing, exponent = rare
-            routes = crossing @ junctions[to].arrivals(from_above=not is_upward)
-            out = np.zeros_like(out)
-            rare_ends.append((block, out, exponent))
-            if is_upward:
-                block.up_exponent = exponent
-            else:
-                block.down_exponent = exponent
-        send(routes, to, onward[rows], out[rows])
-
-    is_timeless = not batch and not s and kind.kind != "c"
-    for index, (junction, block) in enumerate(zip(junctions, blocks, strict=True)):
-        staying = np.s_[..., : junction.up.start, :]
-        send(departures[index], index, block.within[staying], block.out[staying])
-        if junction.above is None:
-            continue
-        layer, up, rows = junction.above.layer, len(junction.above.rising), np.s_[..., junction.up, :]
-        to_lower = layer[..., up:-1] @ junction.arrivals(from_above=True)
-        send(to_lower[..., :up, :], index, block.within[rows], block.out[rows])
-        block.out[rows][..., -1] += layer[..., :up, -1]
-        if index + 1 == len(junctions):
-            # What crosses an unbounded regime has escaped.
-            block.out[rows][..., -1] += layer[..., :up, :up].sum(axis=-1)
-            continue
-        upper, upper_rows = blocks[index + 1], np.s_[..., junctions[index + 1].down, :]
-        to_upper = layer[..., :up] @ junctions[index + 1].arrivals(from_above=False)
-        cross(to_upper[..., :up, :], index, index + 1)
-        send(to_upper[..., up:, :], index + 1, upper.within[upper_rows], upper.out[upper_rows])
-        cross(to_lower[..., up:, :], index + 1, index)
-        upper.out[upper_rows][..., -1] += layer[..., up:, -1]
-    for block, out, exponent in rare_ends:
-        block.add_out(out, exponent)
-    at_once = np.zeros((*batch, outcomes), kind)
-    if start is not None:
-        send(
-            junctions[start.threshold].started(start),
-            start.threshold,
-            blocks[start.threshold].source,
-            at_once,
-        )
-    return blocks, at_once

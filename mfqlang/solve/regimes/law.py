@@ -20,9 +20,10 @@ import numpy as np
 from mfqlang.solve.blocks import Array, Rates, SolveError, Start, System
 from mfqlang.solve.kernel.fluid_ladder import FluidLadder
 from mfqlang.solve.kernel.rewards import Reward, powers
+from mfqlang.solve.regimes.assembly import ChainBlocks
 from mfqlang.solve.regimes.chain import ThresholdChain, imbalance
 from mfqlang.solve.regimes.graph import Support
-from mfqlang.solve.regimes.junction import Junction, chain_blocks
+from mfqlang.solve.regimes.junction import Junction
 from mfqlang.solve.regimes.regime import build_regimes
 from mfqlang.solve.threads import numerics
 
@@ -52,7 +53,7 @@ class LevelLaw:
         self.system = system
         with numerics(system.size):
             self._junctions = build_junctions(system, support, s)
-            blocks, _ = chain_blocks(self._junctions, s, start)
+            blocks = ChainBlocks(self._junctions, s, start)
             if start is None:
                 self._times = ThresholdChain(blocks).stationary()
             else:
@@ -73,11 +74,11 @@ class LevelLaw:
         missing, flow = 0.0, 0.0
         for index, junction in enumerate(self._junctions):
             regime = junction.above
-            if regime and regime.ladder:
-                entering = self._entering(index)
-                integral = regime.ladder.integral(entering, regime.height, 0.0, np.inf, powers(_KEPT_DEGREE))
-                self._wholes[index] = self._spread(index, regime.ladder.occupancy(integral))
-                miss, size = regime.ladder.imbalance(entering, regime.height, integral[..., :1, :])
+            if regime and regime.has_levels:
+                entering, ladder = self._entering(index), regime.ladder()
+                integral = ladder.integral(entering, regime.height, 0.0, np.inf, powers(_KEPT_DEGREE))
+                self._wholes[index] = self._spread(index, ladder.occupancy(integral))
+                miss, size = ladder.imbalance(entering, regime.height, integral[..., :1, :])
                 missing, flow = missing + miss, flow + size
         return missing / flow if flow else missing
 
@@ -106,12 +107,7 @@ class LevelLaw:
     def drift_gap(self) -> float:
         """Small where a wide bounded regime drifts near zero, but not at zero."""
         bounded = [junction.above for junction in self._junctions[:-1]]
-        gaps = [
-            regime.ladder.drift_gap(regime.height)
-            for regime in bounded
-            if regime and regime.ladder and len(regime.phases)
-        ]
-        return min(gaps, default=1.0)
+        return min((regime.drift_gap for regime in bounded if regime and len(regime.phases)), default=1.0)
 
     def mass(self, threshold: int) -> Array:
         """The mass at a threshold, by phase."""
@@ -128,30 +124,31 @@ class LevelLaw:
         thresholds = self.system.thresholds
         top = thresholds[regime + 1].level if regime + 1 < len(thresholds) else np.inf
         is_whole = (low, high) == (thresholds[regime].level, top)
-        if is_whole and degree <= _KEPT_DEGREE and not from_top and regime in self._wholes:
+        if is_whole and degree <= _KEPT_DEGREE and not (from_top and degree) and regime in self._wholes:
             return np.asarray(self._wholes[regime][..., : degree + 1, :] * self._scale[..., None])
         return self.weighted(regime, low, high, powers(degree), from_top)
 
     def weighted(self, index: int, low: float, high: float, reward: Reward, from_top: bool = False) -> Array:
         """As `moments`, with any reward w(y) in place of the powers of y."""
         regime, bottom = self._junctions[index].above, self.system.thresholds[index].level
-        if regime is None or regime.ladder is None:
+        if regime is None or not regime.has_levels:
             return np.asarray(reward.at(0.0) * self._zeros(index)[..., None, :])
         low, high = low - bottom, high - bottom - self.system.is_discrete
         with numerics(self.system.size):
-            ladder, height = regime.ladder.fine_enough(regime.height, (low, high), reward.stiffness)
+            ladder, height = regime.ladder().fine_enough(regime.height, (low, high), reward.stiffness)
             integral = ladder.integral(self._entering(index), height, low, high, reward, from_top)
-            return np.asarray(self._spread(index, regime.ladder.occupancy(integral)) * self._scale[..., None])
+            return np.asarray(self._spread(index, ladder.occupancy(integral)) * self._scale[..., None])
 
     def density(self, index: int, level: float) -> Array:
         """The density by phase, at a level in regime `index`."""
         regime = self._junctions[index].above
-        assert regime is not None and isinstance(regime.ladder, FluidLadder)
+        assert regime is not None
         height_above = min(level - self.system.thresholds[index].level, self.system.width(index))
         with numerics(self.system.size):
-            ladder, height = regime.ladder.fine_enough(regime.height, (height_above,))
+            ladder, height = regime.ladder().fine_enough(regime.height, (height_above,))
+            assert isinstance(ladder, FluidLadder)
             flux = ladder.flux(self._entering(index), height, height_above)
-        return np.asarray(self._spread(index, regime.ladder.occupancy(flux))[..., 0, :] * self._scale)
+        return np.asarray(self._spread(index, ladder.occupancy(flux))[..., 0, :] * self._scale)
 
     def arrivals(self, threshold: int) -> Array:
         """The rate of arrival at a threshold, by the phase before it. A Brownian phase counts as absorbed."""

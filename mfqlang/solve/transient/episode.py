@@ -16,9 +16,10 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Exit, Rates, SolveError, Start, System
 from mfqlang.solve.markov.classes import drift_sign
+from mfqlang.solve.regimes.assembly import ChainBlocks
 from mfqlang.solve.regimes.chain import Block, ThresholdChain
 from mfqlang.solve.regimes.graph import PhaseGraph, Support, top_classes
-from mfqlang.solve.regimes.junction import Junction, chain_blocks
+from mfqlang.solve.regimes.junction import Junction
 from mfqlang.solve.regimes.law import WORST_IMBALANCE, build_junctions
 from mfqlang.solve.regimes.regime import Regime
 from mfqlang.solve.threads import numerics
@@ -33,10 +34,10 @@ class _Solved(NamedTuple):
 
 
 def _drift_gap(regime: Regime, trusts_balance: bool = True) -> float:
-    if regime.ladder is None or not regime.layer.size:
+    if not regime.has_levels or not regime.layer.size:
         return 1.0
     # Paths that leak on the way also keep a layer from being crossed.
-    gap = regime.ladder.drift_gap(regime.height, trusts_balance)
+    gap = regime.drift_gap if trusts_balance else regime.moment_gap
     return max(gap, float(np.abs(regime.layer[:, -1]).max()))
 
 
@@ -58,9 +59,9 @@ class Episode:
         self, s: Rates, support: Support, meeting: int | None
     ) -> tuple[ThresholdChain, list[Junction], Array, Array]:
         junctions = build_junctions(self.system, support, s, may_escape=True)
-        blocks, at_once = chain_blocks(junctions, s, self.start)
+        blocks = ChainBlocks(junctions, s, self.start)
         by_outcome = self.outcomes[np.concatenate([junction.stopping for junction in junctions])]
-        return ThresholdChain(blocks, meeting), junctions, at_once, by_outcome
+        return ThresholdChain(blocks, meeting), junctions, blocks.at_once, by_outcome
 
     def _solve(self, s: Rates, support: Support) -> _Solved:
         with numerics(self.system.size):
