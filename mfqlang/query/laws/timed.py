@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mfqlang.ir.pieces import breakpoints
 from mfqlang.ir.scalars import PRINTED, Array, error_of, estimated
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
+from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.inversion.transforms import at_horizon, at_random_horizon, gain
 from mfqlang.query.laws.analysis import Analysis
 from mfqlang.query.statistics.integrand import Integrand
@@ -29,15 +31,20 @@ _FEW_CUTS = 8
 
 
 class Timed(Population):
-    def __init__(self, analysis: Analysis, layout: Layout, horizon: Horizon) -> None:
+    """`solves` stand in for the analysis's own."""
+
+    def __init__(
+        self, analysis: Analysis, layout: Layout, horizon: Horizon, solves: Solves[Any] | None = None
+    ) -> None:
         self._analysis, self.layout, self._horizon = analysis, layout, horizon
+        self._solves = solves or analysis.at_rates
 
     def take(self, functional: Callable[[Law], Measured]) -> float:
         return self._take(functional, 0.0)
 
     def _at_rates(self, functional: Callable[[Law], Measured], rates: Array) -> tuple[Array, Array]:
         """The functional at exponential times, and its errors."""
-        solves, values, errors = self._analysis.at_rates, [], []
+        solves, values, errors = self._solves, [], []
         for count, solution in zip(solves.batch_lengths(rates), solves.each(rates), strict=True):
             law = self._analysis.state_law(solution, self.layout)
             value, error = functional(law)
@@ -64,7 +71,7 @@ class Timed(Population):
             return values
 
         rhythm = analysis.frequency.through_stripes(spacing) if spacing else analysis.frequency
-        found = at_horizon(transform, horizon, rhythm, analysis.at_rates)
+        found = at_horizon(transform, horizon, rhythm, self._solves)
         return estimated(float(found.value), float(found.error) + max(inherited) * gain(horizon))
 
     def _spacing(self, term: Term) -> float:

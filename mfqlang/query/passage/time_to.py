@@ -13,6 +13,7 @@ from mfqlang.compile.long_run import DELICATE_GAP, top_loads, warn_if_delicate
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, is_close, show
 from mfqlang.query.costs.estimate import RATES, Estimate
 from mfqlang.query.costs.levels import level_costs
@@ -28,6 +29,8 @@ from mfqlang.solve.transient.episode import Episode
 
 # The share by which the delicate parts of a law are moved, to see whether a measure rests on them.
 _NUDGE = 1e-3
+# Gives the same law, with another way to its chances.
+Adapter = Callable[[Duration], Duration]
 
 
 def episode_duration(
@@ -73,21 +76,22 @@ class _Passage:
         self._slowest_rate = min(self._slowest_rate, np.abs(rates).min())
         return self._episode.race(rates)
 
-    def statistic(self, measure: Measure) -> float:
-        value = duration_statistic(self._duration, measure.quantities[0].key, Grid({}), measure)
+    def statistic(self, measure: Measure, adapt: Adapter | None) -> float:
+        law = adapt(self._duration) if adapt else self._duration
+        value = duration_statistic(law, measure.quantities[0].key, Grid({}), measure)
         gap, cause = self._wide_gap, "crosses a very wide range of levels with a mean drift very near zero"
         if measure.kind in ("mean", "variance") and not races_in(measure):
             gap = min(gap, self._episode.moment_gap)
         if self._endless_gap < min(gap, DELICATE_GAP):
-            felt = self._felt_gap(measure, value)
+            felt = self._felt_gap(law, measure, value)
             if felt < gap:
                 gap, cause = felt, f"is within {self._endless_gap:.1g} of zero mean drift"
         warn_if_delicate(self._analysis.table.model, gap, cause, self._analysis.warn)
         return value
 
-    def _felt_gap(self, measure: Measure, value: float) -> float:
+    def _felt_gap(self, law: Duration, measure: Measure, value: float) -> float:
         """A drift near zero tells only on very long paths: in the moments, the chance of never, and remote times."""
-        law, kept = self._duration, 1 - _NUDGE
+        kept = 1 - _NUDGE
         nudged = replace(
             law, never=law.never * kept, raw_moments=lambda degree: law.raw_moments(degree) * kept
         )
@@ -144,27 +148,32 @@ class FirstPassage(Method):
         return level_costs(question.levels).passage(question.measure)
 
     def plan(self, question: Question) -> Plan:
-        return _plan(question.levels, question.measure)
+        return passage_plan(question.levels, question.measure)
 
 
-def _plan(analysis: LevelAnalysis, measure: Measure) -> Plan:
-    quantity, start = measure.quantities[0], analysis.table.model.start_level
-    level = quantity.argument
+def goal_of(model: Model, measure: Measure) -> float:
+    """A discrete level passes x at the first whole number from there on."""
+    level, start = measure.quantities[0].argument, model.start_level
     assert level is not None
-    if isinstance(start, float) and is_close(start, level):
+    if not model.is_discrete:
+        return level
+    assert isinstance(start, float)
+    if is_close(level, round(level)):
+        return float(round(level))
+    return float(math.ceil(level) if level > start else math.floor(level))
+
+
+def passage_plan(analysis: LevelAnalysis, measure: Measure, adapt: Adapter | None = None) -> Plan:
+    quantity, start = measure.quantities[0], analysis.table.model.start_level
+    assert quantity.argument is not None
+    if isinstance(start, float) and is_close(start, quantity.argument):
         hint = "set another `start level`, or ask about `busy.duration`"
-        analysis.warn(measure.site.warning(f"the level starts at {show(level)}, so `{quantity}` is 0", hint))
-    if analysis.compiled.system.is_discrete:
-        assert isinstance(start, float)
-        if is_close(level, round(level)):
-            level = float(round(level))
-        elif level > start:
-            level = float(math.ceil(level))
-        else:
-            level = float(math.floor(level))
+        message = f"the level starts at {show(quantity.argument)}, so `{quantity}` is 0"
+        analysis.warn(measure.site.warning(message, hint))
+    level = goal_of(analysis.table.model, measure)
 
     def answer() -> float:
-        return analysis.kept(("time_to", level), lambda: _Passage(analysis, level)).statistic(measure)
+        return analysis.kept(("time_to", level), lambda: _Passage(analysis, level)).statistic(measure, adapt)
 
     is_moment = measure.kind in ("mean", "variance") and not races_in(measure)
     solves = "2" if is_moment else f"one for each rate of the horizon ({RATES} or more at a fixed time)"

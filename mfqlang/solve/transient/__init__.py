@@ -8,4 +8,7 @@ build on that. In reading order:
     service   the transform of the time that a modulated server needs for an amount of fluid
     horizon   from exponential times to Erlang and phase-type ones
     bromwich  from exponential times to a fixed one, with an estimate of the error
+    pruning   a queue on only the phases that matter by a time, with a bound on what that loses
+
+A sparse chain needs no transform: `uniformization` runs it forward.
 """
