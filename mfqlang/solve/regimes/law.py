@@ -75,7 +75,7 @@ class LevelLaw:
         for index, junction in enumerate(self._junctions):
             regime = junction.above
             if regime and regime.has_levels:
-                entering, ladder = self._entering(index), regime.ladder()
+                entering, ladder = self._entering(index), regime.ladder
                 integral = ladder.integral(entering, regime.height, 0.0, np.inf, powers(_KEPT_DEGREE))
                 self._wholes[index] = self._spread(index, ladder.occupancy(integral))
                 miss, size = ladder.imbalance(entering, regime.height, integral[..., :1, :])
@@ -135,7 +135,7 @@ class LevelLaw:
             return np.asarray(reward.at(0.0) * self._zeros(index)[..., None, :])
         low, high = low - bottom, high - bottom - self.system.is_discrete
         with numerics(self.system.size):
-            ladder, height = regime.ladder().fine_enough(regime.height, (low, high), reward.stiffness)
+            ladder, height = regime.ladder.fine_enough(regime.height, (low, high), reward.stiffness)
             integral = ladder.integral(self._entering(index), height, low, high, reward, from_top)
             return np.asarray(self._spread(index, ladder.occupancy(integral)) * self._scale[..., None])
 
@@ -145,7 +145,7 @@ class LevelLaw:
         assert regime is not None
         height_above = min(level - self.system.thresholds[index].level, self.system.width(index))
         with numerics(self.system.size):
-            ladder, height = regime.ladder().fine_enough(regime.height, (height_above,))
+            ladder, height = regime.ladder.fine_enough(regime.height, (height_above,))
             assert isinstance(ladder, FluidLadder)
             flux = ladder.flux(self._entering(index), height, height_above)
         return np.asarray(self._spread(index, ladder.occupancy(flux))[..., 0, :] * self._scale)

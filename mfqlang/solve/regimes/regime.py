@@ -48,8 +48,9 @@ class Regime:
     def has_levels(self) -> bool:
         return self._fetch is not None
 
+    @property
     def ladder(self) -> Ladder:
-        """Among many large regimes, this may have to build it again."""
+        """For a regime that has levels. Among many large regimes, asking for it may build it again."""
         assert self._fetch is not None
         ladder = self._fetch()
         ladder.layer(self.height)
@@ -62,7 +63,7 @@ class Regime:
         if not (self.height and crossing.size) or crossing.max() > ldexp(1, RARE_EXPONENT):
             return None
         if is_upward not in self._rare_crossings:
-            self._rare_crossings[is_upward] = self.ladder().rare_crossing(self.height, is_upward)
+            self._rare_crossings[is_upward] = self.ladder.rare_crossing(self.height, is_upward)
         return self._rare_crossings[is_upward]
 
     def impedance(self, continuity: float) -> Array:
