@@ -34,7 +34,7 @@ def peak_and_estimate(model, query):
 def test_memory_is_linear_in_the_slices(query, monkeypatch):
     """The bound is 2 MB a slice for 300 states. Slices this thin have ladders of one height."""
     keep_little(monkeypatch)
-    states, counts = 80, (32, 40, 56)
+    states, counts = 90, (32, 48, 80)
     ask(sliced(states, 2), query)  # so that no import is measured
     peaks, estimates = zip(
         *(peak_and_estimate(sliced(states, count), query) for count in counts), strict=True
