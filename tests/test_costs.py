@@ -90,7 +90,7 @@ def no_solves(monkeypatch):
 REFUSED = [
     (sliced(299, 200), "mean(level)", "300 states in each of 200 slices"),
     (two_classes(69, "variance 1"), "mean(level)", "4,900 states"),
-    (on_off(600, "capacity 20"), "mean(level) at time 1", "in complex numbers"),
+    (on_off(600, "capacity 20"), "throughput at time 1", "in complex numbers"),
     (on_off(300), "mean(time_to(3)^6)", "with 7 tags each"),
     (on_off(300, "capacity 9"), "mean(busy.duration^4)", "with 5 tags each"),
     (on_off(300, "capacity 1e30; variance 1"), "mean(level)", "doublings"),
