@@ -17,7 +17,6 @@ from mfqlang.query.laws.analysis import LevelAnalysis, Warn
 from mfqlang.query.laws.levels import LevelStateLaw
 from mfqlang.query.statistics.layout import Layout
 from mfqlang.solve.cost import DOUBLE, Cost
-from mfqlang.solve.fast.shortcuts import has_shortcut
 from mfqlang.solve.memory import Room, available
 
 # This much is not worth the time that it takes to ask the system.
@@ -130,7 +129,7 @@ class BudgetedAnalysis(LevelAnalysis):
         self._admit = admit
 
     def long_run(self, layout: Layout) -> LevelStateLaw:
-        if has_shortcut(self.compiled.system, self.recurrent):
+        if level_costs(self).fast:
             found = level_costs(self).long_run
             cause = f"{found.cost.cause}, since no fast path can vouch for this value"
             self._admit(found._replace(cost=found.cost._replace(cause=cause)))

@@ -19,7 +19,7 @@ from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.scalars import Array
 from mfqlang.query.inversion.solves import Solves
-from mfqlang.query.laws.fast import FastLaw
+from mfqlang.query.laws.fast import FastLaw, JumpLaw, jump_law
 from mfqlang.query.laws.levels import LevelStateLaw, StateLaw, level_layout
 from mfqlang.query.statistics.layout import Layout
 from mfqlang.solve.blocks import Rates, SolveError, System, index_of, threshold_zone
@@ -96,7 +96,7 @@ class Analysis(ABC):
         """The same model with a threshold at this level, and that threshold's zone."""
 
     @property
-    def fast(self) -> FastLaw | None:
+    def fast(self) -> FastLaw | JumpLaw | None:
         """The long run by a fast path, if one applies and passes its check."""
         return None
 
@@ -145,10 +145,10 @@ class LevelAnalysis(Analysis):
         return law
 
     @cached_property
-    def fast(self) -> FastLaw | None:
+    def fast(self) -> FastLaw | JumpLaw | None:
         with numerics(self.compiled.system.size):
             law = shortcut(self.compiled.system, self.recurrent)
-        return FastLaw(law, self.flows.inflow) if law else None
+            return FastLaw(law, self.flows.inflow) if law else jump_law(self.compiled, self.recurrent)
 
     def _from_start(self, system: System, support: Support, s: Rates) -> LevelStateLaw:
         law = LevelStateLaw(self.compiled, LevelLaw(system, support, self.compiled.start, s))

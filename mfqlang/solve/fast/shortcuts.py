@@ -6,6 +6,7 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Exit, System
 from mfqlang.solve.cost import DOUBLE, Work, dense_work
+from mfqlang.solve.fast.jump_costs import METHOD, jump_work, long_direction
 from mfqlang.solve.kernel.censored import Censored, first_order, restricted
 from mfqlang.solve.kernel.exponential import window
 from mfqlang.solve.kernel.riccati import by_iteration, first_return
@@ -102,7 +103,9 @@ def has_shortcut(system: System, support: Support) -> bool:
 
 
 def shortcut_work(system: System, support: Support) -> tuple[str, Work] | None:
-    """The name of the fast path that `shortcut` will try, and what it will take."""
+    """The name of the fast path that will be tried, and what it will take."""
+    if long_direction(system, support):
+        return METHOD, jump_work(system, support)
     if not has_shortcut(system, support):
         return None
     dynamics = system.regimes[0]
