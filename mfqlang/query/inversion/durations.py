@@ -13,6 +13,7 @@ from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Horizon, Measure
 from mfqlang.ir.pieces import polynomial
 from mfqlang.ir.terms import Term
+from mfqlang.query.inversion.solves import searching
 from mfqlang.query.inversion.time_law import NEVER, ZERO, Duration
 from mfqlang.query.statistics.form import check_form
 from mfqlang.query.statistics.layout import Law, Layout, Measured
@@ -102,7 +103,15 @@ def duration_statistic(duration: Duration, variable: str, columns: Grid, measure
     measure = _as_a_race(measure, variable)
     races = races_in(measure)
     if not races:
-        return statistic(Single(duration_layout(variable, columns), duration), measure)
+        population = Single(duration_layout(variable, columns), duration)
+        if measure.kind != "quantile":
+            return statistic(population, measure)
+        assert measure.subject is not None
+        is_plain = measure.subject.op == "leaf" and measure.subject.data == variable
+        with searching(), duration.seeking(1 - measure.argument if is_plain and not measure.given else None):
+            if is_plain:
+                population.guess = duration.rough_quantile(measure.argument, bool(measure.given))
+            return statistic(population, measure)
     rival = _rival(measure, variable)
     args = tuple(
         terms.constant(_RIVAL_CODE, arg.site) if arg.op == "constant" else arg for arg in races[0].args

@@ -43,6 +43,7 @@ class Allowance(NamedTuple):
 
 _UNLIMITED = Allowance()
 _allowance: ContextVar[Allowance] = ContextVar("allowance", default=_UNLIMITED)
+_is_searching: ContextVar[bool] = ContextVar("is_searching", default=False)
 
 
 @contextmanager
@@ -52,6 +53,16 @@ def within(allowance: Allowance) -> Iterator[None]:
         yield
     finally:
         _allowance.reset(token)
+
+
+@contextmanager
+def searching() -> Iterator[None]:
+    """Many times are about to be asked, so none gets rates of its own."""
+    token = _is_searching.set(True)
+    try:
+        yield
+    finally:
+        _is_searching.reset(token)
 
 
 def _longest_batch(size: int, each_rate: float, spare: float) -> int:
@@ -99,7 +110,7 @@ class Solves(Generic[Solution]):
 
     def reach(self, time: float) -> float:
         """The time whose rates serve for this one. Once many are asked, each octave shares its solves."""
-        if len(self._times) < _OWN_TIMES:
+        if len(self._times) < _OWN_TIMES and not _is_searching.get():
             self._times.add(time)
         return time if time in self._times else 2.0 ** math.ceil(math.log2(time))
 
@@ -116,6 +127,13 @@ class Solves(Generic[Solution]):
 
     def batch_lengths(self, rates: Array) -> list[int]:
         return list(map(len, self._batches(rates)))
+
+    def shortest_batch(self, count: int) -> int:
+        """Among the batches of this many rates of like size."""
+        longest = _longest_batch(self._size, self._each_rate, _allowance.get().spare)
+        while count > longest:
+            count //= 2
+        return count
 
     def _batches(self, rates: Array) -> list[Array]:
         sizes = np.abs(rates)

@@ -7,7 +7,8 @@ other function of time is, by `at_horizon`. Dividing the transform by s integrat
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 
 from mfqlang.ir.measure import Horizon
 from mfqlang.ir.scalars import Array
+from mfqlang.query.inversion.guess import gamma_quantile
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.inversion.tilting import best_tilt
 from mfqlang.query.inversion.transforms import at_horizon, gain
@@ -32,6 +34,10 @@ _TRANSFORM_NOISE = 2e-15
 _ACCURATE_ENOUGH = 1e-7
 # A tail is worth tilting if it holds less than this share of the mass.
 _FAR_TAIL = 1e-4
+# A search for a quantile needs no tilt for a tail that is this many errors from the one that it seeks.
+_CLEARLY_APART = 100
+# In a search, times within this factor share a tilt, and so their solves.
+_SAME_TILT = 1.15
 # The rates of an inversion at the time t, as multiples of 1 / t: a low bound, and a size that they often reach.
 _LOW_RATE, _HIGH_RATE = 4, 100
 
@@ -76,10 +82,46 @@ class Duration(Law):
     has_exact_windows = False
     fitting_degree = 5
     _raw: Array = field(default_factory=lambda: np.zeros((0, 0)), init=False)
+    _sought: float | None = field(default=None, init=False)
+    _tilts: dict[float, float] | None = field(default=None, init=False)
 
     @cached_property
     def _times(self) -> FiniteTimes:
         return self.finite()
+
+    @contextmanager
+    def seeking(self, tail: float | None) -> Iterator[None]:
+        """For the length of a search for a quantile, past which this chance is left, if that is known."""
+        self._sought, self._tilts = tail, {}
+        try:
+            yield
+        finally:
+            self._sought = self._tilts = None
+
+    def rough_quantile(self, p: float, is_conditional: bool) -> float:
+        """A place to start a search, or 0. A condition is taken to say that the time is positive and finite."""
+        times = self._times
+        mass = float(times.positive.value.sum())
+        if not mass > 0:
+            return 0.0
+        tail = 1 - p if is_conditional else (1 - p - self.never) / mass
+        try:
+            return gamma_quantile(lambda s: float(times.later.at_rates(np.array([s])).sum()) / mass, tail)
+        except SolveError:
+            return 0.0
+
+    def _tilt(self, time: float, tail: Measured) -> float:
+        if self._tilts is None:
+            return best_tilt(self._times.later.at_rates, time)
+        if self._sought is not None:
+            distance = abs(tail.value[0].sum() + self.never - self._sought)
+            if distance > _CLEARLY_APART * np.asarray(tail.error)[0].sum():
+                return 0.0
+        for other, tilt in self._tilts.items():
+            if other / _SAME_TILT < time < other * _SAME_TILT:
+                return tilt
+        self._tilts[time] = best_tilt(self._times.later.at_rates, time)
+        return self._tilts[time]
 
     def _at(
         self,
@@ -136,7 +178,7 @@ class Duration(Law):
         found = _stacked(parts)
         if self._times.can_tilt and (found.value[0] < _FAR_TAIL * whole.value[0]).all():
             with np.errstate(all="ignore"):
-                tilt = best_tilt(later.at_rates, time)
+                tilt = self._tilt(time, found)
                 if tilt:
                     tilted = [self._tilted(time, tilt, whole.value[1 : k + 1]) for k in range(degree + 1)]
                     return surer(found, _stacked(tilted))

@@ -33,7 +33,7 @@ def _effort(solves: Solves[Any]) -> Effort:
     @cache
     def utmost() -> int:
         # The smaller a model, the more of its solves fit in a batch.
-        batch = min(solves.batch_lengths(np.ones(_LONGEST_BATCH)))
+        batch = solves.shortest_batch(_LONGEST_BATCH)
         power_of_two = 2 ** (batch.bit_length() - 1)
         return max(4 * solves.most_terms, _MOST_BATCHES * power_of_two)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from threading import Lock
+
 import numpy as np
 
 from mfqlang.ir.scalars import Array
@@ -12,13 +14,15 @@ from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.laws.levels import dynamics_in
 from mfqlang.query.statistics.layout import Measured
 from mfqlang.solve.blocks import Edges, Rates, accumulate, index_of, is_regime, regime_zone, threshold_zone
-from mfqlang.solve.transient.service import service_reward
+from mfqlang.solve.transient.service import InRealNumbers, service_reward
 from mfqlang.solve.transient.tags import raw_moments
 
 # Rates that differ by less than this share are one rate, computed in two ways.
 _SAME_RATE = 1e-12
 # For the same reason, states are sorted into classes by only this many decimals of their rates' mantissas.
 _SIGNATURE_DIGITS = 13
+# From this many states on, complex rows are quicker as pairs of real ones.
+_FEWEST_TO_SPLIT = 64
 
 
 class Server:
@@ -30,6 +34,8 @@ class Server:
 
     def __init__(self, analysis: LevelAnalysis, site: Site) -> None:
         self._analysis = analysis
+        # Every rate goes down the same ladders, which grow on demand, so threads must take turns.
+        self._turn = Lock()
         self._refusal = site.error(
             "`delay` has no exact solution when service depends on the level",
             "the outflow, and all that it depends on, must be the same at every level above 0",
@@ -105,14 +111,20 @@ class Server:
         law, levels = self._analysis.stationary.law, np.append(self._analysis.compiled.levels, np.inf)
         masses, size = self._analysis.stationary.masses(), len(self.classes)
         entering, reward = service_reward(moves, rates, s, ending)
-        total = np.zeros((*np.shape(s), len(reward.initial), size), entering.dtype)
+        is_split = entering.dtype.kind == "c" and size >= _FEWEST_TO_SPLIT
+        if is_split:
+            reward = InRealNumbers.of(reward)
+        total = np.zeros((*np.shape(s), len(reward.initial), size), float if is_split else entering.dtype)
         for zone in range(regime_zone(0), len(masses)):
             index = index_of(zone)
             if is_regime(zone):
-                found = law.weighted(index, levels[index], levels[index + 1], reward)[..., :size]
+                with self._turn:
+                    found = law.weighted(index, levels[index], levels[index + 1], reward)[..., :size]
             else:
                 found = np.outer(reward.initial, masses[zone])
             total += reward.shift(levels[index]) @ found * self.admitted[zone]
+        if is_split:
+            total = InRealNumbers.joined(total)
         by_class = (entering @ total).reshape(*np.shape(s), len(self.rates), -1, size)
         is_own = (self.classes == np.arange(len(self.rates))[:, None])[:, None, :]
         return np.asarray((by_class * is_own).sum(axis=(-3, -1)) / (masses * self.admitted).sum())

@@ -32,6 +32,8 @@ class Population(ABC):
     is_normalised = True
     has_exact_windows = True
     why_empty = "it never happens"
+    # Roughly where the quantile that is asked for lies, if that is known.
+    guess = 0.0
 
     @abstractmethod
     def take(self, functional: Callable[[Law], Measured]) -> float:
@@ -130,6 +132,7 @@ class Conditioned:
             p,
             atoms[np.isfinite(atoms)].tolist(),
             is_stepped=layout.is_whole,
+            guess=self._population.guess,
         )
         if term.op == "leaf" or layout.is_whole or found in atoms or not math.isfinite(found):
             return found

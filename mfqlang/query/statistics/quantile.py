@@ -26,13 +26,20 @@ _MOST_ROOT_STEPS = 500
 _TINY, _HUGE = 1e-300, 1e300
 # A bracket grows slowly over the sizes that models have, and fast beyond them.
 _SLOW_GROWTH, _FAST_GROWTH, _USUAL_SIZE = 4, 1e3, 1e6
+# So many octaves are tried from a guess, each at its top and at this share of it.
+_NEARBY_OCTAVES, _OCTAVE_BOTTOM = 6, 0.5 + 1e-9
 # A step is located to this share of itself, one digit more than the twelve that are kept. The floor ends the
 # search for a step at 0.
 _STEP_WIDTH, _STEP_FLOOR = 1e-13, 1e-200
 
 
-def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], is_stepped: bool) -> float:
-    """`prob(relation, x)` is P(X relation x). `atoms` are the sorted values that may have mass."""
+def quantile(
+    prob: Callable[[str, float], float], p: float, atoms: list[float], is_stepped: bool, guess: float = 0.0
+) -> float:
+    """`prob(relation, x)` is P(X relation x). `atoms` are the sorted values that may have mass.
+
+    A positive `guess` says in which octave to look first.
+    """
     # A p that was typed in decimals means those decimals: in doubles, 1 - 0.999999999999 has only four digits.
     typed = f"{p:.15g}"
     rest = float(1 - Decimal(typed)) if float(typed) == p else 1 - p
@@ -58,7 +65,7 @@ def quantile(prob: Callable[[str, float], float], p: float, atoms: list[float], 
             found = surplus(x, is_strict)
             return estimated(found + lean * (bound_of(found) + shift), error_of(found))
 
-        return _solve(moved, tie, atoms, is_stepped, tried[:])
+        return _solve(moved, tie, atoms, is_stepped, tried[:], guess)
 
     if surplus(math.inf, True) < -tie:
         return math.inf
@@ -90,6 +97,7 @@ def _solve(
     atoms: list[float],
     is_stepped: bool,
     tried: list[float],
+    guess: float,
 ) -> float:
     """The points that were `tried` before cost nothing, and narrow the search."""
 
@@ -103,6 +111,8 @@ def _solve(
     high = atoms[place] if place < len(atoms) else math.inf
     if math.isinf(low) and math.isinf(high):
         low, high = (low, 0.0) if is_enough(0.0) else (0.0, high)
+    if guess > 0:
+        low, high = _octave(is_enough, low, high, guess)
     low, high = _bracket(is_enough, low, high)
     if math.isinf(low) or math.isinf(high):
         return low if math.isinf(low) else high
@@ -117,6 +127,19 @@ def _solve(
 
     tolerance = _ROOT_WIDTH + min(_WIDEST_ROOT, _SHARE_OF_ERROR * error_of(surplus(high)))
     return float(brentq(surplus, low, high, xtol=_TINY, rtol=tolerance, maxiter=_MOST_ROOT_STEPS, disp=False))
+
+
+def _octave(is_enough: Callable[[float], bool], low: float, high: float, guess: float) -> tuple[float, float]:
+    """Narrower ends, from the octaves next to the guess. An inversion shares its solves within each octave."""
+    top = 2.0 ** math.ceil(math.log2(guess))
+    for _ in range(_NEARBY_OCTAVES):
+        for point in (top * _OCTAVE_BOTTOM, top):
+            if low < point < high:
+                low, high = (low, point) if is_enough(point) else (point, high)
+        if low < top and high > top * _OCTAVE_BOTTOM:
+            break
+        top = 2 * top if low >= top else top / 2
+    return low, high
 
 
 def _bracket(is_enough: Callable[[float], bool], low: float, high: float) -> tuple[float, float]:

@@ -6,12 +6,78 @@ and its rows divided by the rates of service.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Rates
 from mfqlang.solve.kernel.censored import first_order
-from mfqlang.solve.kernel.rewards import ChainPowers, Reward
+from mfqlang.solve.kernel.rewards import ChainPowers, Powers, Reward
 from mfqlang.solve.markov.gth import leaky_inverse
+
+# With more parts than this, doubling one part is quicker, though it takes products of the queue's matrices.
+_MOST_PARTS = 8
+# The norms of the reward and of the flux add up to 2, and 2²⁵ / 25! is 2e-18.
+_TAYLOR_TERMS = 25
+# With at most this share of its entries filled, a matrix is quicker as a sparse one.
+_SPARSE_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class InRealNumbers(Powers):
+    """A complex reward as one of twice the length: its real parts, and then its imaginary parts.
+
+    The queue's matrices are real, and NumPy would copy each of them into complex numbers for each product.
+    """
+
+    whole: Reward
+
+    @staticmethod
+    def of(reward: Reward) -> InRealNumbers:
+        return InRealNumbers(reward.generator, np.append(reward.initial, 0 * reward.initial), reward)
+
+    @staticmethod
+    def joined(rows: Array) -> Array:
+        real, imaginary = np.split(rows, 2, axis=-2)
+        return np.asarray(real + 1j * imaginary)
+
+    def shift(self, distance: float) -> Array:
+        return _real_form(self.whole.shift(distance))
+
+    def along(self, rows: Array, slope: Array, length: float) -> Array:
+        """A Taylor sum over each of a few parts of the length. Many parts are left to the complex reward."""
+        parts = max(1.0, np.ceil(length * self.stiffness))
+        if not parts <= _MOST_PARTS:
+            assert isinstance(self.whole, Powers)
+            total = self.whole.along(self.joined(rows), slope, length)
+            return np.concatenate([total.real, total.imag], axis=-2)
+        growth, sloped = _real_form(self.generator) * (length / parts), _multiplier(slope / parts)
+        total = np.zeros(())
+        for _ in range(int(parts)):
+            term = rows
+            for order in range(1, _TAYLOR_TERMS):
+                total = total + term / order
+                term = (growth @ term + sloped(term)) / order
+                rows = rows + term
+        return np.asarray(total * (length / parts))
+
+
+def _real_form(matrix: Array) -> Array:
+    upper = np.concatenate([matrix.real, -matrix.imag], axis=-1)
+    return np.concatenate([upper, np.concatenate([matrix.imag, matrix.real], axis=-1)], axis=-2)
+
+
+def _multiplier(matrix: Array) -> Callable[[Array], Array]:
+    """Rows times this matrix, which is sparse for independent sources."""
+    places = np.flatnonzero(matrix != 0)
+    if len(places) > _SPARSE_SHARE * matrix.size:
+        return lambda rows: rows @ matrix
+    from scipy.sparse import csr_array
+
+    origin, target = np.divmod(places, len(matrix))
+    transposed = csr_array((matrix[origin, target], (target, origin)), shape=matrix.shape)
+    return lambda rows: (transposed @ rows.reshape(-1, len(matrix)).T).T.reshape(rows.shape)
 
 
 def service_reward(moves: Array, rates: Array, s: Rates, ending: Array) -> tuple[Array, Reward]:
