@@ -16,6 +16,7 @@ from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.statistics.differences import SOLVE_ROUNDING, combination, noticeable
 from mfqlang.query.statistics.layout import Law, Measured
 from mfqlang.solve.blocks import SolveError
+from mfqlang.solve.busy.extremes import Chance
 from mfqlang.solve.kernel.rewards import powers
 from mfqlang.solve.transient.horizon import lattice_points
 
@@ -33,6 +34,8 @@ _NARROWEST = 1e-9
 _NARROWEST_AT_ZERO = 1e-100
 # A tail is fitted to this share of its window's mass, which is below the ten printed digits.
 _FIT_ERROR = 1e-11
+# The relative error of a chance that has come through a few hundred layers.
+_SWEEP_ROUNDING = 1e-13
 # The degrees of the fits that are tried. Each has all the points of the one before.
 _FIT_DEGREES = (8, 16, 32, 64)
 # A density's first window, as a share of the law's scale, and the factor by which it shrinks.
@@ -62,8 +65,8 @@ class WindowLaw(Law):
         self._window, self._is_whole, self._scale = cache(window), is_whole, scale
         self._reaching = cache(reaching) if reaching else None
 
-    def _between(self, low: float, high: float) -> Measured:
-        """The mass of an open interval that starts inside a zone."""
+    def _between(self, low: float, high: float, mass: Array) -> Measured:
+        """The mass of an open interval that starts inside a zone, as a part of a window with this mass."""
         if self._reaching is None:
             return self._window(low, high)
         first = self._reaching(low + self._is_whole)
@@ -80,7 +83,7 @@ class WindowLaw(Law):
         def beyond(distance: float) -> Measured:
             if low + distance >= high:
                 return Measured(0 * mass)
-            return self._between(low + distance, high) if distance else Measured(mass, error)
+            return self._between(low + distance, high, mass) if distance else Measured(mass, error)
 
         if self._is_whole:
             moments, moment_error = _sums_from_tails(beyond, int(min(end, high - 2) - low), degree, mass)
@@ -94,7 +97,7 @@ class WindowLaw(Law):
         """How far a window's tail must be followed, and a bound on what the rest adds to each moment from the first."""
 
         def tail(distance: float) -> Array:
-            return self._between(low + distance, high).value if low + distance < high else 0 * mass
+            return self._between(low + distance, high, mass).value if low + distance < high else 0 * mass
 
         def rounded_up(distance: float) -> float:
             return math.ceil(distance) if self._is_whole else distance
@@ -144,6 +147,47 @@ class WindowLaw(Law):
         return Measured(value, misfit + inherited), bool(is_limited_by_step)
 
 
+class SweptLaw(WindowLaw):
+    """A peak or a valley whose tail and density are cheap at any level, by `beyond(level, side, is_density)`.
+
+    The mass of a window is then a difference. Where that cancels, `window` solves for it.
+    Only the `thresholds` can hold mass.
+    """
+
+    def __init__(
+        self,
+        window: Callable[[float, float], Measured],
+        scale: float,
+        beyond: Callable[[float, int, bool], Chance],
+        thresholds: Array,
+    ) -> None:
+        self._beyond, self._solved, self._thresholds = cache(beyond), window, thresholds
+        super().__init__(self._mass, False, scale)
+
+    def _difference(self, low: float, high: float) -> Measured:
+        side = -1 if low == high else 1
+        first, past = self._beyond(low, side, False), self._beyond(high, -side, False)
+        return Measured(
+            np.array([max(first.value - past.value, 0)]), _SWEEP_ROUNDING * (first.size + past.size)
+        )
+
+    def _mass(self, low: float, high: float) -> Measured:
+        if low == high and not np.isclose(low, self._thresholds, rtol=_NARROWEST, atol=0).any():
+            return Measured(np.zeros(1))
+        mass, error = self._difference(low, high)
+        return Measured(mass) if error <= _FIT_ERROR * mass[0] else self._solved(low, high)
+
+    def _between(self, low: float, high: float, mass: Array) -> Measured:
+        found = self._difference(low, high)
+        return found if found.error <= _FIT_ERROR * mass[0] else self._window(low, high)
+
+    def density(self, zone: int, point: float, side: int) -> Measured:
+        value, size = self._beyond(point, side, True)
+        if _SWEEP_ROUNDING * size <= _ACCURATE_ENOUGH * value:
+            return Measured(np.array([value]), _SWEEP_ROUNDING * size)
+        return super().density(zone, point, side)
+
+
 def _sums_from_tails(tail: Callable[[float], Measured], last: int, degree: int, like: Array) -> Measured:
     """E[Yᵏ] for k = 1..degree, for a count whose tail P(Y >= y) ends at `last`."""
     if last > _MOST_COUNTED:
@@ -164,6 +208,7 @@ def _moments_from_tails(
 
     Each value is a solve, so the points are nested. They include the ends, where a tail can turn sharply.
     """
+    can_halve = high - low > _NARROWEST * high + _NARROWEST_AT_ZERO
     for count in _FIT_DEGREES:
         shares = np.sin(np.pi / 2 * (np.arange(count + 1) / count)) ** 2
         found = [
@@ -173,8 +218,11 @@ def _moments_from_tails(
         misfit, inherited = np.abs(fit[-2:]).sum(axis=0), max(float(part.error) for part in found)
         if (misfit <= tolerance + inherited).all():
             break
-    else:
-        if high - low > _NARROWEST * high + _NARROWEST_AT_ZERO:
+        # Coefficients fall about geometrically, which foretells the misfit at the highest degree.
+        size = np.abs(fit).sum(axis=0)
+        decay = np.divide(misfit, size, out=np.zeros(size.shape), where=size > 0)
+        is_hopeless = (size * decay ** (_FIT_DEGREES[-1] / count) > tolerance + inherited).any()
+        if can_halve and (is_hopeless or count == _FIT_DEGREES[-1]):
             halves = [
                 _moments_from_tails(tail, *ends, degree, 1.5 * tolerance)
                 for ends in pairwise([low, (low + high) / 2, high])

@@ -11,7 +11,7 @@ from mfqlang.ir.measure import Quantity
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
 from mfqlang.query.busy.accumulated import AccumulatedLaw, SpellLaw, Split, split
-from mfqlang.query.busy.laws import CountLaw, WindowLaw
+from mfqlang.query.busy.laws import CountLaw, SweptLaw, WindowLaw
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.statistics.cells import Cells, Window, kind_of
@@ -20,6 +20,7 @@ from mfqlang.query.statistics.layout import Law, Measured
 from mfqlang.query.statistics.population import SMALLEST_RELIABLE
 from mfqlang.solve.blocks import SolveError, System, threshold_zone
 from mfqlang.solve.busy import monitors
+from mfqlang.solve.busy.extremes import Extremes, can_sweep
 from mfqlang.solve.busy.periods import busy_episode, busy_starts, chance_of_reaching, idle_time
 from mfqlang.solve.busy.spells import Spells, marked_at_capacity, spill_with_tags
 from mfqlang.solve.regimes.edit import with_thresholds
@@ -142,7 +143,7 @@ class Periods:
         return self._peak_count() if kind == "peaks" else self._extreme(main)
 
     def _extreme(self, main: Quantity) -> Law:
-        """The peak or the valley. Each window takes one solve, whose outcomes are before it, in it and past it."""
+        """The peak or the valley. A window can take one solve, whose outcomes are before it, in it and past it."""
         is_whole = self._system.is_discrete
 
         def window(low: float, high: float) -> Measured:
@@ -154,9 +155,16 @@ class Periods:
             for k in range(len(self._system.regimes))
         ]
         mass, distance = np.sum(moments, axis=0) if moments else (1.0, 1.0)
-        is_alone = kind_of(main) == "peak" and not self._followed and self._system is self._compiled.system
-        reaching = partial(chance_of_reaching, self._system, self._starts) if is_alone else None
-        return WindowLaw(window, is_whole, distance / mass if distance > 0 else 1.0, reaching)
+        scale, is_peak = distance / mass if distance > 0 else 1.0, kind_of(main) == "peak"
+        is_alone = not self._followed and self._system is self._compiled.system
+        if is_alone and can_sweep(self._system):
+            return SweptLaw(window, scale, partial(self._extremes.beyond, is_peak), self._compiled.levels)
+        reaching = partial(chance_of_reaching, self._system, self._starts) if is_alone and is_peak else None
+        return WindowLaw(window, is_whole, scale, reaching)
+
+    @cached_property
+    def _extremes(self) -> Extremes:
+        return Extremes(self._system, self._starts)
 
     def _peak_count(self) -> Law:
         def by_count(mark: Array) -> Array:

@@ -17,6 +17,7 @@ from mfqlang.query.statistics.joint import AT_CAPACITY, is_whole_valued, variabl
 from mfqlang.query.statistics.layout import Layout
 from mfqlang.query.statistics.population import Single, statistic
 from mfqlang.solve.blocks import REGIMES
+from mfqlang.solve.busy.extremes import can_sweep
 
 
 def _refuse_meaningless(analysis: LevelAnalysis, measure: Measure) -> None:
@@ -101,5 +102,7 @@ def _plan(analysis: LevelAnalysis, measure: Measure) -> Plan:
         return statistic(Single(layout, analysis.kept((main, key), lambda: periods.law_of(main))), measure)
 
     own = {"duration": f"{RATES} or more", "peak": "one for each level", "valley": "one for each level"}
+    if not others and can_sweep(analysis.compiled.system):
+        own |= dict.fromkeys(("peak", "valley"), "a sweep of the levels")
     solves = "1 shared" if main.name == "idle.duration" else f"1 shared + {own.get(kind_of(main), 1)}"
     return Plan(solves, analysis.table.environment.size, answer, check)

@@ -25,6 +25,7 @@ from mfqlang.query.inversion.durations import races_in
 from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.statistics.cells import kind_of
 from mfqlang.query.statistics.joint import is_followed, variable_and_others
+from mfqlang.solve.busy.extremes import can_sweep
 from mfqlang.solve.cost import DOUBLE, Cost, Work, dense_work, kernel_work, product_seconds
 from mfqlang.solve.fast.shortcuts import shortcut_work
 from mfqlang.solve.markov.birth_death import as_birth_death
@@ -32,6 +33,8 @@ from mfqlang.solve.regimes.graph import Support
 
 # The levels at which a moment of a peak or a valley needs a solve.
 _LEVELS = 60
+# A sweep through those levels costs about this many of their solves.
+_SWEPT_LEVELS = 6
 # Past this many doublings, the height of the ladders is a cause worth naming.
 _TALL = 20
 # The total and the mass at 0 of a time cost about this many plain solves.
@@ -134,7 +137,9 @@ class LevelCosts:
     ) -> Estimate:
         plain = self._work(support, tags, cuts, stops=True)
         found = once(*plain, times=_FIRST_SOLVES)
-        if degree := moment_order(measure, variable):
+        degree = moment_order(measure, variable)
+        # A plain mean is the first solve's occupancy, or else infinite.
+        if degree > 1 or (degree and (tags > 1 or measure.given is not None)):
             found = in_turn(found, once(*self._work(support, tags * (degree + 1), cuts, stops=True)))
         return in_turn(found, at_rates(*plain, duration_rates(measure, variable), keeps_laws=False))
 
@@ -154,8 +159,10 @@ class LevelCosts:
         if main.name == "busy.duration":
             return self._duration(measure, main.key, self._recurrent, tags, cuts)
         if kind_of(main) in ("peak", "valley"):
+            # A sweep holds less than the solve with tags, which it falls back on for a narrow window.
             tags, cuts = tags * 2, cuts + 1
-            solves = 1 if measure.kind == "prob" else _LEVELS
+            levels = _SWEPT_LEVELS if can_sweep(self._system) and not others else _LEVELS
+            solves = 1 if measure.kind == "prob" else levels
         elif kind_of(main) == "peaks":
             tags *= max(2, moment_order(measure, main.key) + 1)
             solves = 2 if measure.kind in ("mean", "variance") else RATES

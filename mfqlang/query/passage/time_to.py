@@ -5,17 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from mfqlang.compile.long_run import DELICATE_GAP, top_loads, warn_if_delicate
 from mfqlang.diagnostics import ModelError
+from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, is_close, show
-from mfqlang.query.costs.estimate import RATES, Estimate
+from mfqlang.query.costs.estimate import RATES, Estimate, duration_rates, moment_order
 from mfqlang.query.costs.levels import level_costs
 from mfqlang.query.inversion.durations import check_duration, duration_statistic, races_in
 from mfqlang.query.inversion.solves import Solves
@@ -26,6 +27,7 @@ from mfqlang.query.statistics.differences import difference
 from mfqlang.solve.blocks import Exit, Start, Threshold
 from mfqlang.solve.regimes.edit import nearest_threshold, with_threshold_replaced, with_thresholds
 from mfqlang.solve.transient.episode import Episode
+from mfqlang.solve.transient.trimming import HIGHEST_TRIMMED_MOMENT, trimmed
 
 # The share by which the delicate parts of a law are moved, to see whether a measure rests on them.
 _NUDGE = 1e-3
@@ -37,7 +39,8 @@ def episode_duration(
     episode: Episode, frequency: Callable[[float], float], race: Callable[[Array], Array] | None = None
 ) -> Duration:
     """The time until an episode stops, with a column for each outcome. `race` stands in for the episode's own."""
-    total, never = episode.total, episode.never
+    # The mean is asked for first, so that its solve serves the total too.
+    _, total, never = episode.plain_mean, episode.total, episode.never
 
     @cache
     def finite() -> FiniteTimes:
@@ -60,8 +63,8 @@ def episode_duration(
 class _Passage:
     """The time to one level, which warns of the measures that a drift near zero makes delicate."""
 
-    def __init__(self, analysis: LevelAnalysis, level: float) -> None:
-        self._analysis, self._episode = analysis, _passage(analysis, level)
+    def __init__(self, analysis: LevelAnalysis, episode: Episode) -> None:
+        self._analysis, self._episode = analysis, episode
         self._duration = episode_duration(self._episode, analysis.frequency, self._race)
         self._slowest_rate = math.inf
         gaps, self._endless_gap = list(self._episode.drift_gaps), 1.0
@@ -124,7 +127,8 @@ def _passage(analysis: LevelAnalysis, level: float) -> Episode:
 class FirstPassage(Method):
     """A threshold at x stops every path. With all paths also ended at the rate s, E exp(-sX) is the share that stop.
 
-    One solve with a tag for each order gives the moments, and `Duration` inverts the transform for the rest.
+    The mean of a sure passage is the time that its paths spend in all states. Otherwise one solve with a tag for
+    each order gives the moments. `Duration` inverts the transform for the rest.
     See Akar, Gursoy, Horváth and Telek, "Transient and first passage time distributions of first- and second-order
     multi-regime Markov fluid queues via ME-fication".
     """
@@ -151,6 +155,15 @@ class FirstPassage(Method):
         return passage_plan(question.levels, question.measure)
 
 
+def _asks_only_low_moments(measure: Measure) -> bool:
+    """A comparison could single out the paths that trimming drops."""
+    if any(node.op in ("compare", "race") for node in terms.walk(measure.terms)):
+        return False
+    variable = measure.quantities[0].key
+    is_low = 0 < moment_order(measure, variable) <= HIGHEST_TRIMMED_MOMENT
+    return is_low and not duration_rates(measure, variable)
+
+
 def goal_of(model: Model, measure: Measure) -> float:
     """A discrete level passes x at the first whole number from there on."""
     level, start = measure.quantities[0].argument, model.start_level
@@ -173,7 +186,13 @@ def passage_plan(analysis: LevelAnalysis, measure: Measure, adapt: Adapter | Non
     level = goal_of(analysis.table.model, measure)
 
     def answer() -> float:
-        return analysis.kept(("time_to", level), lambda: _Passage(analysis, level)).statistic(measure, adapt)
+        episode = analysis.kept(("passage", level), lambda: _passage(analysis, level))
+        if adapt is None and _asks_only_low_moments(measure):
+            goal = nearest_threshold(episode.system, level)
+            episode = analysis.kept(("trimmed", level), partial(trimmed, episode, goal))
+        return analysis.kept(("time_to", episode), lambda: _Passage(analysis, episode)).statistic(
+            measure, adapt
+        )
 
     is_moment = measure.kind in ("mean", "variance") and not races_in(measure)
     solves = "2" if is_moment else f"one for each rate of the horizon ({RATES} or more at a fixed time)"

@@ -2,9 +2,10 @@
 
 In reading order:
 
-    stack    the blocks of each color, and which phases can occur
-    folding  from the top color down: each color's first-return matrix Ψ
-    law      from the empty queue up: the law in the long run, or at an exponential time
-    amounts  integrals of that law, over the total level or over each color's amount
-    periods  the length and the peak of a busy period
+    stack       the blocks of each color, and which phases can occur
+    folding     from the top color down: each color's first-return matrix Ψ
+    law         from the empty queue up: the law in the long run, or at an exponential time
+    amounts     integrals of that law, over the total level or over each color's amount
+    periods     the length and the peak of a busy period
+    peak_slope  the slope of the ODE for that peak
 """

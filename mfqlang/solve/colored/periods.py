@@ -8,6 +8,7 @@ queues", in Advanced Trends in Queueing Theory 1, ISTE and Wiley (hal-02422782).
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -17,10 +18,11 @@ import numpy as np
 from mfqlang.solve.blocks import Array, Rates, SolveError, times
 from mfqlang.solve.colored.folding import Lift, Shape, fold_colors, returns_of
 from mfqlang.solve.colored.law import ColoredLaw
+from mfqlang.solve.colored.peak_slope import PeakSlope
 from mfqlang.solve.markov.gth import leaky_inverse
 from mfqlang.solve.transient.tags import raw_moments
 
-# The bound on the ODE's work. One evaluation of its slope counts 1 for each batch of equal colors, and 1 for
+# The bound on the ODE's work. One evaluation of its slope counts 1 for each batch of like colors, and 1 for
 # each thousand unknowns.
 _MOST_PEAK_WORK, _UNKNOWNS_PER_WORK = 5e5, 1000
 # The ODE is solved at both relative tolerances. They are a factor of 100 apart, so that the difference of the two
@@ -29,8 +31,13 @@ _COARSE, _FINE = 1e-9, 1e-11
 # The entries of Ψ start at 0, so they need an absolute tolerance: the relative one over this.
 _RELATIVE_OVER_ABSOLUTE = 100
 # A chance of escape keeps its relative accuracy down to underflow, near 1e-308. The first of these is its
-# absolute tolerance, and below the second it counts as 0.
+# least absolute tolerance, and below the second it counts as 0.
 _ESCAPE_TOLERANCE, _NO_ESCAPE = 1e-300, 1e-280
+# A phase's chance of escape needs no relative accuracy below this share of the whole period's. Following the
+# fastest phase down to underflow would keep every step short.
+_MINOR_ESCAPE = 1e-6
+# Finding that chance costs as much as a step, so it is looked at only now and then.
+_STEPS_PER_LOOK = 16
 
 
 def _staged(shape: Shape, count: int, rate: float) -> Shape:
@@ -119,36 +126,19 @@ class ColoredBusyPeriod:
         return places
 
     @cached_property
-    def _batches(self) -> list[tuple[Shape, list[Array]]]:
-        """Equal colors go together: their own places, and then those of each lift's color."""
-        colors: dict[Shape, list[int]] = {}
-        for color, shape in self._shapes.items():
-            if color:
-                colors.setdefault(shape, []).append(color)
-        batches = []
-        for shape, own in colors.items():
-            offsets = [0, *(lift.by for lift in shape.lifts)]
-            places = [np.array([self._places[color + by] for color in own]) for by in offsets]
-            batches.append((shape, places))
-        return batches
+    def _slope(self) -> PeakSlope:
+        return PeakSlope(self._shapes, self._places)
 
-    def _slope(self, _: float, state: Array) -> Array:
-        slope = np.empty(len(state))
-        for shape, (own, *above) in self._batches:
-            censored = shape.censored([_returns(state[places]) for places in above], 0.0)
-            up, block = censored.rising, state[own]
-            # With the leak as one more falling phase, the escape obeys the same equation as Ψ.
-            onward = np.concatenate([censored.generator[..., up:], censored.leak[..., None]], axis=-1)
-            growth = censored.generator[..., :up, :up] + block[..., :-1] @ censored.generator[..., up:, :up]
-            slope[own] = onward[..., :up, :] + growth @ block + block[..., :-1] @ onward[..., up:, :]
-        return slope
+    @cached_property
+    def _escapes(self) -> Array:
+        return np.concatenate([places[:, -1] for places in self._places.values()])
 
     def _state(self, level: float, tolerance: float) -> Array:
         from scipy.integrate import DOP853
 
         if tolerance not in self._paths:
             start = np.zeros(sum(places.size for places in self._places.values()))
-            start[np.concatenate([places[:, -1] for places in self._places.values()])] = 1
+            start[self._escapes] = 1
             absolute: Any = np.where(start > 0, _ESCAPE_TOLERANCE, tolerance / _RELATIVE_OVER_ABSOLUTE)
             self._paths[tolerance] = (
                 DOP853(self._slope, 0.0, start, np.inf, rtol=tolerance, atol=absolute),
@@ -156,17 +146,19 @@ class ColoredBusyPeriod:
             )
         stepper, steps = self._paths[tolerance]
         while not steps or stepper.t < level:
-            if self._sides(stepper.y)[1] < _NO_ESCAPE:
-                state: Array = stepper.y.copy()
-                for places in self._places.values():
-                    state[places[:, -1]] = 0
-                return state
-            work = stepper.nfev * (len(self._batches) + stepper.n / _UNKNOWNS_PER_WORK)
+            if len(steps) % _STEPS_PER_LOOK == 0:
+                escape = self._sides(stepper.y)[1]
+                if escape < _NO_ESCAPE:
+                    state: Array = stepper.y.copy()
+                    state[self._escapes] = 0
+                    return state
+                stepper.atol[self._escapes] = max(tolerance * _MINOR_ESCAPE * escape, _ESCAPE_TOLERANCE)
+            work = stepper.nfev * (len(self._slope.batches) + stepper.n / _UNKNOWNS_PER_WORK)
             # A step returns a message only if it fails.
             if work > _MOST_PEAK_WORK or stepper.step() is not None:
                 raise SolveError("the peak takes too many steps with this many colors, or such unequal rates")
             steps.append(stepper.dense_output())
-        return np.asarray(steps[int(np.searchsorted([step.t_max for step in steps], level))](level))
+        return np.asarray(steps[bisect_left(steps, level, key=lambda step: step.t_max)](level))
 
     def _sides(self, state: Array) -> Array:
         empty = self._shapes[0]

@@ -9,12 +9,14 @@ Probability.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mfqlang.solve.blocks import Array, Exit, Rates, SolveError, Start, System
+from mfqlang.solve.kernel.rewards import powers
 from mfqlang.solve.markov.classes import drift_sign
 from mfqlang.solve.regimes.assembly import ChainBlocks
 from mfqlang.solve.regimes.chain import Block, ThresholdChain
@@ -25,12 +27,17 @@ from mfqlang.solve.regimes.regime import Regime
 from mfqlang.solve.threads import numerics
 from mfqlang.solve.transient.tags import raw_moments, tagged
 
+# Past this mean time, the times in some states may have overflowed.
+_LONGEST_OCCUPANCY = 1e150
+
 
 class _Solved(NamedTuple):
     stopped: Array
     rest: Array
     drift_gaps: list[float]
     moment_gap: float
+    # For each start that was timed, the mean time that a path spends in each phase.
+    spent: list[Array]
 
 
 def _drift_gap(regime: Regime, trusts_balance: bool = True) -> float:
@@ -39,6 +46,22 @@ def _drift_gap(regime: Regime, trusts_balance: bool = True) -> float:
     # Paths that leak on the way also keep a layer from being crossed.
     gap = regime.drift_gap if trusts_balance else regime.moment_gap
     return max(gap, float(np.abs(regime.layer[:, -1]).max()))
+
+
+def _time_spent(system: System, junctions: list[Junction], visits: list[Array]) -> Array:
+    """By phase, the time at all levels, given the time in each state of the chain of thresholds."""
+    spent = np.zeros(system.size)
+    for index, junction in enumerate(junctions):
+        staying, regime = junction.staying, junction.above
+        spent[staying] += visits[index][: len(staying)] * junction.threshold.dynamics.clock[staying]
+        if regime and regime.ladder:
+            falling = np.zeros(len(regime.falling))
+            if index + 1 < len(junctions):
+                falling = visits[index + 1][junctions[index + 1].down]
+            entering = np.concatenate([visits[index][junction.up], falling])[None, :]
+            flux = regime.ladder.integral(entering, regime.height, 0.0, np.inf, powers(0))
+            spent[regime.phases] += regime.ladder.occupancy(flux)[0] * regime.dynamics.clock[regime.phases]
+    return spent
 
 
 class Episode:
@@ -54,6 +77,7 @@ class Episode:
         graph = PhaseGraph(system)
         self._reachable = graph.reachable(start)
         self.support = graph.leading_to_stop(self._reachable)
+        self._timeless: _Solved | None = None
 
     def _chain(
         self, s: Rates, support: Support, meeting: int | None
@@ -63,17 +87,23 @@ class Episode:
         by_outcome = self.outcomes[np.concatenate([junction.stopping for junction in junctions])]
         return ThresholdChain(blocks, meeting), junctions, blocks.at_once, by_outcome
 
-    def _solve(self, s: Rates, support: Support) -> _Solved:
+    def _solve(self, s: Rates, support: Support, others: Sequence[Start] | None = None) -> _Solved:
+        """If `others` is given, paths are timed: from the episode's start, and from each of these."""
         with numerics(self.system.size):
             chain, junctions, at_once, by_outcome = self._chain(s, support, self.start.threshold)
-            ended = at_once + chain.occupancy()[1]
+            visits, ended = chain.occupancy()
+            ended = ended + at_once
+            spent = [] if others is None else [_time_spent(self.system, junctions, visits)]
+            for start in others or ():
+                chain = ThresholdChain(chain_blocks(junctions, s, start)[0], start.threshold)
+                spent.append(_time_spent(self.system, junctions, chain.occupancy()[0]))
         if not np.abs(ended.sum(axis=-1) / self.start.weights.sum() - 1).max() < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")
         regimes = [] if np.any(s) else [junction.above for junction in junctions if junction.above]
         bounded = regimes[: len(junctions) - 1]
         moment_gap = min((_drift_gap(regime, trusts_balance=False) for regime in bounded), default=1.0)
         return _Solved(
-            ended[..., :-1] @ by_outcome, ended[..., -1], list(map(_drift_gap, regimes)), moment_gap
+            ended[..., :-1] @ by_outcome, ended[..., -1], list(map(_drift_gap, regimes)), moment_gap, spent
         )
 
     def race(self, s: Rates) -> Array:
@@ -81,9 +111,31 @@ class Episode:
         stopped, rest, *_ = self._solve(s, self.support)
         return np.concatenate([stopped, rest[..., None]], axis=-1)
 
-    @cached_property
+    @property
     def _at_zero_rate(self) -> _Solved:
-        return self._solve(0.0, self.support)
+        if self._timeless is None:
+            self._timeless = self._solve(0.0, self.support)
+        return self._timeless
+
+    def occupancies(self, others: Sequence[Start] = ()) -> list[Array]:
+        """The mean time in each phase until a sure stop, from the start and from others within the support.
+
+        The solve serves `total` as well, if it comes first.
+        """
+        if others or self._timeless is None or not self._timeless.spent:
+            self._timeless = self._solve(0.0, self.support, others)
+        return self._timeless.spent[: 1 + len(others)]
+
+    @cached_property
+    def plain_mean(self) -> float | None:
+        """E τ as the total occupancy, which needs no tags. None unless every path stops, and counts alike."""
+        if self.outcomes.shape[1] > 1 or not self._is_sure or 0 in self.top_drifts:
+            return None
+        stops = self.support.at & np.array([t.exits == Exit.STOP for t in self.system.thresholds])
+        if (self.outcomes[stops.any(axis=0)] != 1).any():
+            return None
+        mean = float(self.occupancies()[0].sum())
+        return mean if 0 <= mean < _LONGEST_OCCUPANCY else None
 
     @property
     def total(self) -> Array:
@@ -100,10 +152,13 @@ class Episode:
         return {drift_sign(*found) for found in classes if self.support.inside[-1][found[0] > 0].any()}
 
     @property
+    def _is_sure(self) -> bool:
+        return 1 not in self.top_drifts and bool((self.support.nodes == self._reachable.nodes).all())
+
+    @property
     def never(self) -> float:
         """The chance of not stopping: exactly 0 where the structure says so."""
-        is_sure = 1 not in self.top_drifts and (self.support.nodes == self._reachable.nodes).all()
-        lost = float(self._at_zero_rate.rest.real)
+        is_sure, lost = self._is_sure, float(self._at_zero_rate.rest.real)
         if is_sure and not lost < WORST_IMBALANCE * self.start.weights.sum():
             raise SolveError("the solution fails its own check of total mass")
         return 0.0 if is_sure else lost
@@ -135,6 +190,8 @@ class Episode:
         if 0 in self.top_drifts:
             infinite = np.where(self.total > 0, np.inf, 0)
             return np.vstack([self.total, np.tile(infinite, (degree, 1))])
+        if degree == 1 and self.plain_mean is not None:
+            return np.vstack([self.total, [self.plain_mean]])
         stages = np.eye(degree + 1)
         start = self.start._replace(weights=np.kron(self.start.weights, stages[0]))
 
