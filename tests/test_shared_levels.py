@@ -53,8 +53,11 @@ def test_a_sweep_agrees_with_a_solve_for_each_level(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_mean_by_occupancy_agrees_with_tags(seed, monkeypatch):
-    text, queries = random_queue(seed), ["mean(time_to(2.4))", "mean(busy.duration)"]
+def test_moments_by_occupancy_agree_with_tags(seed, monkeypatch):
+    text, queries = (
+        random_queue(seed),
+        ["mean(time_to(2.4))", "mean(time_to(2.4)^3)", "variance(busy.duration)"],
+    )
     means = [ask(text, query) for query in queries]
     monkeypatch.setattr(Episode, "plain_mean", None)
     assert means == close([ask(text, query) for query in queries])

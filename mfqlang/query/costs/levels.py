@@ -138,9 +138,10 @@ class LevelCosts:
         plain = self._work(support, tags, cuts, stops=True)
         found = once(*plain, times=_FIRST_SOLVES)
         degree = moment_order(measure, variable)
-        # A plain mean is the first solve's occupancy, or else infinite.
-        if degree > 1 or (degree and (tags > 1 or measure.given is not None)):
-            found = in_turn(found, once(*self._work(support, tags * (degree + 1), cuts, stops=True)))
+        # A plain moment is an occupancy, which saves one tag, or else it is infinite.
+        stages = degree + (tags > 1 or measure.given is not None)
+        if stages > 1:
+            found = in_turn(found, once(*self._work(support, tags * stages, cuts, stops=True)))
         return in_turn(found, at_rates(*plain, duration_rates(measure, variable), keeps_laws=False))
 
     def _period(self, measure: Measure) -> Estimate:
@@ -159,10 +160,10 @@ class LevelCosts:
         if main.name == "busy.duration":
             return self._duration(measure, main.key, self._recurrent, tags, cuts)
         if kind_of(main) in ("peak", "valley"):
-            # A sweep holds less than the solve with tags, which it falls back on for a narrow window.
-            tags, cuts = tags * 2, cuts + 1
-            levels = _SWEPT_LEVELS if can_sweep(self._system) and not others else _LEVELS
-            solves = 1 if measure.kind == "prob" else levels
+            is_swept, is_one_level = can_sweep(self._system) and not others, measure.kind == "prob"
+            # The parts that a sweep keeps for many levels take about the room of a tag.
+            tags, cuts = tags * (1 if is_swept and is_one_level else 2), cuts + 1
+            solves = 1 if is_one_level else _SWEPT_LEVELS if is_swept else _LEVELS
         elif kind_of(main) == "peaks":
             tags *= max(2, moment_order(measure, main.key) + 1)
             solves = 2 if measure.kind in ("mean", "variance") else RATES

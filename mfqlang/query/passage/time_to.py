@@ -127,8 +127,8 @@ def _passage(analysis: LevelAnalysis, level: float) -> Episode:
 class FirstPassage(Method):
     """A threshold at x stops every path. With all paths also ended at the rate s, E exp(-sX) is the share that stop.
 
-    The mean of a sure passage is the time that its paths spend in all states. Otherwise one solve with a tag for
-    each order gives the moments. `Duration` inverts the transform for the rest.
+    The mean of a sure passage is the time that its paths spend in all states. One solve with a tag for
+    each order gives other moments. `Duration` inverts the transform for the rest.
     See Akar, Gursoy, Horváth and Telek, "Transient and first passage time distributions of first- and second-order
     multi-regime Markov fluid queues via ME-fication".
     """

@@ -190,16 +190,28 @@ class Episode:
         if 0 in self.top_drifts:
             infinite = np.where(self.total > 0, np.inf, 0)
             return np.vstack([self.total, np.tile(infinite, (degree, 1))])
-        if degree == 1 and self.plain_mean is not None:
-            return np.vstack([self.total, [self.plain_mean]])
-        stages = np.eye(degree + 1)
+        mean = self.plain_mean
+        if degree == 1 and mean is not None:
+            return np.vstack([self.total, [mean]])
+
+        def by_stops(rate: float) -> Array:
+            return self._marked(degree + 1, rate).total.reshape(-1, degree + 1).T
+
+        def by_occupancy(rate: float) -> Array:
+            """A path gets its next mark at this rate for as long as it has the last, which saves one tag."""
+            spent = self._marked(degree, rate).occupancies()[0].reshape(-1, degree).sum(axis=0)
+            return np.append(self.total, rate * spent)[:, None]
+
+        if mean:
+            return raw_moments(by_occupancy, degree, min(self.fastest_rate, 1 / mean))
+        return raw_moments(by_stops, degree, self.fastest_rate)
+
+    def _marked(self, tags: int, rate: float) -> Episode:
+        """With a tag that counts marks, which come at this rate while the clock runs."""
+        stages = np.eye(tags)
+        system = tagged(self.system, lambda zone, way: stages, rate * np.eye(tags, k=1))
         start = self.start._replace(weights=np.kron(self.start.weights, stages[0]))
-
-        def reached(rate: float) -> Array:
-            system = tagged(self.system, lambda zone, way: stages, rate * np.eye(degree + 1, k=1))
-            return Episode(system, start, np.kron(self.outcomes, stages)).total.reshape(-1, degree + 1).T
-
-        return raw_moments(reached, degree, self.fastest_rate)
+        return Episode(system, start, np.kron(self.outcomes, stages))
 
     @property
     def fastest_rate(self) -> float:
