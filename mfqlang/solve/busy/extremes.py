@@ -65,7 +65,7 @@ def _grown(part: Array, inward: Array, outward: Array, has_start: bool = False) 
     bounced[:, -ends.shape[1] :] += ends
     again, onward = bounced[:, :count], bounced[:, count:]
     leaving = leaky_inverse(again[:count], onward[:count].sum(axis=1)) @ onward[:count]
-    grown = np.vstack([inward[:, :count], again[count:]]) @ leaving
+    grown: Array = np.vstack([inward[:, :count], again[count:]]) @ leaving
     grown[: len(inward)] += inward[:, count:]
     grown[len(inward) :] += onward[count:]
     return grown
@@ -183,7 +183,8 @@ class _Cuts:
                 part = np.column_stack([rows[:, up:-1], rows[:, :up].sum(axis=1) + rows[:, -1]])
             else:
                 crossings = _crossings(self._junctions[index + 1], self._allows_turns)
-                part = _grown(part, *(np.delete(side, -2, axis=1) for side in crossings))
+                inward, outward = (np.delete(side, -2, axis=1) for side in crossings)
+                part = _grown(part, inward, outward)
             sweeps[index] = _Sweep(ladder, part, is_below=False)
             if index and width < np.inf:
                 part = sweeps[index].at(width)

@@ -52,7 +52,7 @@ def trimmed(episode: Episode, goal: int) -> Episode:
         top += np.argmax(np.append(log_law[top:], -np.inf) < log_law[top] + math.log(rarity))
         if top > _LARGEST_SHARE * system.size:
             return episode
-        smaller = Episode(_without_step(system, ranks, top), start, episode.outcomes)
+        smaller = Episode(_without_step(system, ranks, int(top)), start, episode.outcomes)
         spent, slowest = smaller.occupancies([Start(0, (ranks == 0) * 1.0)])
         with np.errstate(all="ignore"):
             change = spent[ranks == top].sum() * births[top] * (slowest.sum() / spent.sum()) ** 2
