@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import frexp, ldexp
 from typing import NamedTuple
 
@@ -33,6 +33,8 @@ from mfqlang.solve.threads import numerics
 
 # The levels at which a regime's part is kept: enough for the points of one fit.
 _MOST_KEPT = 66
+# A window's two ends can lie in different regimes.
+_REGIMES_KEPT = 2
 # A thin layer's tiny entries are right to this share of its largest, and so to about 1e-14 of an entry this small.
 _SMALLEST_SURE = 1e-3
 
@@ -136,59 +138,64 @@ def _crossings(junction: Junction, allows_turns: bool) -> tuple[Array, Array]:
 
 
 class _Cuts:
-    """The two parts of the buffer at any level, for all paths or for those with no valley."""
+    """The two parts of the buffer at any level, for all paths or for those with no valley.
+
+    The parts at the thresholds are all kept, but ladders and sweeps only for the regimes last asked about.
+    """
 
     def __init__(self, system: System, junctions: list[Junction], start: Start, allows_turns: bool) -> None:
         self._system, self._junctions, self._allows_turns = system, junctions, allows_turns
-        self.ladders: list[FluidLadder] = []
-        shared: dict[FluidLadder, FluidLadder] = {}
-        for index, junction in enumerate(junctions[: len(system.regimes)]):
-            assert junction.above and isinstance(junction.above.ladder, FluidLadder)
-            ladder = junction.above.ladder
-            if ladder not in shared:
-                shared[ladder] = ladder if allows_turns else _without_turns(ladder, system.width(index))
-            self.ladders.append(shared[ladder])
+        self.ladder = lru_cache(_REGIMES_KEPT)(self._ladder)
+        self._sweep = lru_cache(2 * _REGIMES_KEPT)(self._new_sweep)
         route = junctions[0].started(start)
-        bottom = np.vstack(
-            [_crossings(junctions[0], allows_turns)[1], [*route[junctions[0].up], 0, route[-1]]]
+        starting = [*route[junctions[0].up], 0, route[-1]]
+        self._bottoms = [np.vstack([_crossings(junctions[0], allows_turns)[1], starting])]
+        self._tops: dict[int, Array] = {}
+
+    def _ladder(self, regime: int) -> FluidLadder:
+        solved = self._junctions[regime].above
+        ladder = solved and solved.ladder
+        assert isinstance(ladder, FluidLadder)
+        return ladder if self._allows_turns else _without_turns(ladder, self._system.width(regime))
+
+    def _new_sweep(self, regime: int, is_below: bool) -> _Sweep:
+        return _Sweep(
+            self.ladder(regime), self._bottoms[regime] if is_below else self._tops[regime], is_below
         )
-        self._below = [_Sweep(self.ladders[0], bottom, is_below=True)]
 
     def below(self, regime: int, level: float) -> Array:
         """Rows: the falling ports, and the start. Columns: the rising ports, the period's end, and the leak."""
-        while len(self._below) <= regime:
-            index = len(self._below)
-            rising, falling = _crossings(self._junctions[index], self._allows_turns)
-            up, part = self.ladders[index].rising, self._below[-1].at(self._system.width(index - 1))
+        for index in range(len(self._bottoms), regime + 1):
+            junction, part = (
+                self._junctions[index],
+                self._sweep(index - 1, True).at(self._system.width(index - 1)),
+            )
+            rising, falling = _crossings(junction, self._allows_turns)
+            up = junction.up.stop - junction.up.start
             inward, outward = (np.hstack([m[:, up:-2], m[:, :up], m[:, -2:]]) for m in (falling, rising))
-            part = _grown(part, inward, outward, has_start=True)
-            self._below.append(_Sweep(self.ladders[index], part, is_below=True))
-        return self._below[regime].at(level - self._system.thresholds[regime].level)
+            self._bottoms.append(_grown(part, inward, outward, has_start=True))
+        return self._sweep(regime, True).at(level - self._system.thresholds[regime].level)
 
     def above(self, regime: int, level: float) -> Array:
         """Rows: the rising ports. Columns: the falling ports, and the leak."""
-        sweep = self._above[regime]
+        for index in range(len(self._system.regimes) - len(self._tops) - 1, regime - 1, -1):
+            self._tops[index] = self._top(index)
         if self._system.width(regime) == np.inf:
-            return sweep.at(0.0)
-        return sweep.at(self._system.thresholds[regime + 1].level - level)
+            return self._tops[regime]
+        return self._sweep(regime, False).at(self._system.thresholds[regime + 1].level - level)
 
-    @cached_property
-    def _above(self) -> dict[int, _Sweep]:
-        sweeps: dict[int, _Sweep] = {}
-        part = np.zeros((0, 1))
-        for index, ladder in reversed(list(enumerate(self.ladders))):
-            width, up = self._system.width(index), ladder.rising
-            if width == np.inf:
-                rows = ladder.layer(ladder.unbounded_height(may_escape=True))[:up]
-                part = np.column_stack([rows[:, up:-1], rows[:, :up].sum(axis=1) + rows[:, -1]])
-            else:
-                crossings = _crossings(self._junctions[index + 1], self._allows_turns)
-                inward, outward = (np.delete(side, -2, axis=1) for side in crossings)
-                part = _grown(part, inward, outward)
-            sweeps[index] = _Sweep(ladder, part, is_below=False)
-            if index and width < np.inf:
-                part = sweeps[index].at(width)
-        return sweeps
+    def _top(self, regime: int) -> Array:
+        """The part above a regime's top, or above any of its levels if it has none."""
+        if self._system.width(regime) == np.inf:
+            ladder = self.ladder(regime)
+            up = ladder.rising
+            rows = ladder.layer(ladder.unbounded_height(may_escape=True))[:up]
+            return np.column_stack([rows[:, up:-1], rows[:, :up].sum(axis=1) + rows[:, -1]])
+        junction, part = self._junctions[regime + 1], np.zeros((0, 1))
+        if junction.above:
+            part = self.above(regime + 1, junction.threshold.level)
+        inward, outward = (np.delete(side, -2, axis=1) for side in _crossings(junction, self._allows_turns))
+        return _grown(part, inward, outward)
 
 
 class Extremes:
@@ -224,7 +231,7 @@ class Extremes:
         return found
 
     def _peak(self, regime: int, level: float, is_density: bool) -> Chance:
-        ladder, below = self._all.ladders[regime], self._all.below(regime, level)
+        ladder, below = self._all.ladder(regime), self._all.below(regime, level)
         up = ladder.rising
         reaching, ending = below[-1, :up], below[:-1, -2]
         if not is_density:
@@ -234,7 +241,7 @@ class Extremes:
         return Chance(value, value + _floor(reaching, ending) * turning.max(initial=0))
 
     def _valley(self, regime: int, level: float, is_density: bool) -> Chance:
-        ladder, below = self._all.ladders[regime], self._unturned.below(regime, level)
+        ladder, below = self._all.ladder(regime), self._unturned.below(regime, level)
         up = ladder.rising
         reaching, ending = below[-1, :up], below[:-1, -2]
         psi = self._all.above(regime, level)[:, :-1]

@@ -54,13 +54,13 @@ def _time_spent(system: System, junctions: list[Junction], visits: list[Array]) 
     for index, junction in enumerate(junctions):
         staying, regime = junction.staying, junction.above
         spent[staying] += visits[index][: len(staying)] * junction.threshold.dynamics.clock[staying]
-        if regime and regime.ladder:
-            falling = np.zeros(len(regime.falling))
+        if regime and regime.has_levels:
+            ladder, falling = regime.ladder, np.zeros(len(regime.falling))
             if index + 1 < len(junctions):
                 falling = visits[index + 1][junctions[index + 1].down]
             entering = np.concatenate([visits[index][junction.up], falling])[None, :]
-            flux = regime.ladder.integral(entering, regime.height, 0.0, np.inf, powers(0))
-            spent[regime.phases] += regime.ladder.occupancy(flux)[0] * regime.dynamics.clock[regime.phases]
+            flux = ladder.integral(entering, regime.height, 0.0, np.inf, powers(0))
+            spent[regime.phases] += ladder.occupancy(flux)[0] * regime.dynamics.clock[regime.phases]
     return spent
 
 
@@ -95,7 +95,7 @@ class Episode:
             ended = ended + at_once
             spent = [] if others is None else [_time_spent(self.system, junctions, visits)]
             for start in others or ():
-                chain = ThresholdChain(chain_blocks(junctions, s, start)[0], start.threshold)
+                chain = ThresholdChain(ChainBlocks(junctions, s, start), start.threshold)
                 spent.append(_time_spent(self.system, junctions, chain.occupancy()[0]))
         if not np.abs(ended.sum(axis=-1) / self.start.weights.sum() - 1).max() < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of total mass")

@@ -54,6 +54,9 @@ def trimmed(episode: Episode, goal: int) -> Episode:
             return episode
         smaller = Episode(_without_step(system, ranks, int(top)), start, episode.outcomes)
         spent, slowest = smaller.occupancies([Start(0, (ranks == 0) * 1.0)])
+        # The slowest start is not the slowest if the level can never get down to it.
+        if not slowest.sum() > spent.sum() / 2:
+            return episode
         with np.errstate(all="ignore"):
             change = spent[ranks == top].sum() * births[top] * (slowest.sum() / spent.sum()) ** 2
         if change <= _LARGEST_CHANGE:
