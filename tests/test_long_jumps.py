@@ -8,12 +8,13 @@ import pytest
 from helpers import ask, close, program, row
 
 from mfqlang.query.laws import analysis, fast
-from mfqlang.solve.fast import jump_costs
+from mfqlang.solve.fast import jump_costs, walk
 
 QUERIES = """
 query moments = [mean(level), variance(level), prob(level == 0), throughput, loss_ratio, mean(level given level > 2.5)]
 query tails = prob(level > x and s.rate > 0) for x in [0.01, 1, 5.9, 40]
-query others = [quantile(level given level > 0, 0.9), density(level, 0.7), prob(1 < level < 1.0001), mean(min(level, 3)^3)]
+query others = [quantile(level given level > 0, 0.9), density(level, 0.7), prob(1 < level < 1.0001)]
+query windows = [mean(min(level, 3)^3), mean(level^2 given 0.5 < level < 1.2)]
 """
 
 
@@ -43,6 +44,8 @@ def random_queue(seed):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 8))))
 def test_bounds_cover_the_kernel(seed, monkeypatch):
     monkeypatch.setattr(jump_costs, "_FEWEST_JUMP_PHASES", 10)
+    monkeypatch.setattr(jump_costs, "_LEAST_SECONDS", math.inf)
+    monkeypatch.setattr(walk, "_LONGEST_CONVOLUTION", [0, 1e8][seed % 2])
     take, compared = fast.FastFirst.take, []
 
     def against_the_kernel(self, functional):
@@ -68,7 +71,7 @@ def test_a_thousand_stages_meet_pollaczek_and_khinchine(monkeypatch):
 
 
 def test_no_mean_drift_goes_to_the_kernel(monkeypatch):
-    queue = "queue Q { capacity 3; outflow 1; at rate 1 { jump Erlang(200, mean = 1) } }"
+    queue = "queue Q { capacity 3; outflow 1; at rate 1 { jump Erlang(300, mean = 1) } }"
     found = ask(queue, "mean(level)")
     monkeypatch.setattr(analysis, "jump_law", lambda *_: None)
     assert found == close(ask(queue, "mean(level)"))

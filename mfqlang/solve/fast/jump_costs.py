@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from mfqlang.solve.blocks import System
-from mfqlang.solve.cost import DOUBLE, FLOPS, Work
+from mfqlang.solve.cost import DOUBLE, FLOPS, STEP_SECONDS, Work, product_seconds
 from mfqlang.solve.regimes.graph import Support
 
 METHOD = "uniformization along the jump phases"
-# With fewer jump phases, the kernel is done by the time that SciPy is imported.
-_FEWEST_JUMP_PHASES = 200
+# With fewer jump phases, the kernel is as quick.
+_FEWEST_JUMP_PHASES = 300
 # Newton's method has the square of this many unknowns: the phases that move against the long jumps.
 _MOST_OPPOSED = 16
 # Each regime adds unknowns, and each unknown is one more row to walk.
@@ -22,8 +22,19 @@ LONGEST_STRIDE = 256
 MOST_KEPT_BYTES = 200e6
 # A step is this many times slower than a dense product of its size.
 _SLOWNESS = 10
+# The kernel takes about this many products of its matrices, and a shorter time than this is not worth saving.
+_KERNEL_PRODUCTS, _LEAST_SECONDS = 100, 0.5
 # An unbounded regime is guessed to be walked for this many steps for each phase.
 _STEPS_PER_PHASE = 30
+
+
+def walk_seconds(products: float) -> float:
+    return STEP_SECONDS / 2 + _SLOWNESS * products / FLOPS
+
+
+def most_seconds(size: int) -> float:
+    """By now the kernel, whose windows cost little each, would have paid for itself."""
+    return _LEAST_SECONDS + _KERNEL_PRODUCTS * float(product_seconds(size))
 
 
 def most_steps(size: int) -> int:
@@ -69,4 +80,4 @@ def jump_work(system: System, support: Support) -> Work:
         held += min(3 * each_row, MOST_KEPT_BYTES) + DOUBLE * size * LONGEST_STRIDE * 2 * min(opposed, 4)
         scratch = max(scratch, min(rows * each_row, MOST_KEPT_BYTES) + 4 * DOUBLE * size * opposed**3)
         flops += size * (steps * (rows + 3) * opposed + LONGEST_STRIDE**2 + 20 * opposed**4)
-    return Work(held, scratch, _SLOWNESS * flops / FLOPS, phases=size)
+    return Work(held, scratch, walk_seconds(flops), phases=size)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from mfqlang.solve.blocks import Array, Exit, SolveError, System, Threshold
-from mfqlang.solve.fast.jump_costs import METHOD, long_direction
+from mfqlang.solve.fast.jump_costs import METHOD, long_direction, most_seconds
 from mfqlang.solve.fast.modes import Modes, off_diagonal, sparse_matrix
 from mfqlang.solve.fast.walk import ROUNDING, Growth, Walk, factorized
 from mfqlang.solve.regimes.graph import Support
@@ -153,6 +153,9 @@ class LongJumps:
 
     def window(self, index: int, low: float, high: float, degree: int, from_top: bool) -> tuple[Array, Array]:
         """E[yᵏ; low < level < high], with y the distance from `low` or `high`; with degree -1, the density."""
+        spent = sum(term.walk.growth.seconds for terms in self._terms for term in terms)
+        if spent > most_seconds(self._system.size):
+            raise SolveError("the kernel is quicker for so many windows")
         thresholds = self._system.thresholds
         value, error = np.zeros((2, max(degree + 1, 1), self._system.size))
         for modes, is_forward, walk in self._terms[index]:

@@ -19,14 +19,18 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from mfqlang.solve.blocks import Array, SolveError
-from mfqlang.solve.fast.jump_costs import LONGEST_STRIDE, MOST_KEPT_BYTES, most_steps
+from mfqlang.solve.fast.jump_costs import LONGEST_STRIDE, MOST_KEPT_BYTES, most_steps, walk_seconds
 
 # A stride stops growing when its dense factors have this many columns, or squaring takes this many products a row.
 _WIDEST_FACTOR, _MOST_FILL = 1024, 40_000
+# One sparse step takes as long as this many products for each entry of the rows.
+_STEP_PRODUCTS = 16
 # A Poisson law underflows this many deviations from its mean, and some steps more for a small mean.
 _DEVIATIONS, _EXTRA_STEPS = 39, 200
 # Smaller numbers lose digits, and slow the processor down.
 _NEGLIGIBLE = 1e-305
+# Past this many products, the weights of a window cost more than walking it again.
+_LONGEST_CONVOLUTION = 1e8
 # The relative rounding of a sum over the steps, and what each step adds to it.
 ROUNDING, _ROUNDING_PER_STEP = 1e-14, 1.2e-16
 
@@ -40,11 +44,11 @@ def factorized(matrix: Any) -> Any:
 
 
 class Growth:
-    """K, from A (n, n), L (n, r) and R (r, n). `rate` is q."""
+    """K, from A (n, n), L (n, r) and R (r, n). `rate` is q, and `seconds` estimates the work so far."""
 
     def __init__(self, sparse: Any, left: Array, right: Array) -> None:
         self._sparse, self._left, self._right = sparse, left, right
-        self.size = len(left)
+        self.size, self.seconds = len(left), 0.0
         self.rate = float(-sparse.diagonal().min())
         if not self.rate > 0:
             raise SolveError("some phases are never left")
@@ -64,9 +68,11 @@ class Growth:
             entries[entries < _NEGLIGIBLE] = 0
 
     def stepped(self, rows: Array) -> Array:
+        self.seconds += walk_seconds(rows.size * _STEP_PRODUCTS)
         return np.asarray((self._back @ rows.T).T + rows @ self._left @ self._scaled)
 
     def strode(self, rows: Array) -> Array:
+        self.seconds += walk_seconds(rows.size * self._lefts.shape[1])
         onward: Array = rows @ self._lefts @ self._rights + (self._power @ rows.T).T
         onward[np.abs(onward) < _NEGLIGIBLE] = 0
         return onward
@@ -134,12 +140,20 @@ class Walk:
             (under, over), (still_under, still_over) = _sides(first, before), _sides(*ends)
             under, over = (np.pad(side, (0, len(still_over) - len(side)), "edge") for side in (under, over))
             weights = [np.where(over < 0.5, still_over - over, under - still_under)[first:] / rate]
+        elif start > 0 and len(before) * rate * width > _LONGEST_CONVOLUTION:
+            return self._afresh(start, width, degree, from_end)
         else:
             weights = [
                 np.convolve(before, shares) for shares in _shares(rate, width, degree, from_end, known)
             ]
         values, roundings = zip(*(self._summed(first, each) for each in weights), strict=True)
         return np.array(values), np.array(roundings)
+
+    def _afresh(self, start: float, width: float, degree: int, from_end: bool) -> tuple[Array, Array]:
+        """By a new walk from the window's start, which carries the rounding so far as rows of its own."""
+        count = len(self._kept[0])
+        values, roundings = Walk(self.growth, np.vstack(self.at(start))).over(0.0, width, degree, from_end)
+        return values[:, :count], roundings[:, :count] + values[:, count:]
 
     def _past(self, start: float, degree: int) -> tuple[Array, Array]:
         value, rounding = self.at(start)
@@ -162,6 +176,7 @@ class Walk:
             steps = skipped * stride + np.arange(table.size).reshape(table.shape)
             tables = np.stack([table.T, (table * (ROUNDING + _ROUNDING_PER_STEP * steps)).T], axis=1)
             kept = np.array(self._kept[skipped : skipped + strides]).reshape(strides, -1)
+            self.growth.seconds += walk_seconds(len(weights) * count * size / 4)
             terms = tables[: lead + len(weights)].reshape(-1, strides) @ kept
             for term in terms.reshape(-1, 2 * count, size)[::-1]:
                 total = self.growth.stepped(total) + term
