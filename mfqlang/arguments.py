@@ -42,6 +42,12 @@ def duration(place: Span, name: str, value: object) -> float:
     return _number(value)
 
 
+def share(place: Span, name: str, value: object) -> float | None:
+    if value is not None and not 0 < _number(value) < 1:
+        raise _refusal(place, name, "a share between 0 and 1, such as 0.01", value)
+    return None if value is None else _number(value)
+
+
 def check_seed(place: Span, seed: Any) -> None:
     try:
         np.random.default_rng(seed)

@@ -101,18 +101,28 @@ class Program:
         sweep: Parameters | None = None,
         queries: Sequence[str] | None = None,
         seed: int | None = None,
-        seconds: float = limits.SIMULATION_SECONDS,
+        seconds: float | None = None,
         events: int | None = None,
+        precision: float | None = None,
+        jobs: int = 1,
     ) -> Results:
-        """Estimates the same queries within a time, or, reproducibly, within a number of `events`."""
+        """Estimates the same queries within some `seconds`, or, reproducibly, within a number of `events`.
+
+        With a `precision`, such as 0.01, it stops once each error is at most that share of its value.
+        """
         from mfqlang.simulate.budget import Budget
         from mfqlang.study.simulation import simulate
 
         arguments.check_seed(self._start, seed)
-        if not events:
-            budget = Budget(arguments.duration(self._start, "seconds", seconds))
-        else:
-            budget = Budget(limits.SIMULATION_SECONDS, arguments.count(self._start, "events", events))
+        events = arguments.count(self._start, "events", events) if events else None
+        if seconds is None or events:
+            seconds = limits.SIMULATION_SECONDS if precision is None else limits.PRECISION_SECONDS
+        budget = Budget(
+            arguments.duration(self._start, "seconds", seconds),
+            events,
+            arguments.share(self._start, "precision", precision),
+            arguments.count(self._start, "jobs", jobs) if arguments.exceeds_one(jobs) else 1,
+        )
         with self._guarded() as found:
             return _completed(*simulate(self._job(params, sweep, queries), budget, seed, found))
 

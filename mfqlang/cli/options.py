@@ -96,9 +96,24 @@ seconds_option = click.option(
     type=click.FloatRange(0, _MOST_SECONDS, min_open=True),
     metavar="T",
     callback=_a_number,
-    default=limits.SIMULATION_SECONDS,
-    show_default=True,
-    help="Simulate for about this long.",
+    help=f"Simulate for about this long (default: {limits.SIMULATION_SECONDS:g}).",
+)
+
+
+def _a_share(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        share = 0.0
+    if not 0 < share < 1:
+        raise click.BadParameter(f"write a share between 0 and 1, such as 1% or 0.01, not {text!r}")
+    return share
+
+
+precision_option = click.option(
+    "--precision", metavar="P", callback=_a_share, help="Go on until each error is at most this share, such as 1%."
 )
 events_option = click.option(
     "--events",

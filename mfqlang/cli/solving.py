@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 import mfqlang
+from mfqlang import limits
 from mfqlang.cli import options
 from mfqlang.progress import showing_progress
 
@@ -52,7 +53,7 @@ def run(
     cluster: str | None,
     verify: bool,
     seed: int | None,
-    seconds: float,
+    seconds: float | None,
     events: int | None,
     max_states: int | None,
 ) -> None:
@@ -82,7 +83,7 @@ def run(
 
             with program._guarded() as found:
                 job = program._job(params, sweep, names)
-                return verified(job, exact, Budget(seconds, events), seed, found, failed_points)
+                return verified(job, exact, Budget(seconds or limits.SIMULATION_SECONDS, events, jobs=jobs), seed, found, failed_points)
         except KeyboardInterrupt as stop:
             keep(stop, kept(stop) or exact)
             raise
@@ -156,6 +157,8 @@ def explain(
 @options.seed_option
 @options.seconds_option
 @options.events_option
+@options.precision_option
+@click.option("--jobs", type=click.IntRange(1, 1024), default=1, metavar="N", help="Spread the paths over N cores.")
 @options.file_option(
     "--trace", help="Write (.csv) or draw one sample path instead.", suffixes=(".csv", *options.PICTURES)
 )
@@ -169,8 +172,10 @@ def simulate(
     output: Path | None,
     plot: Path | None,
     seed: int | None,
-    seconds: float,
+    seconds: float | None,
     events: int | None,
+    precision: float | None,
+    jobs: int,
     trace: Path | None,
     queue: str | None,
 ) -> None:
@@ -182,19 +187,17 @@ def simulate(
     if plot:
         options.check_plot(program, params, sweep, names)
     if trace:
-        import numpy as np
-
         from mfqlang.simulate.trace import sample_path
 
         with options.showing_warnings(), program._guarded() as found:
             model = program._model(program._job(params), queue, found)
-            path = sample_path(model, events or _TRACE_STEPS, np.random.default_rng(seed), found.setdefault)
+            path = sample_path(model, events or _TRACE_STEPS, seed, found.setdefault)
         options.write_trace(path, trace)
         if not (form or output or plot or queries):
             return
     options.report(
         lambda: program.simulate(
-            params, sweep=sweep, queries=names, seed=seed, seconds=seconds, events=events
+            params, sweep=sweep, queries=names, seed=seed, seconds=seconds, events=events, precision=precision, jobs=jobs
         ),
         form,
         output,

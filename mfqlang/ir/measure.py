@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated, Distribution
 from mfqlang.ir.model import Event, Model
-from mfqlang.ir.scalars import show
+from mfqlang.ir.scalars import Estimate, reported_error, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.ir.vocabulary import QUANTITIES
@@ -94,3 +95,32 @@ class Measure:
 
 
 Answerer = Callable[[Model, Measure], float]
+
+
+def estimates_in(measure: Measure) -> list[Term]:
+    nodes = terms.walk(measure.terms)
+    return [node for node in nodes if node.op == "constant" and isinstance(node.data, Estimate)]
+
+
+def _ends(value: float, low: float = -math.inf, high: float = math.inf) -> list[float]:
+    """The ends of an estimate's bound, kept strictly between `low` and `high`."""
+    error = reported_error(value) or 0.0
+    return [
+        value - error if value - error > low else low + (value - low) / 1000,
+        value + error if value + error < high else high - (high - value) / 1000,
+    ]
+
+
+def at_the_ends(measure: Measure) -> Iterator[list[Measure]]:
+    """For each estimate in the measure: the measure with that estimate at each end of its bound."""
+    for node in estimates_in(measure):
+        if math.isinf(reported_error(node.data) or 0.0):
+            raise node.site.error("this number has no bound on its error, so a measure can't use it")
+        yield [measure.with_replaced({node: terms.constant(end, node.site)}) for end in _ends(node.data)]
+    if isinstance(measure.time, Estimate):
+        yield [replace(measure, time=end) for end in _ends(measure.time, 0.0)]
+    if isinstance(measure.argument, Estimate):
+        allowed = (0.0, 1.0) if measure.kind == "quantile" else ()
+        yield [replace(measure, argument=end) for end in _ends(measure.argument, *allowed)]
+
+

@@ -1,36 +1,51 @@
-"""How much work an experiment may do."""
+"""How much work a simulation may do."""
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+# With a precision to reach, the first look at a model is sized as for a run of this long.
+_PLANNED_SECONDS, _PLANNED_EVENTS = 4.0, 40_000_000
 
 
 @dataclass(frozen=True)
 class Budget:
-    """A number of events, which is reproducible, or else a number of seconds."""
+    """A number of events, which is reproducible, or else of seconds. With a `precision`, that is only a limit."""
 
     seconds: float
     events: int | None = None
+    precision: float | None = None
+    jobs: int = 1
 
-    def shared_by(self, experiments: int) -> Budget:
-        return Budget(self.seconds / experiments, self.events and max(1, self.events // experiments))
-
-    @property
-    def lanes(self) -> int:
-        """More lanes are faster, but each path is shorter, and has less time to forget its start."""
-        events = self.events or 1e6 * self.seconds
-        return int(min(4096, max(64, events / 2500)))
+    def shared_by(self, count: float) -> Budget:
+        return replace(self, seconds=self.seconds / count, events=self.events and max(1, int(self.events / count)))
 
 
 class Meter:
-    def __init__(self, budget: Budget) -> None:
-        self._budget, self._started = budget, time.perf_counter()
+    """What has been spent of a budget. `speed` is the latest number of events a second."""
+
+    def __init__(self, budget: Budget, speed: float = 1e6) -> None:
+        self.budget, self.speed, self._started = budget, speed, time.perf_counter()
         self.events = 0
 
     @property
     def spent(self) -> float:
-        """The share of the budget that is gone."""
-        if self._budget.events:
-            return self.events / self._budget.events
-        return (time.perf_counter() - self._started) / self._budget.seconds
+        """As a share of the budget."""
+        if self.budget.events:
+            return self.events / self.budget.events
+        return (time.perf_counter() - self._started) / self.budget.seconds
+
+    def events_in(self, share: float) -> int:
+        """In a share of the work that is planned."""
+        budget = self.budget
+        if budget.events:
+            return int(share * (min(budget.events, _PLANNED_EVENTS) if budget.precision else budget.events))
+        return int(share * self.speed * (min(budget.seconds, _PLANNED_SECONDS) if budget.precision else budget.seconds))
+
+    def part(self, count: int) -> Meter:
+        """One of this many equal parts of what is left. Even after an overrun, a little is."""
+        return Meter(self.budget.shared_by(count / max(1 - self.spent, 0.2)), self.speed)
+
+    def share_of(self, events: int) -> float:
+        return events / (self.budget.events or self.speed * self.budget.seconds)

@@ -1,91 +1,65 @@
-"""Observations from the lanes, kept so that any measure can be taken afterwards."""
+"""Weighted samples, as columns."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from numpy.random import Generator
 
 from mfqlang.ir.grid import Grid
-from mfqlang.ir.measure import Quantity
-from mfqlang.ir.scalars import Array, on_arrays
-from mfqlang.ir.terms import LEVEL, TOP
-from mfqlang.simulate.lanes import Chosen, Lanes
-from mfqlang.simulate.motion import Flow
+from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import Term
 
-LANE, WEIGHT, IS_LATE = "lane", "weight", "is late"
-_MOST_KEPT_VALUES = 24_000_000
-Columns = dict[str, Array]
+WEIGHT, PATH = "weight", "path"
+# The streams of samples. Those of the events, and then those of the times, follow these.
+STATES, BUSY, IDLE, DELAYS, ARRIVALS, FIRST_EVENT = range(6)
+REACHED = ", in a state that the simulation reached"
 
 
-@dataclass(frozen=True, eq=False)
+def values_of(term: Term, grid: Grid, count: int) -> Array:
+    """On a grid with one row. An invalid value is an error."""
+    values = grid(term)[0]
+    if np.isnan(values.min(initial=0)) and count:
+        grid.explain(term, 0, int(np.isnan(values).argmax()), REACHED)
+    return np.broadcast_to(values, count) if len(values) == 1 else np.asarray(values)
+
+
 class Samples:
-    """Weighted observations, in independent groups: `columns[LANE]` says which. `groups` is their number."""
-
-    columns: Columns
-    groups: int
+    def __init__(self, columns: dict[str, Array]) -> None:
+        self.columns, self.weights = columns, columns[WEIGHT]
 
     def __len__(self) -> int:
-        return len(self.columns[WEIGHT])
+        return len(self.weights)
 
-    def where(self, kept: Array) -> Samples:
-        return Samples({name: column[kept] for name, column in self.columns.items()}, self.groups)
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid({name: column[None] for name, column in self.columns.items()})
 
-    def grid(self) -> Grid:
-        parts = [column[None] for name, column in self.columns.items() if name.startswith("part ")]
-        return Grid({name: column[None] for name, column in self.columns.items()}, parts)
+    def __call__(self, term: Term) -> Array:
+        return values_of(term, self._grid, len(self))
 
+    def only(self, chosen: Array) -> Samples:
+        return Samples({name: column[chosen] for name, column in self.columns.items()})
 
-class Store:
-    """Past its limit, it keeps a random half of its batches, with twice the weight."""
+    def having(self, columns: dict[str, Array]) -> Samples:
+        return Samples(self.columns | columns)
 
-    def __init__(self, random: Generator) -> None:
-        self._random, self._batches = random, list[Columns]()
-        self._values, self._share = 0, 1.0
-
-    def wants_more(self) -> bool:
-        return self._share == 1 or self._random.random() < self._share
-
-    def add(self, columns: Columns) -> None:
-        self._batches.append(columns)
-        self._values += sum(column.size for column in columns.values())
-        if self._values > _MOST_KEPT_VALUES:
-            self._batches = [batch for batch in self._batches if self._random.random() < 0.5]
-            self._values, self._share = self._values // 2, self._share / 2
-
-    def samples(self, groups: int) -> Samples:
-        names = self._batches[0] if self._batches else {}
-        columns = {name: np.concatenate([batch[name] for batch in self._batches]) for name in names}
-        columns = columns or {LANE: np.zeros(0, int), WEIGHT: np.zeros(0)}
-        columns[WEIGHT] = columns[WEIGHT] / self._share
-        return Samples(columns, groups)
+    @staticmethod
+    def joined(parts: Sequence[Samples]) -> Samples:
+        return Samples({name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns})
 
 
-def state_columns(
-    lanes: Lanes, chosen: Chosen, level: Array, flow: Flow | None, amounts: Collection[Quantity]
-) -> Columns:
-    lane = np.arange(lanes.count)[chosen]
-    columns: Columns = {
-        f"part {number}": states[chosen].astype(np.int32) for number, states in enumerate(lanes.parts)
-    }
-    columns |= {key: values[lane] for key, values in lanes.variables.items()}
-    columns |= {LANE: lane.astype(np.int32), LEVEL: level}
-    if lanes.model.colors:
-        columns[TOP] = lanes.top[lane]
-        columns |= {amount.key: lanes.amount(amount.argument or 0, lane, level) for amount in amounts}
-    if flow:
-        columns |= {
-            "inflow": flow.inflow[chosen],
-            "outflow": flow.outflow[chosen],
-            "drift": flow.drift[chosen],
-        }
-    else:
-        view = lanes.view(lane, level)
-        inflow, outflow = (
-            np.broadcast_to(view.grid(term)[0], len(lane))
-            for term in (lanes.model.inflow, lanes.model.outflow)
-        )
-        columns |= {"inflow": inflow, "outflow": outflow, "drift": on_arrays("-", [inflow, outflow])}
-    return columns
+def weighted_quantiles(values: Array, weights: Array, tails: Array) -> Array:
+    """The values that these shares of the weight reach or exceed. Small shares keep their digits."""
+    order = np.argsort(-values, kind="stable")
+    above = np.cumsum(weights[order])
+    return np.asarray(values[order[np.minimum(above.searchsorted(tails * above[-1]), len(order) - 1)]])
+
+
+def effective_count(sizes: Array) -> float:
+    """How many equal contributions these are worth."""
+    largest = sizes.max(initial=0)
+    if not 0 < largest < np.inf:
+        return float(np.count_nonzero(sizes))
+    return float((sizes / largest).sum() ** 2 / ((sizes / largest) ** 2).sum())

@@ -9,56 +9,45 @@ import numpy as np
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.model import Model
 from mfqlang.rows import Trace
-from mfqlang.simulate.actions import Watcher
-from mfqlang.simulate.lanes import ALL, Lanes
-from mfqlang.simulate.paths import Paths
+from mfqlang.simulate.blueprint import Blueprint, Watch
+from mfqlang.simulate.engine.state import TIME
+from mfqlang.simulate.start import Starts
+from mfqlang.simulate.walker import Walker
 
 
-def _state(lanes: Lanes) -> dict[str, float]:
-    state: dict[str, float] = {}
-    for part, states in zip(lanes.model.parts, lanes.parts, strict=True):
-        counts = np.arange(len(part.chain.states)) == states[0] if part.copies == 1 else states[0]
+def _state(model: Model, walker: Walker) -> dict[str, float]:
+    grid, state = walker.grid(walker.registers), dict[str, float]()
+    for part, states in zip(model.parts, grid.parts, strict=True):
+        counts = np.arange(len(part.chain.states)) == states[0, 0] if part.copies == 1 else states[0, 0]
         for label, count in zip(part.chain.states, counts.tolist(), strict=True):
             state[f"{part.source}.{label}"] = state.get(f"{part.source}.{label}", 0.0) + count
-    return state | {
-        variable.name: float(lanes.variables[variable.key][0]) for variable in lanes.model.variables
-    }
+    return state | {variable.name: float(grid.leaves[variable.key].item()) for variable in model.variables}
 
 
-def sample_path(
-    model: Model, steps: int, random: np.random.Generator, warn: Callable[[Diagnostic], None]
-) -> Trace:
-    paths = Paths(model, 1, (), Watcher(), random, warn)
-    lanes, now = paths.lanes, 0.0
+def _amounts(walker: Walker) -> dict[int, float]:
+    bases, colors = walker.engine.array("store")[: walker.path.used].reshape(-1, 2).T
+    amounts = np.bincount(colors.astype(int), np.diff(bases, append=walker.path.level))
+    return {int(color): float(amounts[int(color)]) for color in colors}
+
+
+def sample_path(model: Model, steps: int, seed: int | None, warn: Callable[[Diagnostic], None]) -> Trace:
+    walker = Walker(Blueprint(model, Watch({})), Starts(model), np.random.SeedSequence(seed))
+    walker.engine.is_traced = True
     rows: list[tuple[float, float, dict[int, float], dict[str, float]]] = []
-
-    def note() -> None:
-        present = lanes.colors[0, 1 : lanes.depth[0] + 1].tolist()
-        row = (
-            now,
-            float(lanes.level[0]),
-            {int(c): float(lanes.amount(c, ALL, lanes.level)[0]) for c in present},
-            _state(lanes),
-        )
-        if not rows or row != rows[-1]:
-            rows.append(row)
-
-    with np.errstate(all="ignore"):
-        note()
-        for _ in range(steps):
-            step = paths.advance()
-            now += float(step.time[0])
-            note()
-            paths.finish(step)
-            note()
+    while walker.engine.events <= steps:
+        for _ in walker.walk(1, lambda: True):
+            pass
+        place = float(walker.registers[TIME]), walker.path.level, _amounts(walker)
+        # The level moves in the old state, and then the state changes.
+        for state in [*(row[-1] for row in rows[-1:]), _state(model, walker)]:
+            if walker.engine.runs and (not rows or (*place, state) != rows[-1]):
+                rows.append((*place, state))
+    for found in walker.warnings:
+        warn(found)
     time, level, amounts, states = zip(*rows, strict=True)
     colors = {
-        model.color_name(c): np.array([row.get(c, 0.0) for row in amounts])
-        for c in sorted(set().union(*amounts))
+        model.color_name(color): np.array([row.get(color, 0.0) for row in amounts])
+        for color in sorted(set().union(*amounts))
     }
-    return Trace(
-        np.array(time),
-        np.array(level),
-        colors,
-        {name: np.array([row[name] for row in states]) for name in states[0]},
-    )
+    by_name = {name: np.array([row[name] for row in states]) for name in states[0]}
+    return Trace(np.array(time), np.array(level), colors, by_name)

@@ -12,7 +12,9 @@ from mfqlang.diagnostics import Diagnostic, ModelError, error, warning
 from mfqlang.results import Results, keep, kept
 from mfqlang.rows import Row, Simulated, point_text
 from mfqlang.simulate.budget import Budget
-from mfqlang.simulate.simulator import Simulator, Survey
+from functools import partial
+from mfqlang.ir.vocabulary import STATISTICS
+from mfqlang.simulate.survey import Survey, common_agenda
 from mfqlang.study.runner import Job, Runner
 from mfqlang.study.tasks import Outcome
 from mfqlang.syntax import tree
@@ -21,6 +23,10 @@ from mfqlang.syntax import tree
 DISAGREEMENT = 2.0
 # A simulated value with no spread, such as a constant, may still be off by this share: it is a long sum.
 _ROUNDING_ALLOWANCE = 1e-9
+# What two dry runs take the measures to be.
+_GUESS, _OTHER_GUESS = 0.25, 0.3
+# A query that misses its precision by less than the second factor is tried again, with the third to spare.
+_MOST_TRIES, _LARGEST_SHORTFALL, _EXTRA_PRECISION = 3, 30, 1.1
 
 
 def simulate(
@@ -33,18 +39,45 @@ def simulate(
         error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
     ]
     job = replace(job, queries=tuple(query for query in job.queries if query not in searches))
-    survey, _ = _rehearsed(job)
-    each, random = budget.shared_by(max(1, len(survey.experiments))), np.random.default_rng(seed)
-    runner = Runner(
-        job, lambda: Simulator(survey.needs, each, random, warnings.setdefault), keeps_going, warnings
-    )
-    results, failures = runner.study.run(runner.in_turn, warnings)
-    return results, refusals + failures
+    agenda, count = common_agenda(_rehearsed(job)[0].agenda, _rehearsed(job, _OTHER_GUESS)[0].agenda)
+    # The engine is loaded, or on first use compiled, before any clock starts.
+    from mfqlang.simulate.simulator import Simulator
+
+    entropy = int(np.random.default_rng(seed).integers(2**63))
+    each, wanted = budget.shared_by(max(1, count)), budget.precision
+    for tries_left in reversed(range(_MOST_TRIES)):
+        found: dict[Diagnostic, None] = {}
+        answerer = partial(Simulator, agenda, each, entropy, found.setdefault)
+        runner = Runner(job, answerer, keeps_going, found)
+        try:
+            results, failures = runner.study.run(runner.in_turn, found)
+        except BaseException:
+            warnings.update(found)
+            raise
+        rough = [row for row in results.rows if wanted and (row.error or 0) > wanted * abs(row.value)]
+        shortfalls = [(row.error or 0) / abs(row.value) / (wanted or 1) for row in rough if row.value]
+        # A query's arithmetic can magnify its measures' errors, so then they are asked for more.
+        is_arithmetic = any(not _is_one_measure(job, row) for row in rough if row.value)
+        if not (tries_left and is_arithmetic and each.precision and max(shortfalls) < _LARGEST_SHORTFALL):
+            break
+        each = replace(each, precision=each.precision / max(shortfalls) / _EXTRA_PRECISION)
+    warnings.update(found)
+    names = {query.name.id: query.name.span for query in job.queries}
+    for row in rough:
+        message = f"the simulation ended before this reached the precision of {100 * (wanted or 0):g}%"
+        warnings[replace(warning(names[row.query], message, "raise `--seconds`"), point=point_text(row.at))] = None
+    return replace(results, warnings=tuple(dict.fromkeys([*results.warnings, *warnings]))), refusals + failures
 
 
-def _rehearsed(job: Job) -> tuple[Survey, list[Outcome]]:
+def _is_one_measure(job: Job, row: Row) -> bool:
+    value = next(query.value for query in job.queries if query.name.id == row.query)
+    name = value.function if isinstance(value, tree.Call) else value
+    return isinstance(name, tree.Name) and name.id in STATISTICS
+
+
+def _rehearsed(job: Job, guess: float = _GUESS) -> tuple[Survey, list[Outcome]]:
     """A run with stand-ins for the measures, which shows what is asked and the shape of the answers."""
-    survey = Survey()
+    survey = Survey(guess)
     dry = Runner(job, lambda: survey, keeps_going=True)
     return survey, [outcome for task in dry.study.tasks() for outcome in dry.perform(task)]
 

@@ -17,7 +17,7 @@ from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import Value, describe, expect_fixed, expect_term, expect_whole
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated, Distribution
-from mfqlang.ir.measure import Answerer, Horizon, Measure, Quantity, quantities_in
+from mfqlang.ir.measure import at_the_ends, estimates_in, Answerer, Horizon, Measure, Quantity, quantities_in
 from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import (
     Estimate,
@@ -198,7 +198,7 @@ class MeasureReader:
         if not math.isfinite(value):
             return value
         inherited = sum(
-            max(abs(self._answer(model, other) - value) for other in ends) for ends in _at_the_ends(measure)
+            max(abs(self._answer(model, other) - value) for other in ends) for ends in at_the_ends(measure)
         )
         # A quantile knows its own rounding, which is none at a point mass.
         rounding = _SOLVER_ROUNDING * abs(value) + _UNDERFLOW if value and measure.kind != "quantile" else 0.0
@@ -240,38 +240,11 @@ def _is_a_sum(measure: Measure) -> bool:
     return names == {"amount"} or ((is_of_paths or is_of_periods) and not measure.reads_state)
 
 
-def _estimates_in(measure: Measure) -> list[Term]:
-    nodes = terms.walk(measure.terms)
-    return [node for node in nodes if node.op == "constant" and isinstance(node.data, Estimate)]
-
-
 def _without_hidden_rounding(measure: Measure) -> Measure:
-    plain = {node: terms.constant(snapped(node.data), node.site) for node in _estimates_in(measure)}
+    plain = {node: terms.constant(snapped(node.data), node.site) for node in estimates_in(measure)}
     time = snapped(measure.time) if isinstance(measure.time, float) else measure.time
     measure = measure.with_replaced(plain) if plain else measure
     return replace(measure, time=time, argument=snapped(measure.argument))
-
-
-def _ends(value: float, low: float = -math.inf, high: float = math.inf) -> list[float]:
-    """The ends of an estimate's bound, kept strictly between `low` and `high`."""
-    error = reported_error(value) or 0.0
-    return [
-        value - error if value - error > low else low + (value - low) / 1000,
-        value + error if value + error < high else high - (high - value) / 1000,
-    ]
-
-
-def _at_the_ends(measure: Measure) -> Iterator[list[Measure]]:
-    """For each estimate in the measure: the measure with that estimate at each end of its bound."""
-    for node in _estimates_in(measure):
-        if math.isinf(reported_error(node.data) or 0.0):
-            raise node.site.error("this number has no bound on its error, so a measure can't use it")
-        yield [measure.with_replaced({node: terms.constant(end, node.site)}) for end in _ends(node.data)]
-    if isinstance(measure.time, Estimate):
-        yield [replace(measure, time=end) for end in _ends(measure.time, 0.0)]
-    if isinstance(measure.argument, Estimate):
-        allowed = (0.0, 1.0) if measure.kind == "quantile" else ()
-        yield [replace(measure, argument=end) for end in _ends(measure.argument, *allowed)]
 
 
 def _refuse_mixtures(measure: Measure) -> None:

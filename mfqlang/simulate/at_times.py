@@ -1,0 +1,42 @@
+"""The state at a time: independent runs from the start. One run serves all the fixed times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import Array, Estimate
+from mfqlang.simulate.blueprint import Watch
+from mfqlang.simulate.budget import Meter
+from mfqlang.simulate.experiment import Experiment
+from mfqlang.simulate.readings import Reading
+from mfqlang.simulate.samples import FIRST_EVENT
+from mfqlang.simulate.tallies import Tally, Warn
+
+
+class AtTimes(Experiment):
+    """The measures' horizons are all numbers, or all one law."""
+
+    def __init__(self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter) -> None:
+        times = [float(measure.time) if isinstance(measure.time, float) else 1.0 for measure in measures]
+        self._times = sorted(set(times))
+        if measures[0].time is not None and not isinstance(measures[0].time, float):
+            self.horizon = measures[0].time
+        streams = [FIRST_EVENT + self._times.index(time) for time in times]
+        super().__init__(model, [Reading(model, *pair) for pair in zip(measures, streams, strict=True)], seed, meter)
+
+    def watch(self, readings: Sequence[Reading]) -> Watch:
+        columns = {name: term for reading in readings for name, term in reading.columns.items()}
+        last = max(reading.stream or 0 for reading in readings) - FIRST_EVENT
+        return Watch(columns, times=self._times[: last + 1])
+
+    def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
+        measure = reading.measure
+        if measure.kind in ("loss_ratio", "throughput"):
+            engines = [walker.engine for crew in self.crews for walker in crew.walkers]
+            if any(engine.saw_negative_inflow or engine.saw_negative_outflow for engine in engines):
+                raise measure.site.error(f"`{measure.kind}` has no meaning with a negative flow")
+        return tally.estimate(sums, warn)

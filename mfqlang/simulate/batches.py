@@ -1,0 +1,79 @@
+"""The main part of a run: sums by path and by batch, until the budget is spent or the precision is reached."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mfqlang.diagnostics import ModelError
+from mfqlang.ir.scalars import Array
+from mfqlang.progress import tracked
+from mfqlang.simulate.budget import Meter
+from mfqlang.simulate.crew import PATHS, Crew
+from mfqlang.simulate.samples import Samples
+
+# A run aims at this many batches on each path. At twice as many, neighbours are merged.
+_BATCHES, _FEWEST_BATCHES = 32, 4
+# Adding up a batch takes about as long as a tenth of this many events.
+_WORTH_A_BATCH = 20_000
+# A run is not stopped for its precision before it has this many batches, since few can agree by luck.
+_BEFORE_STOPPING = 8
+_TOTALS = ("time", "offered", "lost")
+
+# Adds up one path's samples, given by stream. It may give None if they hold nothing for it.
+Summer = Callable[[int, dict[int, Samples]], Array | None]
+
+
+class Batches:
+    """For each summer, its sums by path and batch, or the error that it raised."""
+
+    def __init__(self, crew: Crew, summers: Sequence[tuple[int, Summer]]) -> None:
+        self._crew, self._summers = crew, summers
+        self._batches: list[list[Array]] = []
+        self.failures: dict[int, ModelError] = {}
+
+    def sums(self, place: int) -> Array:
+        return np.stack([batch[place] for batch in self._batches], axis=1)
+
+    def totals(self) -> Array:
+        """The time, the fluid offered and the fluid lost."""
+        return self.sums(len(self._summers))
+
+    def _add(self, events: int, meter: Meter, most: float) -> None:
+        sums = [np.zeros((PATHS, size)) for size, _ in self._summers]
+        failures: dict[tuple[int, int], ModelError] = {}
+
+        def consume(path: int, found: dict[int, Samples]) -> None:
+            for place, (_, summer) in enumerate(self._summers):
+                try:
+                    if place not in self.failures and (more := summer(path, found)) is not None:
+                        sums[place][path] += more
+                except ModelError as problem:
+                    failures.setdefault((path, place), problem)
+
+        for walker in self._crew.walkers:
+            walker.engine.set(**dict.fromkeys(_TOTALS, 0.0))
+        self._crew.advance(events, meter, consume, most)
+        for (_, place), problem in sorted(failures.items(), key=lambda item: item[0]):
+            self.failures.setdefault(place, problem)
+        self._batches.append([*sums, np.column_stack([self._crew.total(name) for name in _TOTALS])])
+
+    def run(self, meter: Meter, most: float, is_precise: Callable[[], bool]) -> None:
+        budget = meter.budget
+        left = meter.events_in(1.0 if budget.precision else max(1 - meter.spent, 0.1))
+        count = min(max(left // (PATHS * _WORTH_A_BATCH), _FEWEST_BATCHES), _BATCHES)
+        events, check = max(left // count, PATHS), _BEFORE_STOPPING
+        for percent in tracked(range(1, 101), 100, "simulating"):
+            while len(self._batches) < _FEWEST_BATCHES or meter.spent + meter.share_of(events) / 2 < percent / 100:
+                self._add(events, meter, most)
+                if len(self.failures) == len(self._summers):
+                    return
+                if budget.precision and len(self._batches) >= check:
+                    check = len(self._batches) * 5 // 4
+                    if is_precise():
+                        return
+                if len(self._batches) == 2 * _BATCHES:
+                    pairs = zip(self._batches[::2], self._batches[1::2], strict=True)
+                    self._batches = [[a + b for a, b in zip(*pair, strict=True)] for pair in pairs]
+                    events, check = 2 * events, _BATCHES

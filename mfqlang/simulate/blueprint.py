@@ -1,0 +1,287 @@
+"""A model as the tables that an engine reads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfqlang.ir import terms
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.model import Check, Event, Handler, Label, LevelEvent, Model, Moves, Part, SourceEvent
+from mfqlang.ir.pieces import interior, merged
+from mfqlang.ir.scalars import Array, is_close
+from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.simulate.engine import machine as op
+from mfqlang.simulate.engine import state
+from mfqlang.simulate.engine.state import NONE
+from mfqlang.simulate.instructions import PLACE, STATE, Assembler, Listing
+
+# The columns that the engine fills in by itself.
+COLUMNS = {
+    LEVEL: state.SEEN,
+    "inflow": state.INFLOW,
+    "outflow": state.OUTFLOW,
+    "drift": state.DRIFT,
+    "spill": state.SPILL,
+    "score": state.SCORE,
+    "time": state.TIME,
+    "net": state.NET,
+    "quantity delay": state.DELAY,
+    "quantity idle.duration": state.IDLE,
+    "quantity busy.duration": state.DURATION,
+    "quantity busy.peak": state.PEAK,
+    "quantity busy.peaks": state.PEAKS,
+    "quantity busy.valley": state.VALLEY,
+    "quantity busy.overflows": state.OVERFLOWS,
+    "quantity busy.lost": state.LOST,
+    "quantity busy.full_time": state.FULL_TIME,
+}
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What an engine is to record, besides the state. `columns` names the terms that each sample holds.
+
+    A run starts afresh if there are `times`, and ends after the last of them or at the level `goal`.
+    """
+
+    columns: dict[str, Term]
+    events: Sequence[Event] = ()
+    follows_periods: bool = False
+    follows_delays: bool = False
+    times: Sequence[float] = ()
+    goal: float | None = None
+    score: Term | None = None
+
+
+class Role(NamedTuple):
+    """What is wrong if the engine blames a register. `{}` in the message stands for the term's value."""
+
+    term: Term
+    message: str
+
+
+def _move_table(rows: Array, rates: Array, count: int) -> tuple[Array, Array, Array]:
+    """An order that sorts moves by row, where each row starts, and the chances summed along each row."""
+    order = np.argsort(rows, kind="stable")
+    first = rows[order].searchsorted(np.arange(count + 1))
+    sums = [np.cumsum(row) / row.sum() for row in np.split(rates[order], first[1:-1]) if len(row)]
+    return order, first, np.concatenate([np.zeros(0), *sums])
+
+
+def law_table(law: Distribution) -> state.Law:
+    size, rates = len(law.alpha), -law.A.diagonal()
+    steps = np.block([[np.maximum(law.A, 0), law.exits[:, None]], [law.alpha, 0]])
+    rows, targets = np.nonzero(steps)
+    _, first, chances = _move_table(rows, steps[rows, targets], size + 1)
+    is_erlang = np.array_equal(targets, [*range(1, size + 1), 0]) and (rates == rates[0]).all()
+    kind = state.GAMMA if is_erlang else state.PHASE_TYPE
+    return state.Law(
+        kind=kind, order=size, rates=rates, first=first, chances=chances, targets=targets, shape=size, rate=rates[0]
+    )
+
+
+class Blueprint:
+    """`fields` go into each engine as they are. `signals` are what its signals stand for: a part's events, or a
+    handler's own clock. `clocks` has the fields of each clock, with the part that it moves."""
+
+    def __init__(self, model: Model, watch: Watch) -> None:
+        self.model, self.watch = model, watch
+        _refuse_smooth(model)
+        self.assembler = assembler = Assembler(model)
+        self._main = main = Listing(assembler, state.PROBE)
+        self.roles: dict[int, Role] = {}
+        self.signals: list[tuple[Part, frozenset[Label]] | Handler] = []
+        self.clocks: list[tuple[Part | None, dict[str, Any]]] = []
+        for part in model.parts:
+            self._add_part(part)
+        for handler in model.handlers:
+            if isinstance(handler.trigger, Term):
+                self.signals.append(handler)
+                rate = main.emit(op.WHERE, main(handler.condition), main(handler.trigger), state.ZERO)
+                blamed = terms.where(handler.condition, handler.trigger, handler.trigger, handler.trigger.site)
+                self._add_clock(None, self._rate(rate, blamed), np.zeros(1, int), [len(self.signals) - 1])
+        self.handlers = {handler: self._handler(handler) for handler in model.handlers}
+        named = [event.level for event in self._triggers() if isinstance(event, LevelEvent)]
+        self.stops: list[float] = merged([*named, *([watch.goal] if watch.goal else [])], [0.0, model.capacity]).tolist()
+        self.checks: dict[int, Check] = {main.own(main(check.condition)): check for check in model.checks}
+        self.level_terms = [t for t in (*model.terms(), *(c.condition for c in model.checks)) if LEVEL in t.reads]
+        self.fields = self._fields()
+
+    def _triggers(self) -> list[Event | Term]:
+        return [*self.watch.events, *(handler.trigger for handler in self.model.handlers)]
+
+    def _blamed(self, listing: Listing, term: Term, message: str) -> int:
+        register = listing.own(listing(term))
+        self.roles[register] = Role(term, message)
+        return register
+
+    def _rate(self, register: int, term: Term) -> int:
+        register = self._main.own(register)
+        self.roles[register] = Role(term, "this rate must be finite, and not negative, but it is {}")
+        return register
+
+    def _signal(self, part: Part, moves: Moves) -> int:
+        if not any(isinstance(e, SourceEvent) and e.matches(part, moves.events) for e in self._triggers()):
+            return NONE
+        if (part, moves.events) not in self.signals:
+            self.signals.append((part, moves.events))
+        return self.signals.index((part, moves.events))
+
+    def _add_clock(self, part: Part | None, rate: int, targets: Array, signals: Any, **more: Any) -> None:
+        fields = {"rate": rate, "factor": 1.0, "origin": 0, "first": [0, 1], "chances": [1.0], "state": NONE}
+        if part:
+            fields |= {"state": self.assembler.first[part.number], "is_counted": part.copies > 1}
+        self.clocks.append((part, fields | {"targets": targets, "signals": signals} | more))
+
+    def _add_part(self, part: Part) -> None:
+        main, size = self._main, len(part.chain.states)
+        fixed = []
+        for moves in part.chain.moves:
+            if not isinstance(moves.rate, Term):
+                signals = np.full(len(moves.origin), self._signal(part, moves))
+                fixed.append([each[moves.rate > 0] for each in (moves.origin, moves.target, moves.rate, signals)])
+                continue
+            able = main.attribute(part.number, np.eye(1, size, moves.origin[0])[0])
+            is_able = main.emit(op.COMPARE + op.GREATER, able, state.ZERO)
+            rate = main.emit(op.WHERE, is_able, main.emit(op.MULTIPLY, able, main(moves.rate)), state.ZERO)
+            signal = self._signal(part, moves)
+            self._add_clock(part, self._rate(rate, moves.rate), moves.target, [signal], origin=moves.origin[0])
+        if not fixed:
+            return
+        origin, target, rate, signal = map(np.concatenate, zip(*fixed, strict=True))
+        order, first, chances = _move_table(origin, rate, size)
+        leaving, moved = np.bincount(origin, rate, size), (target[order], signal[order])
+        if part.copies == 1:
+            self._add_clock(part, main.attribute(part.number, leaving), *moved, origin=NONE, first=first, chances=chances)
+            return
+        for row in np.flatnonzero(leaving).tolist():
+            count = self.assembler.first[part.number] + row
+            self._add_clock(part, count, *moved, factor=leaving[row], origin=row, first=first[row:], chances=chances)
+
+    def _handler(self, handler: Handler) -> state.Handler:
+        test, act = Listing(self.assembler, state.PROBE), Listing(self.assembler, state.PROBE)
+        # A handler with a clock of its own rings only while its condition holds.
+        holds = terms.constant(True, handler.site) if isinstance(handler.trigger, Term) else handler.condition
+        made = state.Handler(condition=self._blamed(test, holds, ""), assignments=len(handler.assignments), color=NONE)
+        variables = [variable for variable, _ in handler.assignments]
+        made.set(
+            variables=[self.assembler.leaves[variable.key] for variable in variables],
+            lows=[variable.low for variable in variables],
+            highs=[variable.high for variable in variables],
+            values=[
+                self._blamed(act, term, f"this sets `{v.name}` to {{}}, outside its range {v.low}..{v.high}")
+                for v, term in handler.assignments
+            ],
+        )
+        if jump := handler.jump:
+            is_random, message = jump.size.kind == "distribution", "a jump's size must be finite, and not negative"
+            if self.model.is_discrete:
+                message = "a discrete queue jumps by a whole number from 0, not by "
+                message += "a distribution" if is_random else "{}"
+            made.set(way=-1 if jump.is_down else 1, size=self._blamed(act, jump.size, message), is_random=is_random)
+            if jump.color:
+                made.color = self._blamed(act, jump.color, self._color_message())
+        made.set(test=test.program(), act=act.program())
+        return made
+
+    def _color_message(self) -> str:
+        return f"color {{}} is not allowed here: it must be a whole number from max(top, 1) to {self.model.colors}"
+
+    def zones(self, thresholds: list[float]) -> state.Zones:
+        model = self.model
+        borders = [model.capacity * k / model.slices for k in range(1, model.slices)]
+        levels = merged(thresholds, merged(borders, self.stops).tolist())
+        uppers = np.append(levels, levels[-1])
+        with np.errstate(invalid="ignore"):
+            middles = interior(levels, uppers[1:])
+        stops = np.where(np.isin(levels, self.stops), np.searchsorted(self.stops, levels), NONE)
+        return state.Zones(count=len(levels), levels=uppers, middles=middles, stops=stops)
+
+    def threshold_operands(self) -> list[Term]:
+        """The parts of the state on which the thresholds depend."""
+        if self.model.is_discrete:
+            return []
+        compared = [node for node in terms.walk(self.level_terms) if node.op == "compare" and LEVEL in node.reads]
+        nodes = terms.walk(compared, lambda node: LEVEL in node.reads)
+        return [arg for node in nodes for arg in node.args if arg.reads and LEVEL not in arg.reads]
+
+    def _fields(self) -> dict[str, Any]:
+        model, main, watch = self.model, self._main, self.watch
+        flows = (model.inflow, model.outflow, model.variance)
+        fields: dict[str, Any] = {
+            "capacity": model.capacity,
+            "colors": model.colors,
+            "is_discrete": model.is_discrete,
+            "is_ito": model.is_ito,
+            "is_noisy": has_variance(model),
+            "sides_differ": bool(model.colors) or any(LEVEL in flow.reads for flow in flows),
+            "inflow": self._blamed(main, model.inflow, "the inflow must be finite, not {}"),
+            "outflow": self._blamed(main, model.outflow, "the outflow must be finite, not {}"),
+            "variance": self._blamed(main, model.variance, "the variance must be finite, and not negative, but it is {}"),
+            "absorbs_below": self._blamed(main, model.absorbs_below, ""),
+            "absorbs_above": self._blamed(main, model.absorbs_above, ""),
+            "follows_periods": watch.follows_periods,
+            "follows_delays": watch.follows_delays,
+            "checks": list(self.checks),
+            "check_count": len(self.checks),
+            "times": watch.times,
+            "time_count": len(watch.times),
+            "stride": math.inf,
+        }
+        if model.colors:
+            fields["flow_color"] = self._blamed(main, model.flow_color, self._color_message())
+        if operands := self.threshold_operands():
+            # Each engine answers this question itself.
+            fields["zoning"] = main.ask(lambda _: math.nan, list(map(main, operands)))
+            self.zoning_question = len(self.assembler.questions) - 1
+        else:
+            self.zoning_question = NONE
+        if watch.score:
+            listing = Listing(self.assembler, state.SEEN)
+            fields |= {"is_scored": True, "score": listing(watch.score), "on_score": listing.program()}
+        programs = {"on_state": main.program(STATE), "on_place": main.program(PLACE), "on_both": main.program()}
+        return fields | programs | self._columns()
+
+    def _columns(self) -> dict[str, Any]:
+        listing, columns, spells = Listing(self.assembler, state.SEEN), [state.STREAM, state.WEIGHT], []
+        for name, term in self.watch.columns.items():
+            total, _, spell = name.rpartition(" ")
+            if name in COLUMNS:
+                columns.append(COLUMNS[name])
+            elif total in COLUMNS:
+                columns.append(self.assembler.fresh())
+                spells += [columns[-1], COLUMNS[total], int(float(spell))]
+            else:
+                columns.append(listing(term))
+        fields = {"columns": columns, "column_count": len(columns), "spells": spells, "spell_count": len(spells) // 3}
+        return fields | {"on_sample": listing.program()}
+
+    def listeners(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> list[state.Handler]:
+        """For a signal, or for a stop."""
+        if isinstance(signal, Handler):
+            return [self.handlers[signal]]
+        return [made for handler, made in self.handlers.items() if is_about(handler.trigger, signal)]
+
+
+def is_about(event: Event | Term, signal: tuple[Part, frozenset[Label]] | Handler | float) -> bool:
+    if isinstance(event, LevelEvent):
+        return isinstance(signal, float) and bool(is_close(event.level, signal))
+    return isinstance(event, SourceEvent) and isinstance(signal, tuple) and event.matches(*signal)
+
+
+def has_variance(model: Model) -> bool:
+    return any(node.op != "constant" or node.data for node in terms.walk([model.variance]) if not node.args)
+
+
+def _refuse_smooth(model: Model) -> None:
+    for term in () if model.slices or model.is_discrete else model.terms():
+        if LEVEL in term.smooth:
+            raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
+                "rates can't vary smoothly with `level`",
+                "add a `capacity` and `slices 50`, or use `level` only in comparisons",
+            )

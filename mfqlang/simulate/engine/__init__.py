@@ -1,0 +1,14 @@
+"""The event loop, which numba compiles once for all models. A model reaches it as tables and a list of instructions.
+
+native     structures that Python fills in and compiled code reads
+state      those structures: the model's tables, one path, and the engine that runs it
+draws      random numbers
+machine    the instructions that evaluate a model's terms
+observe    what is recorded along a path: samples, periods and delays
+flows      the flows at a level, and their mix on a threshold
+actions    what takes no time: handlers and jumps
+motion     how the level will move next: the rules for thresholds, ends and colors
+diffusion  Brownian steps
+splitting  copies of a path that nears a rare event
+loop       one step, and the loop itself
+"""

@@ -1,0 +1,75 @@
+"""Random numbers, all made from the doubles of a NumPy bit generator."""
+
+from __future__ import annotations
+
+import math
+
+from mfqlang.simulate.engine.native import Row, call, inlined, native
+from mfqlang.simulate.engine.state import Engine, Law
+
+
+@inlined
+def uniform(e: Engine) -> float:
+    return call(e.next_double, e.generator)
+
+
+@inlined
+def exponential(e: Engine) -> float:
+    return -math.log(1.0 - uniform(e))
+
+
+@native
+def normal(e: Engine) -> float:
+    """Box and Muller's method."""
+    return math.sqrt(2 * exponential(e)) * math.cos(2 * math.pi * uniform(e))
+
+
+@native
+def gamma(e: Engine, shape: float) -> float:
+    """Marsaglia and Tsang, "A simple method for generating gamma variables" (2000)."""
+    boost = 1.0
+    if shape < 1:
+        boost, shape = math.exp(-exponential(e) / shape), shape + 1
+    centre = shape - 1 / 3
+    while True:
+        deviate = normal(e)
+        cube = (1 + deviate / math.sqrt(9 * centre)) ** 3
+        if cube > 0 and -exponential(e) < deviate**2 / 2 + centre * (1 - cube + math.log(cube)):
+            return boost * centre * cube
+
+
+@native
+def inverse_gaussian(e: Engine, mean: float, shape: float) -> float:
+    """Michael, Schucany and Haas (1976), with the larger root first so that nothing cancels."""
+    spread = mean * normal(e) ** 2 / (2 * shape)
+    ratio = 1 + spread + math.sqrt(spread) * math.sqrt(spread + 2)
+    return mean / ratio if uniform(e) * (1 + ratio) <= ratio else mean * ratio
+
+
+@inlined
+def pick(e: Engine, first: Row[int], chances: Row[float], row: int) -> int:
+    """An entry of one row of a sparse table, whose chances are summed along each row."""
+    low, high = first[row], first[row + 1] - 1
+    if low < high:
+        share = uniform(e)
+        while low < high:
+            middle = (low + high) // 2
+            if share < chances[middle]:
+                high = middle
+            else:
+                low = middle + 1
+    return low
+
+
+@native
+def next_phase(e: Engine, law: Law, phase: int) -> int:
+    return law.targets[pick(e, law.first, law.chances, phase)]
+
+
+@native
+def rest_of_phases(e: Engine, law: Law, phase: int) -> float:
+    total = 0.0
+    while phase < law.order:
+        total += exponential(e) / law.rates[phase]
+        phase = next_phase(e, law, phase)
+    return total

@@ -1,0 +1,259 @@
+"""One step of a path, and the loop of steps."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path as File
+from typing import cast
+
+import numba
+
+from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal, run_handlers
+from mfqlang.simulate.engine.diffusion import choose_exit, diffuse, leave, longest_step, on_the_way_off
+from mfqlang.simulate.engine.draws import exponential, pick, uniform
+from mfqlang.simulate.engine.flows import locate
+from mfqlang.simulate.engine.machine import fail, is_close, read
+from mfqlang.simulate.engine.motion import settle
+from mfqlang.simulate.engine.native import at_address, inlined, native
+from mfqlang.simulate.engine.observe import (
+    count_signal,
+    end_period,
+    follow_delays,
+    follow_period,
+    record,
+    sample_along,
+    wind,
+)
+from mfqlang.simulate.engine.splitting import resume_parent, split
+from mfqlang.simulate.engine.state import (
+    BAD_VALUE,
+    BROKEN_CHECK,
+    DIFFUSING,
+    DONE,
+    FIXED_REGISTERS,
+    FLOWING,
+    LEAVING,
+    NEEDS_STARTS,
+    NET,
+    NONE,
+    PROBE,
+    RUNNING,
+    SPILL,
+    TIME,
+    Clock,
+    Engine,
+)
+
+# A path on which nothing will ever happen still has to let time pass.
+_IDLE_STEP = 1.0
+_engine_at = at_address(Engine)
+
+
+@native
+def _begin(e: Engine) -> None:
+    """A new run from the next start."""
+    path, registers, first = e.path, e.registers, e.next_start * e.start_width
+    for place in range(e.path_size):
+        e.path_words[place] = 0
+    path.scale, path.weight, path.is_stale = e.starts[first + 1], 1, True
+    registers[PROBE], registers[TIME], registers[NET] = math.nan, 0, 0
+    for place in range(2, e.start_width):
+        registers[FIXED_REGISTERS + place - 2] = e.starts[first + place]
+    level = e.starts[first]
+    if e.colors and level > 0:
+        push(e, 1.0)
+    path.level, path.is_busy = level, level > 0
+    read(e, level, path.top)
+    e.next_start, e.runs, e.events = e.next_start + (not e.has_one_start), e.runs + 1, e.events + 1
+    for place in range(e.stop_count):
+        if e.stops[place].is_goal and is_close(e.stops[place].level, level):
+            reach_goal(e)
+
+
+@inlined
+def _add_rates(e: Engine) -> float:
+    total, registers, sums = 0.0, e.registers, e.rates
+    for place in range(e.clock_count):
+        clock = e.clocks[place]
+        rate = registers[clock.rate] * clock.factor
+        if not 0 <= rate < math.inf:
+            fail(e, BAD_VALUE, clock.rate)
+            rate = 0.0
+        total += rate
+        sums[place] = total
+    return total
+
+
+@inlined
+def _ring(e: Engine, total: float) -> None:
+    share, chosen = uniform(e) * total, 0
+    for place in range(e.clock_count - 1):
+        chosen += share >= e.rates[place]
+    clock: Clock = e.clocks[chosen]
+    registers, clock.rings = e.registers, clock.rings + 1
+    move = pick(e, clock.first, clock.chances, int(registers[clock.state]) if clock.origin == NONE else 0)
+    if clock.signals[move] != NONE:
+        signal = e.signals[clock.signals[move]]
+        if signal.stream_count:
+            count_signal(e, signal, e.path.level)
+        run_handlers(e, signal)
+    if clock.is_counted:
+        registers[clock.state + clock.origin] -= 1
+        registers[clock.state + clock.targets[move]] += 1
+        e.path.is_stale = True
+    elif clock.state != NONE:
+        registers[clock.state] = clock.targets[move]
+        e.path.is_stale = True
+
+
+@native
+def _look(e: Engine) -> None:
+    """The run has come to one of its times."""
+    path = e.path
+    e.registers[SPILL] = max(e.flow.drift, 0.0) if path.level == e.capacity and e.speed == 0 else 0.0
+    record(e, e.first_time_stream + path.looks, 1.0, path.level)
+    path.looks += 1
+    path.is_over = path.looks == e.time_count
+
+
+@native
+def _brownian_step(e: Engine, longest: float) -> None:
+    """A free step ends where the next sample is due, since its level is known only at its ends."""
+    states, sample = e.states, 0.0
+    e.saw_noise = True
+    if e.mode == DIFFUSING:
+        e.path.has_rested, e.push = False, 0
+        diffuse(e, min(longest, longest_step(e), states.countdown))
+        sample = e.after
+    else:
+        sample = on_the_way_off(e)
+        leave(e, longest)
+    states.countdown -= e.elapsed
+    while states.countdown <= 0:
+        record(e, states.number, states.spacing, sample)
+        wind(e, states)
+
+
+@inlined
+def _step(e: Engine) -> None:
+    path, registers, flow = e.path, e.registers, e.flow
+    before = path.level
+    if e.follows_periods and before == 0 and path.is_busy:
+        end_period(e)
+    if not settle(e):
+        return
+    until = math.inf
+    if e.time_count:
+        until = path.scale * e.times[path.looks] - registers[TIME]
+        if until <= 0:
+            _look(e)
+            return
+    total = _add_rates(e)
+    if e.mode == LEAVING:
+        e.total_rate = total
+        choose_exit(e)
+        total = _add_rates(e)
+    for place in range(e.check_count):
+        if registers[e.checks[place]] != 1:
+            fail(e, BROKEN_CHECK, e.checks[place])
+    wait = exponential(e) / total if total > 0 else math.inf
+
+    if e.mode == FLOWING:
+        speed = e.speed
+        bound = e.high if speed > 0 else e.low
+        travel = (bound - before) / speed if speed != 0 else math.inf
+        elapsed = min(wait, travel, until)
+        if e.cut_count:
+            elapsed = min(elapsed, e.stride / abs(speed))
+        if elapsed == math.inf:
+            elapsed = _IDLE_STEP
+        after = bound if elapsed == travel else before + speed * elapsed
+        if speed != 0:
+            after = min(max(after, e.low), e.high)
+        highest = after
+        lost = max(flow.drift, 0.0) * elapsed if before == e.capacity and speed == 0 else 0.0
+        path.has_rested = False
+        e.states.countdown -= elapsed
+        if e.states.countdown <= 0:
+            sample_along(e, before, elapsed)
+    else:
+        _brownian_step(e, min(wait, until))
+        after, elapsed, highest, lost = e.after, e.elapsed, e.highest, e.push
+
+    offered = flow.inflow * elapsed
+    e.time += path.weight * elapsed
+    e.offered += path.weight * offered
+    e.lost += path.weight * lost
+    e.losses += lost > 0
+    e.states.seen += elapsed
+    if min(flow.inflow, flow.outflow) < 0:
+        e.saw_negative_inflow |= flow.inflow < 0
+        e.saw_negative_outflow |= flow.outflow < 0
+    if e.follows_periods:
+        follow_period(e, before, after, highest, elapsed, lost)
+    if e.follows_delays:
+        follow_delays(e, before, after, elapsed, offered - lost)
+    registers[NET] += flow.drift * elapsed
+    registers[TIME] = path.scale * e.times[path.looks] if elapsed == until else registers[TIME] + elapsed
+    path.level, e.events = after, e.events + 1
+    if elapsed > 0:
+        path.instants = 0
+
+    if elapsed == wait:
+        _ring(e, total)
+    elif after != before and (after == e.low or after == e.high):  # noqa: SIM109
+        _meet_threshold(e)
+
+
+@native
+def _meet_threshold(e: Engine) -> None:
+    zones = locate(e)
+    pop_spent(e)
+    if e.path.level == zones.levels[e.path.place] and zones.stops[e.path.place] != NONE:
+        arrive(e, e.stops[zones.stops[e.path.place]])
+
+
+@native
+def _run(e: Engine) -> None:
+    path = e.path
+    e.status = RUNNING
+    while e.status == RUNNING:
+        if e.events >= e.goal and e.depth == 0 and (path.is_over or not e.time_count):
+            e.status = DONE
+        elif e.events >= e.pause:
+            return
+        elif not path.is_over:
+            if e.is_scored:
+                split(e)
+            if path.way != 0:
+                fly(e)
+            else:
+                _step(e)
+        elif e.depth:
+            resume_parent(e)
+        elif e.next_start < e.start_count:
+            _begin(e)
+        else:
+            e.status = NEEDS_STARTS
+        if e.is_traced:
+            return
+
+
+def _compiled() -> Callable[[int], int]:
+    # numba's cache watches only this file, but it also tells apart what a function has captured.
+    sources = b"".join(file.read_bytes() for file in sorted(File(__file__).parent.glob("*.py")))
+    version = int(hashlib.sha256(sources).hexdigest()[:12], 16)
+
+    def run(address: int) -> int:
+        _run(_engine_at(address))
+        return version
+
+    try:
+        return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True, cache=True)(run))
+    except (RuntimeError, OSError):  # no folder for the cache can be written
+        return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True)(run))
+
+
+run = _compiled()

@@ -1,0 +1,283 @@
+"""The structures that the event loop works on.
+
+Every number that a term or a measure can read is in a register. The first registers have fixed meanings. Then come
+the sources' states, the variables, and the constants and results of the instructions.
+"""
+
+from __future__ import annotations
+
+from mfqlang.simulate.engine.native import Row, Struct
+
+# PROBE is the level at which the model's terms were last read: a threshold, or any point in the regime. SEEN is the
+# true level, as measures read it. NET is all that was offered, less all that could have left.
+ZERO, PROBE, TOP, SEEN, INFLOW, OUTFLOW, DRIFT, SPILL, SCORE, TIME, NET, DELAY, IDLE, STREAM, WEIGHT = range(15)
+# The totals of the present busy period.
+DURATION, PEAK, PEAKS, VALLEY, OVERFLOWS, LOST, FULL_TIME = range(15, 22)
+FIXED_REGISTERS = 22
+
+# Why the loop came back. From FAULTY on, the model is at fault, and `Engine.culprit` says where.
+RUNNING, DONE, BUFFER_FULL, NEEDS_STARTS, FAULTY = range(5)
+BAD_VALUE, ENDLESS, BROWNIAN_COLOR, COLOR_RAISES_ITSELF, BROKEN_CHECK, CALLBACK_FAILED = range(FAULTY, FAULTY + 6)
+
+# How the level moves in the next step. The last two are for a threshold with Brownian motion beside it.
+FLOWING, DIFFUSING, LEAVING, RESTING = range(4)
+
+# Kinds of law.
+PHASE_TYPE, GAMMA = range(2)
+NONE = -1
+
+
+class Program(Struct):
+    """Instructions of five words each: the operation, the register of its result, and three operands."""
+
+    code: Row[int]
+    end: int
+
+
+class Law(Struct):
+    """A phase-type law has `order` phases. Its row i holds the next phase, or `order` for the end, and the last row
+    holds the first phase. A law that is a gamma law too has a `shape` and a `rate`."""
+
+    kind: int
+    order: int
+    rates: Row[float]
+    first: Row[int]
+    chances: Row[float]
+    targets: Row[int]
+    shape: float
+    rate: float
+
+
+class Handler(Struct):
+    """`way` is 1 for a jump up, -1 for one down and 0 for none. The other whole numbers are registers."""
+
+    test: Program
+    condition: int
+    act: Program
+    assignments: int
+    variables: Row[int]
+    values: Row[int]
+    lows: Row[float]
+    highs: Row[float]
+    way: float
+    size: int
+    is_random: bool
+    color: int
+
+
+class Stream(Struct):
+    """Something that is sampled about once in every `spacing` of time, of events or of fluid. 0 turns it off."""
+
+    number: int
+    spacing: float
+    countdown: float
+    # How much has gone by, counting each copy of a path in full.
+    seen: float
+
+
+class Signal(Struct):
+    """An event: the handlers that listen to it, and the streams that record it."""
+
+    handlers: Row[Handler]
+    handler_count: int
+    streams: Row[Stream]
+    stream_count: int
+
+
+class Stop(Struct):
+    """A level at which even a jump halts. `is_endless` is set once Brownian motion has left it."""
+
+    level: float
+    signal: Signal
+    is_goal: bool
+    is_endless: bool
+
+
+class Clock(Struct):
+    """It rings at `factor` times the register `rate`, and then makes one of the moves in a row of its table.
+
+    `state` is the first register of the source that moves, if any. One copy keeps its state there, and several
+    keep their counts. `origin` is the state that is left. If it is NONE, the row is that of the copy's state.
+    """
+
+    rate: int
+    factor: float
+    state: int
+    is_counted: bool
+    origin: int
+    first: Row[int]
+    chances: Row[float]
+    targets: Row[int]
+    signals: Row[int]
+    rings: int
+
+
+class Zones(Struct):
+    """The thresholds, which end with the capacity; a point inside each regime; and each threshold's stop, or NONE."""
+
+    count: int
+    levels: Row[float]
+    middles: Row[float]
+    stops: Row[int]
+
+
+class Flow(Struct):
+    inflow: float
+    outflow: float
+    drift: float
+    variance: float
+
+
+class Path(Struct):
+    """With the registers and the used part of the store, this is all that a copy of a path needs.
+
+    The store holds the stack of colors, as (base, color), or else the marked units of fluid.
+    """
+
+    level: float
+    top: float
+    floor: float
+    place: int
+    used: int
+    is_stale: bool
+    has_rested: bool
+    # A jump under way: its direction, and what is left of it, or else its law and its phase.
+    way: float
+    left: float
+    law: int
+    phase: int
+    color: float
+    instants: int
+    # Periods and delays.
+    is_busy: bool
+    is_whole: bool
+    is_full: bool
+    last_way: float
+    drained: float
+    # A run from the start looks at the state at `scale` times each of the engine's times.
+    is_over: bool
+    looks: int
+    scale: float
+    # Splitting: the path has passed `rung` cuts, and ends once it has passed fewer than `ticket`.
+    rung: int
+    ticket: int
+    weight: float
+
+
+class Engine(Struct):
+    path: Path
+    registers: Row[float]
+    register_count: int
+    store: Row[float]
+    store_size: int
+    next_double: int
+    generator: int
+
+    # The model. The programs bring up to date what reads the state, what reads the level or `top`, or both.
+    capacity: float
+    colors: int
+    is_discrete: bool
+    is_noisy: bool
+    is_ito: bool
+    sides_differ: bool
+    on_state: Program
+    on_place: Program
+    on_both: Program
+    tables: Row[float]
+    lists: Row[int]
+    clocks: Row[Clock]
+    clock_count: int
+    signals: Row[Signal]
+    stops: Row[Stop]
+    stop_count: int
+    laws: Row[Law]
+    zonings: Row[Zones]
+    checks: Row[int]
+    check_count: int
+    spells: Row[int]
+    spell_count: int
+    # Registers. `zoning` picks the thresholds, which may depend on the state.
+    inflow: int
+    outflow: int
+    variance: int
+    flow_color: int
+    absorbs_below: int
+    absorbs_above: int
+    zoning: int
+
+    # What only Python can evaluate: the function that asks it, and the answers so far, by hash.
+    ask: int
+    bits: Row[int]
+    known_hashes: Row[int]
+    known_values: Row[float]
+
+    # The step under way.
+    mode: int
+    speed: float
+    low: float
+    high: float
+    flow: Flow
+    below: Flow
+    above: Flow
+    total_rate: float
+    rates: Row[float]
+    after: float
+    highest: float
+    elapsed: float
+    push: float
+
+    # Runs from the start. Each start is a level, a scale and the state's registers.
+    times: Row[float]
+    time_count: int
+    first_time_stream: int
+    arrival_stream: int
+    starts: Row[float]
+    start_width: int
+    start_count: int
+    next_start: int
+    has_one_start: bool
+
+    # What is recorded. The buffer has a row for each of the `columns`, which are registers.
+    states: Stream
+    busy: Stream
+    idle: Stream
+    delays: Stream
+    follows_periods: bool
+    follows_delays: bool
+    on_sample: Program
+    columns: Row[int]
+    column_count: int
+    buffer: Row[float]
+    buffer_size: int
+    samples: int
+    # Weighted totals, and what has been seen.
+    time: float
+    offered: float
+    lost: float
+    runs: int
+    losses: int
+    saw_negative_inflow: bool
+    saw_negative_outflow: bool
+    saw_noise: bool
+
+    # Splitting. `stride` is the furthest that the level may move between two looks at the score.
+    is_scored: bool
+    on_score: Program
+    score: int
+    cuts: Row[float]
+    cut_count: int
+    stride: float
+    path_words: Row[float]
+    path_size: int
+    saved: Row[float]
+    depth: int
+
+    events: int
+    # The loop comes back at `pause`, and at `goal` once no copy of the path and no run is under way.
+    goal: int
+    # Then the loop comes back after each step, and each part of a jump.
+    is_traced: bool
+    pause: int
+    status: int
+    culprit: int
+    fault_registers: Row[float]

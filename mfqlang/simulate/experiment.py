@@ -1,0 +1,244 @@
+"""One experiment answers the measures of one model that the same paths can serve.
+
+A first look shows which measures rest on rare events. The others share plain paths. The rare ones are grouped by
+their aim, and each group gets paths that split toward it.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from mfqlang.diagnostics import Diagnostic, ModelError
+from mfqlang.ir import terms
+from mfqlang.ir.measure import Horizon
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import Array, Estimate
+from mfqlang.ir.terms import LEVEL
+from mfqlang.simulate import cuts
+from mfqlang.simulate.batches import Batches, Summer
+from mfqlang.simulate.blueprint import Watch
+from mfqlang.simulate.budget import Meter
+from mfqlang.simulate.crew import Crew, Look, Overrun
+from mfqlang.simulate.readings import Reading
+from mfqlang.simulate.survey import fingerprint
+from mfqlang.simulate.samples import STATES, Samples, effective_count
+from mfqlang.simulate.scores import Aim, Aims, Forecast, features
+from mfqlang.simulate.tallies import MORE_TIME, Tally, Warn
+
+# The shares of the work that go to the first look, and to the forecast. Each has a least and a most number of events.
+_LOOK, _LOOK_EVENTS = 0.08, (400, 8_000_000)
+_FORECAST, _FORECAST_EVENTS = 0.02, (2_000, 1_000_000)
+# Splitting pays if fewer samples than this share matter, unless plain paths would still see this many events' worth.
+_RARE_SHARE, _PLENTY = 1e-3, 200_000
+# Adding up a sample takes about as long as this many events, for each measure.
+_SAMPLE_COST = 1.0
+# A run may go on for this many times the whole budget, or for this many events, to finish what it has begun.
+_LONGEST_OVERRUN, _ALWAYS_ALLOWED = 1.0, 1_000_000
+# A run stops a little below the precision that was asked for, because it tends to stop when the error looks small.
+_MARGIN = 0.9
+
+
+class Experiment(ABC):
+    horizon: Horizon = 1.0
+
+    def __init__(self, model: Model, readings: Sequence[Reading], seed: np.random.SeedSequence, meter: Meter) -> None:
+        self.model, self.readings, self.meter, self._seed = model, readings, meter, seed
+        self.random = np.random.default_rng(self.new_seed())
+        self.crews: list[Crew] = []
+
+    def new_seed(self) -> np.random.SeedSequence:
+        return self._seed.spawn(1)[0]
+
+    @abstractmethod
+    def watch(self, readings: Sequence[Reading]) -> Watch: ...
+
+    @abstractmethod
+    def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate: ...
+
+    def new_crew(self, watch: Watch) -> Crew:
+        level = {LEVEL: terms.leaf(LEVEL, self.model.site)}
+        crew = Crew(self.model, replace(watch, columns=watch.columns | level), self.new_seed(), self.horizon)
+        if self.crews and not watch.times and not self.crews[0].blueprint.watch.times:
+            crew.follow(self.crews[0])
+        self.crews.append(crew)
+        return crew
+
+    def samples_for(self, reading: Reading, look: Look) -> Samples:
+        """What a reading's tally is set up on."""
+        return look.samples[-1 if reading.stream is None else reading.stream]
+
+    def stakes(self, reading: Reading, look: Look) -> tuple[Array, Samples]:
+        """The samples that the reading rests on, and how much on each."""
+        if reading.stream is None:
+            states = look.samples[STATES]
+            if look.losses < 40 and reading.measure.kind == "loss_ratio":
+                return np.zeros(len(states)), states
+            # Fluid is lost at about the highest levels.
+            levels = states.columns[LEVEL]
+            return states.weights * (levels >= np.sort(levels)[-min(100, len(levels)) :].min(initial=np.inf)), states
+        found = reading.with_rivals(self.samples_for(reading, look), self.random)
+        return reading.tally(found, self.random).stakes(found)
+
+    def share_that_matters(self, reading: Reading, look: Look, crew: Crew) -> float:
+        """Of the events, or of the runs."""
+        if reading.stream is None:
+            return look.losses / look.events if reading.measure.kind == "loss_ratio" else 1.0
+        share = effective_count(self.stakes(reading, look)[0]) / max(len(look.samples[reading.stream]), 1)
+        is_counted = reading.measure.event is not None or reading.measure.family in ("busy", "idle")
+        return share * (min(crew.paces[reading.stream], 1.0) if is_counted and not look.runs else 1.0)
+
+    def aim(self, reading: Reading, aims: Aims, look: Look) -> Aim | None:
+        found = reading.with_rivals(self.samples_for(reading, look), self.random)
+        sums = reading.tally(found, self.random).sums(found)
+        return aims.of(reading.measure, reading.measure.kind == "prob" and sums[0] > sums[1])
+
+    def summer(self, reading: Reading, tally: Tally, crew: Crew) -> tuple[int, Summer]:
+        def summed(path: int, found: dict[int, Samples]) -> Array | None:
+            if reading.stream not in found:
+                return None
+            return tally.sums(reading.with_rivals(found[reading.stream], crew.walkers[path].random))
+
+        return tally.size, summed
+
+    @contextmanager
+    def sparing_the_others(self, reading: Reading) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as problem:
+            reading.failure = reading.failure or problem
+
+    def run(self, warn: Warn) -> None:
+        """Leaves each reading with a value or a failure."""
+        try:
+            with np.errstate(all="ignore"):
+                self._run()
+        except Overrun:
+            message = "a run, or the copies of a path that was split, could not be finished within the budget"
+            for reading in self.readings:
+                if reading.value is None:
+                    reading.failure = reading.failure or reading.measure.site.error(message, MORE_TIME)
+        finally:
+            for found in (found for crew in self.crews for walker in crew.walkers for found in walker.warnings):
+                warn(found)
+
+    @property
+    def most(self) -> float:
+        return max(_LONGEST_OVERRUN * self.meter.events_in(1.0), _ALWAYS_ALLOWED)
+
+    def first_look(self) -> tuple[Crew, Look]:
+        """It grows, since each stage tells the next how often to take samples, and how fast the loop is."""
+        crew, meter = self.new_crew(self.watch(self.readings)), self.meter
+        streams = {STATES, *(reading.stream for reading in self.readings if reading.stream is not None)}
+        events, (least, most) = _LOOK_EVENTS[0], _LOOK_EVENTS
+        crew.advance(events // 4, meter, lambda *_: None, self.most)
+        while True:
+            wanted = min(max(meter.events_in(_LOOK), least), most)
+            events = wanted if wanted < 30 * events else 10 * events
+            crew.sample(streams, max(1.0, events / 200_000))
+            look = crew.look(events, meter, self.most)
+            if events == wanted:
+                crew.sample(streams, 1.0)
+                return crew, look
+
+    def _is_rare(self, reading: Reading, look: Look, crew: Crew) -> bool:
+        share, precision = self.share_that_matters(reading, look, crew), self.meter.budget.precision
+        planned = self.meter.events_in(1.0) * (look.runs / look.events if look.runs else 1.0)
+        if look.runs and share * planned < 100:
+            return share < 30 * _RARE_SHARE
+        return share < _RARE_SHARE and (precision is not None or share * planned < _PLENTY)
+
+    def _run(self) -> None:
+        crew, look = self.first_look()
+        aims = Aims(self.model, look.samples[STATES])
+        groups: dict[str, tuple[Aim | None, list[Reading]]] = {}
+        for reading in self.readings:
+            with self.sparing_the_others(reading):
+                aim = self.aim(reading, aims, look) if self._is_rare(reading, look, crew) else None
+                known, members = groups.get(key := fingerprint(aim.term) if aim else "", (aim, []))
+                farthest = max(known, aim, key=lambda each: each.distance) if known and aim else None
+                groups[key] = farthest, [*members, reading]
+        forecast = self._forecast() if any(aim and LEVEL in aim.term.reads for aim, _ in groups.values()) else None
+        for place, (aim, members) in enumerate(groups.values()):
+            meter = self.meter.part(len(groups) - place)
+            if aim is None:
+                self._measure(crew, members, look, meter, 1.0)
+            else:
+                self._measure_rare(aim, forecast, members, look, meter)
+            self.meter.events += meter.events
+
+    def _forecast(self) -> Forecast:
+        site, meter = self.model.site, self.meter
+        columns = features(self.model) | {name: terms.leaf(name, site) for name in ("time", "net")}
+        crew = self.new_crew(Watch(columns))
+        events = min(max(meter.events_in(_FORECAST), _FORECAST_EVENTS[0]), _FORECAST_EVENTS[1])
+        crew.advance(events // 8, meter, lambda *_: None)
+        gap = max(2.0, events * max(1, len(columns) / 20) / 200_000)
+        crew.sample({STATES}, gap)
+        forecast = Forecast(self.model, crew.look(events, meter).samples[STATES])
+        forecast.movement /= 2 * gap
+        return forecast
+
+    def _measure_rare(self, aim: Aim, forecast: Forecast | None, readings: list[Reading], first: Look, meter: Meter) -> None:
+        watch, reads_level = self.watch(readings), LEVEL in aim.term.reads
+        score = forecast.score(aim) if forecast else aim.term
+        crew = self.new_crew(replace(watch, columns=watch.columns | {"score": score}, score=score))
+
+        def depth(look: Look) -> float | None:
+            scores = []
+            for reading in readings:
+                with self.sparing_the_others(reading):
+                    scores.append(cuts.usual_score(*self.stakes(reading, look)))
+            return None if None in scores else max((score for score in scores if score is not None), default=-math.inf)
+
+        streams = {reading.stream for reading in readings if reading.stream is not None}
+        movement = forecast.movement if forecast and reads_level else math.inf
+        look, reached = cuts.learn(crew, streams, depth, movement, meter)
+        self._measure(crew, readings, look or first, meter, reached)
+
+    def _measure(self, crew: Crew, readings: list[Reading], look: Look, meter: Meter, reached: float) -> None:
+        """`reached` is the probability of the rarest region that the paths often visit."""
+        tallies: dict[Reading, Tally] = {}
+        for reading in readings:
+            with self.sparing_the_others(reading):
+                tallies[reading] = reading.tally(self.samples_for(reading, look), self.random)
+        streams = [reading.stream for reading in tallies if reading.stream is not None]
+        # A short run can afford to keep all its samples.
+        gap = min((3 if reached < 1 else 5) + _SAMPLE_COST * len(streams), max(1.0, meter.events_in(1.0) / 500_000))
+        crew.sample(streams, gap)
+        batches = Batches(crew, [self.summer(reading, tally, crew) for reading, tally in tallies.items()])
+
+        def estimates(keep: Callable[[Reading, Estimate, list[Diagnostic]], None]) -> None:
+            for place, (reading, tally) in enumerate(tallies.items()):
+                with self.sparing_the_others(reading):
+                    if place in batches.failures:
+                        raise batches.failures[place]
+                    sums, found = batches.sums(place), list[Diagnostic]()
+                    runs = int(crew.total("runs").sum()) if crew.blueprint.watch.times else 0
+                    tally.unseen = min(3 / max(runs, sums[..., 0].size), reached)
+                    keep(reading, self.estimate(reading, tally, sums, batches.totals(), found.append), found)
+
+        def is_precise() -> bool:
+            shares: list[float] = []
+            failed = [reading for reading in tallies if reading.failure]
+            estimates(lambda _, value, __: shares.append(value.error / abs(value) if value else math.inf))
+            for reading in tallies:
+                if reading.failure and reading not in failed:  # it may only have seen too little so far
+                    reading.failure = None
+                    shares.append(math.inf)
+            # What is still unseen after several times the planned work may well be impossible.
+            is_hopeless = meter.events > 4 * meter.events_in(1.0)
+            precision = _MARGIN * (meter.budget.precision or 0.0)
+            return all(not share > precision or (is_hopeless and share == math.inf) for share in shares)
+
+        def finish(reading: Reading, value: Estimate, warnings: list[Diagnostic]) -> None:
+            reading.warnings += warnings
+            reading.finish(value)
+
+        batches.run(meter, self.most, is_precise)
+        estimates(finish)

@@ -1,0 +1,199 @@
+"""First passages: independent runs from the start, each cut off at a time that a first look chooses.
+
+What the runs that were cut off would have done is inferred in one of three ways:
+
+- If the level is moving away for good, they never arrive.
+- If arrivals have settled to a constant hazard, the rest of the time is exponential. That is how a mean of 1e9 is
+  found without waiting so long.
+- Otherwise the interval covers both that they arrive at once and that they never do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mfqlang.ir import terms
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import Array, Estimate, is_close
+from mfqlang.ir.terms import LEVEL
+from mfqlang.simulate.batches import Summer
+from mfqlang.simulate.blueprint import Watch
+from mfqlang.simulate.budget import Meter
+from mfqlang.simulate.crew import PATHS, Crew, Look
+from mfqlang.simulate.experiment import Experiment
+from mfqlang.simulate.intervals import ratio
+from mfqlang.simulate.readings import Reading
+from mfqlang.simulate.samples import ARRIVALS, FIRST_EVENT, PATH, STATES, WEIGHT, Samples, effective_count
+from mfqlang.simulate.scores import Aim, Aims
+from mfqlang.simulate.tallies import FEWEST_BATCHES, MORE_TIME, Tally, Warn
+
+_CUT_OFF = FIRST_EVENT
+# The cut-off grows by this factor at a time, until a run takes this share of the work.
+_GROWTH, _LONGEST_RUN = 3.0, 1 / 400
+_TRIAL_RUNS, _FIRST_EVENTS = 200, 20
+# A level that is this many times σ²/drift away, beyond twice the first distance, comes back once in e²⁰ times.
+_FAR = 10.0
+# The exponential rest of a time is laid out on these multiples of its mean.
+_MULTIPLES = np.append(0, np.geomspace(1e-16, 60, 12_000))
+# Two hazards that differ by less than this share count as one.
+_SAME_HAZARD = 0.05
+
+
+class Passage(Experiment):
+    def __init__(self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter) -> None:
+        self._quantity = quantity = measures[0].quantities[0]
+        goal, start = quantity.argument or 0.0, model.start_level
+        if model.is_discrete and isinstance(start, float) and not is_close(goal, round(goal)):
+            goal = float(math.ceil(goal) if goal > start else math.floor(goal))
+        self._goal, self._cut, self._escapes = goal, math.inf, False
+        self._needed = {measure: self._needed_time(measure) for measure in measures}
+        time = terms.leaf("time", model.site, is_continuous=True)
+        readings = []
+        for measure in measures:
+            leaves = {node: time for node in terms.walk(measure.terms) if node.op == "leaf"}
+            readings.append(Reading(model, measure.with_replaced(leaves), ARRIVALS))
+            self._needed[readings[-1].measure] = self._needed[measure]
+        super().__init__(model, readings, seed, meter)
+
+    def _needed_time(self, measure: Measure) -> float:
+        """Past this, one time is as good as another to the measure."""
+        bounds = [0.0]
+        for node in terms.walk(measure.terms):
+            if node.op in ("compare", "race"):
+                is_plain = node.op == "compare" and {arg.op for arg in node.args} == {"leaf", "constant"}
+                bounds.append(next(arg.data for arg in node.args if arg.op == "constant") if is_plain else math.inf)
+        if measure.kind == "density" and measure.subject and measure.subject.op == "leaf":
+            return float(max(*bounds, 3 * measure.argument or math.inf))
+        return math.inf if measure.is_smooth_in(self._quantity) else float(max(bounds))
+
+    def watch(self, readings: Sequence[Reading]) -> Watch:
+        return Watch({"time": terms.leaf("time", self.model.site)}, times=[self._cut], goal=self._goal)
+
+    def first_look(self) -> tuple[Crew, Look]:
+        meter, needed = self.meter, max(self._needed.values()) * (1 + 1e-9) + 1e-300
+        free = Crew(self.model, Watch({}), self.new_seed())
+        free.advance(_FIRST_EVENTS * PATHS, meter, lambda *_: None)
+        self._cut = min(float(np.median(free.total("time"))) or 1.0, needed)
+        self._start = self._start_level()
+        events = _TRIAL_RUNS * _FIRST_EVENTS
+        while self._cut < needed:
+            watch = self.watch(())
+            trial = Crew(self.model, replace(watch, columns=watch.columns | {LEVEL: watch.columns["time"]}), self.new_seed())
+            look = trial.look(min(events, max(meter.events_in(0.03), 100)), meter, self.most)
+            left, each = look.samples[_CUT_OFF], look.events / look.runs
+            if not len(left):
+                self._cut = min(1e3 * self._cut, needed)
+                break
+            self._escapes = self._is_far(left)
+            is_long = _GROWTH * each * look.runs / len(left) > max(meter.events_in(_LONGEST_RUN), 10 * _FIRST_EVENTS)
+            if self._escapes or (is_long and len(left) > look.runs / 50) or self._cut > 1e290:
+                break
+            self._cut, events = min(_GROWTH * self._cut, needed), int(_GROWTH * _TRIAL_RUNS * each)
+        return super().first_look()
+
+    def _start_level(self) -> float:
+        start = self.model.start_level
+        return start if isinstance(start, float) else start.mean
+
+    def _is_far(self, left: Samples) -> bool:
+        levels = left.columns[LEVEL]
+        gained = levels - max(self._start, self._goal)
+        if self.model.capacity < math.inf or len(left) < 10 or gained.mean() <= 0:
+            return False
+        return bool(gained.min() > 2 * abs(self._start - self._goal) + _FAR * gained.var() / gained.mean())
+
+    def _is_open(self, reading: Reading) -> bool:
+        """Whether it matters when the runs that were cut off would have arrived."""
+        return self._needed[reading.measure] > self._cut and not self._escapes
+
+    def _rest(self, hazard: float, weight: float) -> Samples:
+        """The runs that were cut off, as samples, if they arrive at this hazard."""
+        times, weights = np.array([math.inf if hazard == 0 else self._cut]), np.ones(1)
+        if 0 < hazard < math.inf:
+            weights = np.exp(-_MULTIPLES[:-1]) * -np.expm1(-np.diff(_MULTIPLES))
+            times = self._cut + (_MULTIPLES[:-1] + _MULTIPLES[1:]) / 2 / hazard
+        return Samples({"time": times, WEIGHT: weight * weights, PATH: np.zeros(len(times))})
+
+    def samples_for(self, reading: Reading, look: Look) -> Samples:
+        arrived, left = look.samples[ARRIVALS], look.samples[_CUT_OFF].weights.sum()
+        late, exposure = self._hazard_sums(arrived, left)[2:4]
+        rest = self._rest(late / exposure if exposure and self._is_open(reading) else 0.0, left)
+        return Samples.joined([rest, arrived])
+
+    def stakes(self, reading: Reading, look: Look) -> tuple[Array, Samples]:
+        arrived = look.samples[ARRIVALS]
+        return arrived.weights * (arrived.columns["time"] > self._cut / 4 if self._is_open(reading) else 1.0), arrived
+
+    def share_that_matters(self, reading: Reading, look: Look, crew: Crew) -> float:
+        if len(look.samples[_CUT_OFF]) < look.runs / 50:
+            return 1.0
+        return effective_count(self.stakes(reading, look)[0]) / look.runs
+
+    def aim(self, reading: Reading, aims: Aims, look: Look) -> Aim | None:
+        levels = look.samples[_CUT_OFF if len(look.samples[_CUT_OFF]) else STATES].columns[LEVEL]
+        aim = aims.toward(self._goal, 1 if len(levels) and self._goal > np.median(levels) else -1)
+        return aim and (aim._replace(distance=abs(self._goal - self._start)) if self._escapes else aim)
+
+    def _hazard_sums(self, arrived: Samples, left: float) -> Array:
+        """Arrivals and time at risk in the second quarter and in the second half; then the runs left, and all."""
+        times, weights, sums = arrived.columns["time"], arrived.weights, []
+        for low, high in ((self._cut / 4, self._cut / 2), (self._cut / 2, self._cut)):
+            sums += [weights @ ((times > low) & (times <= high))]
+            sums += [weights @ (np.clip(times, low, high) - low) + left * (high - low)]
+        return np.array([*sums, left, left + weights.sum()])
+
+    def summer(self, reading: Reading, tally: Tally, crew: Crew) -> tuple[int, Summer]:
+        """The tally's sums, the same for the late arrivals alone, and the sums of the hazard."""
+        nobody = Samples({"time": np.zeros(0), WEIGHT: np.zeros(0)})
+
+        def summed(path: int, found: dict[int, Samples]) -> Array:
+            arrived = reading.with_rivals(found.get(ARRIVALS, nobody), crew.walkers[path].random)
+            late = arrived.only(arrived.columns["time"] > self._cut / 2)
+            hazard = self._hazard_sums(arrived, found.get(_CUT_OFF, nobody).weights.sum())
+            return np.concatenate([tally.sums(arrived), tally.sums(late), hazard])
+
+        return 2 * tally.size + 6, summed
+
+    def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
+        own, late = sums[..., : tally.size], sums[..., tally.size : -6]
+        early_count, early_time, late_count, late_time, left, runs = np.moveaxis(sums[..., -6:], -1, 0)
+        site, share = reading.measure.site, left.sum() / runs.sum()
+
+        def with_rest(hazard: float, more: Array | float = 0.0, say: Warn = lambda _: None) -> Estimate:
+            rest = tally.sums(reading.with_rivals(self._rest(hazard, 1.0), self.random))
+            return tally.estimate(own + more + np.where(left[..., None] > 0, left[..., None] * rest, 0.0), say)
+
+        if not share:
+            return tally.estimate(own, warn)
+        if self._needed[reading.measure] <= self._cut:
+            return with_rest(0.0, say=warn)
+        has_died_out = (runs - left).any() and not late_count.any()
+        if self._escapes or has_died_out:
+            if not self._escapes:
+                warn(site.warning(f"{share:.1%} of the runs are taken never to arrive, as arrivals had died out"))
+            found = with_rest(0.0, say=warn)
+            # We allow for as many arrivals after the cut-off as twice those in the second half before it.
+            return Estimate(found, found.error + _gap(with_rest(0.0, 2 * late), found))
+        if np.count_nonzero(early_count + late_count) >= FEWEST_BATCHES:
+            first, second = ratio(early_count, early_time), ratio(late_count, late_time)
+            if abs(first - second) <= 1.5 * math.hypot(first.error, second.error) + _SAME_HAZARD * second:
+                hazard = ratio(early_count + late_count, early_time + late_time)
+                found, factor = with_rest(hazard, say=warn), 1 + (hazard.error + abs(hazard - second) / 2) / hazard
+                spread = max(_gap(with_rest(hazard * scale), found) for scale in (factor, 1 / factor))
+                return Estimate(found, math.hypot(found.error, spread))
+        soon, never = (with_rest(hazard) for hazard in (math.inf, 0.0)) if share < 1 else (Estimate(0), Estimate(math.inf))
+        if math.isinf(never) and never != soon:
+            raise site.error(f"`{self._quantity}` was too long to see in {share:.0%} of the runs", MORE_TIME)
+        if _gap(soon, never) > soon.error:
+            message = f"{share:.0%} of the runs were cut short, and the interval covers all that they might do"
+            warn(site.warning(message, MORE_TIME))
+        return Estimate((soon + never) / 2, _gap(soon, never) / 2 + max(soon.error, never.error))
+
+
+def _gap(first: float, second: float) -> float:
+    return 0.0 if first == second else abs(first - second)

@@ -1,0 +1,81 @@
+"""What a file's queries will ask, found by a dry run, so that measures can share experiments and the budget."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from mfqlang.ir import terms
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model
+from mfqlang.ir.site import Site
+from mfqlang.ir.terms import Term
+
+# The measures of each model and kind of experiment. Models and measures go by their fingerprints.
+Agenda = dict[tuple[str, str], dict[str, Measure]]
+
+
+def fingerprint(thing: Any) -> str:
+    """The same for two models, measures or terms that were elaborated apart from the same text and values."""
+    known: dict[Term, str] = {}
+
+    def text(part: Any) -> str:
+        if isinstance(part, Term):
+            for node in terms.walk([part], lambda node: node not in known):
+                data = (node.site.span.start, node.site.span.end) if node.op in ("deferred", "fault") else node.data
+                known[node] = digest(f"{node.op}({text(data)};{','.join(known[arg] for arg in node.args)})")
+            return known[part]
+        if isinstance(part, np.ndarray):
+            return digest(f"{part.shape}{part.tobytes().hex()}")
+        if isinstance(part, Site):
+            return ""
+        if is_dataclass(part):
+            part = [getattr(part, field.name) for field in fields(part)]
+        if isinstance(part, dict | frozenset):
+            return str(sorted(map(text, part.items() if isinstance(part, dict) else part)))
+        return f"[{','.join(map(text, part))}]" if isinstance(part, list | tuple) else repr(part)
+
+    def digest(words: str) -> str:
+        return hashlib.blake2b(words.encode(), digest_size=10).hexdigest()
+
+    return digest(text(thing))
+
+
+def experiment_of(measure: Measure) -> str:
+    if measure.family.startswith("time_to"):
+        return measure.family
+    if measure.time is None:
+        return "long run"
+    return "fixed times" if isinstance(measure.time, float) else f"horizon {fingerprint(measure.time)}"
+
+
+class Survey:
+    """Stands in for a simulator. It answers with made-up numbers near `guess`."""
+
+    def __init__(self, guess: float) -> None:
+        self.agenda: Agenda = defaultdict(dict)
+        self._guess, self._count = guess, 0
+        self._names: dict[Model, str] = {}
+
+    def __call__(self, model: Model, measure: Measure) -> float:
+        if model not in self._names:
+            self._names = {model: fingerprint(model)}
+        self.agenda[self._names[model], experiment_of(measure)][fingerprint(measure)] = measure
+        self._count += 1
+        return self._guess + 0.4 / (1 + self._count)
+
+
+def common_agenda(first: Agenda, second: Agenda) -> tuple[Agenda, int]:
+    """What two dry runs with different guesses both asked, and the number of experiments.
+
+    The other measures depend on earlier estimates, so each will need an experiment of its own.
+    """
+    common = {
+        key: {name: measure for name, measure in measures.items() if name in second.get(key, ())}
+        for key, measures in first.items()
+    }
+    return common, sum(bool(common[key]) + len(first[key]) - len(common[key]) for key in first)

@@ -1,0 +1,224 @@
+"""One engine with its path: it runs the loop, answers its questions, and turns its faults into errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from threading import Lock
+from typing import NoReturn
+
+import numpy as np
+
+from mfqlang.diagnostics import Diagnostic, ModelError
+from mfqlang.ir.grid import Grid
+from mfqlang.ir.measure import Horizon
+from mfqlang.ir.model import Handler, Label, LevelEvent, Part
+from mfqlang.ir.pieces import breakpoints
+from mfqlang.ir.scalars import Array, show
+from mfqlang.ir.terms import LEVEL, TOP
+from mfqlang.simulate import samples
+from mfqlang.simulate.blueprint import Blueprint, is_about, law_table
+from mfqlang.simulate.draws import draw
+from mfqlang.simulate.engine import loop, machine, observe, state
+from mfqlang.simulate.engine.native import Callback, address_of
+from mfqlang.simulate.samples import REACHED, WEIGHT, Samples, values_of
+from mfqlang.simulate.start import Starts, is_fixed
+
+# A buffer of this many samples stays in the processor's cache while they are added up.
+_BUFFER_SIZE = 16_384
+_FIRST_STARTS, _MOST_STARTS = 64, 16_384
+# The loop comes back this often, so that an interrupt is seen.
+_EVENTS_BETWEEN_PAUSES = 1_000_000
+# Questions may add to the tables that a model's engines share.
+_asking = Lock()
+
+
+class Walker:
+    """`horizon` is the law of the scale of each run's times."""
+
+    def __init__(
+        self, blueprint: Blueprint, starts: Starts, seed: np.random.SeedSequence, horizon: Horizon = 1.0
+    ) -> None:
+        self._blueprint, self._starts, self._horizon = blueprint, starts, horizon
+        model, assembler, watch = blueprint.model, blueprint.assembler, blueprint.watch
+        self._bits, self.random = np.random.SFC64(seed.spawn(1)[0]), np.random.default_rng(seed)
+        self.warnings: list[Diagnostic] = []
+        self._failure: BaseException | None = None
+        self._answers: dict[tuple[float, ...], float] = {}
+        self._callback = Callback(self._answer)
+        self._names = ["stream", WEIGHT, *watch.columns]
+        self.streams = [
+            state.Stream(number=number, countdown=math.inf) for number in range(samples.FIRST_EVENT + len(watch.events))
+        ]
+        self.path = state.Path(is_over=True)
+        self.registers = np.array(assembler.values)
+        store_size = 2 * model.colors + observe.MARK * observe.MOST_MARKS * watch.follows_delays
+        self.engine = engine = state.Engine(**blueprint.fields)
+        engine.set(path=self.path, path_words=self.path.words().view(float), path_size=len(self.path.fields))
+        engine.set(registers=self.registers, bits=self.registers.view(np.int64), register_count=len(self.registers))
+        engine.set(store=np.zeros(store_size), store_size=store_size, fault_registers=self.registers.copy())
+        engine.set(next_double=address_of(self._bits.ctypes.next_double), generator=self._bits.ctypes.state_address)
+        engine.set(tables=assembler.tables, lists=assembler.lists, laws=[], zonings=[], ask=address_of(self._callback))
+        known = machine.KNOWN_ANSWERS if assembler.questions else 0
+        engine.set(known_hashes=np.zeros(known), known_values=np.zeros(known))
+        engine.set(flow=state.Flow(), below=state.Flow(), above=state.Flow())
+        self.clocks = [state.Clock(**fields) for _, fields in blueprint.clocks]
+        engine.set(clocks=self.clocks, clock_count=len(self.clocks), rates=np.zeros(len(self.clocks)))
+        self.stops = [
+            state.Stop(level=level, signal=self._signal(level), is_goal=level == self._goal()) for level in blueprint.stops
+        ]
+        engine.set(signals=map(self._signal, blueprint.signals), stops=self.stops, stop_count=len(self.stops))
+        named = {"states": samples.STATES, "busy": samples.BUSY, "idle": samples.IDLE, "delays": samples.DELAYS}
+        engine.set(**{name: self.streams[number] for name, number in named.items()})
+        engine.set(arrival_stream=samples.ARRIVALS, first_time_stream=len(self.streams))
+        engine.set(buffer=np.empty((len(self._names), _BUFFER_SIZE)), buffer_size=_BUFFER_SIZE)
+        self._add_laws()
+        if blueprint.zoning_question == state.NONE:
+            self._add_zoning()
+
+    def _goal(self) -> float | None:
+        goal = self._blueprint.watch.goal
+        return None if goal is None else min(self._blueprint.stops, key=lambda level: abs(level - goal))
+
+    def _signal(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> state.Signal:
+        handlers, events = self._blueprint.listeners(signal), self._blueprint.watch.events
+        streams = [self.streams[samples.FIRST_EVENT + k] for k, event in enumerate(events) if is_about(event, signal)]
+        return state.Signal(handlers=handlers, handler_count=len(handlers), streams=streams, stream_count=len(streams))
+
+    def grid(self, registers: Array) -> Grid:
+        """The state that these registers hold."""
+        assembler, parts = self._blueprint.assembler, []
+        for part, first in zip(assembler.model.parts, assembler.first, strict=True):
+            own = registers[first] if part.copies == 1 else registers[first : first + len(part.chain.states)]
+            parts.append(np.asarray(own, int)[None, None])
+        places = assembler.leaves | {LEVEL: state.PROBE, TOP: state.TOP}
+        return Grid({name: np.array([[registers[place]]]) for name, place in places.items()}, parts, assembler.laws)
+
+    def _add_laws(self) -> None:
+        laws, entries = self.engine.array("laws"), self._blueprint.assembler.laws.entries
+        if len(laws) < len(entries):
+            self.engine.set(laws=[*laws, *map(law_table, entries[len(laws) :])])
+
+    def _add_zoning(self) -> float:
+        blueprint, known = self._blueprint, self.engine.array("zonings")
+        model, found = blueprint.model, np.zeros(0)
+        if not model.is_discrete:
+            found = breakpoints(blueprint.level_terms, LEVEL, self.grid(self.registers), model.capacity)
+        self.engine.set(zonings=[*known, blueprint.zones(found.tolist())])
+        return float(len(known))
+
+    def _answer(self, number: int) -> float:
+        """Called from the loop, through which no exception can pass."""
+        try:
+            question = self._blueprint.assembler.questions[number]
+            values = self.registers[question.registers].tolist()
+            key = (number, *values)
+            with _asking, np.errstate(all="ignore"):
+                if key not in self._answers:
+                    is_zoning = number == self._blueprint.zoning_question
+                    self._answers[key] = self._add_zoning() if is_zoning else question.answer(values)
+                    self._add_laws()
+            return self._answers[key]
+        except BaseException as problem:
+            self._failure, self.engine.status = problem, state.CALLBACK_FAILED
+            if not self.engine.array("zonings"):
+                self.engine.set(zonings=[self._blueprint.zones([])])
+            return 0.0 if number == self._blueprint.zoning_question else math.nan
+
+    def follow(self, other: Walker) -> None:
+        """Goes on from where another walker of the same model is."""
+        self.path.words()[:] = other.path.words()
+        end, used = self._blueprint.assembler.state_end, min(other.path.used, self.engine.store_size)
+        self.registers[:end], self.engine.array("store")[:used] = other.registers[:end], other.engine.array("store")[:used]
+        self.registers[state.PROBE] = self.path.level
+        # Periods and marked fluid start afresh, since the other may not have followed them.
+        self.path.set(is_stale=True, is_whole=False, is_busy=self.path.level > 0, used=used * (self.engine.colors > 0))
+        self.path.set(rung=0, ticket=0, weight=1)
+        self.registers[state.TOP] = math.nan
+
+    def space(self, number: int, spacing: float) -> None:
+        """Sets how seldom a stream is sampled. 0 turns it off."""
+        stream = self.streams[number]
+        if stream.spacing != spacing:
+            stream.set(spacing=spacing, countdown=spacing * (1 - self.random.random()) if spacing else math.inf)
+
+    def split_at(self, cuts: Array, stride: float) -> None:
+        """Any copies under way are given up."""
+        engine = self.engine
+        size = engine.path_size + engine.register_count + engine.store_size
+        if engine.depth:
+            first = np.split(engine.array("saved")[:size], [engine.path_size, size - engine.store_size])
+            self.path.words().view(float)[:], self.registers[:], engine.array("store")[:] = first
+        engine.set(cuts=cuts, cut_count=len(cuts), stride=stride, depth=0, saved=np.empty(size * len(cuts)))
+        engine.goal = engine.events
+        self.path.set(rung=0, ticket=0, weight=1)
+
+    def walk(self, events: int, should_stop: Callable[[], bool]) -> Iterator[dict[int, Samples]]:
+        """Some more events, and the end of any run or copy that is then under way. Gives the samples, by stream.
+
+        They are good only until the next are asked for.
+        """
+        engine = self.engine
+        engine.goal += events
+        while True:
+            engine.pause = engine.events + min(_EVENTS_BETWEEN_PAUSES, max(events, 1000))
+            loop.run(engine.address())
+            if engine.status >= state.FAULTY:
+                self._report()
+            elif engine.status == state.NEEDS_STARTS:
+                self._draw_starts()
+            if engine.samples and engine.status in (state.DONE, state.BUFFER_FULL):
+                yield self._samples()
+            if engine.status == state.DONE or should_stop():
+                engine.samples = 0
+                return
+
+    def _draw_starts(self) -> None:
+        engine, model = self.engine, self._blueprint.model
+        is_same = is_fixed(model) and isinstance(self._horizon, float)
+        count = 1 if is_same or not engine.time_count else min(max(engine.runs, _FIRST_STARTS), _MOST_STARTS)
+        rows = self._starts.draw(draw(self._horizon, count, self.random), self.random)
+        engine.set(starts=rows, start_width=rows.shape[1], start_count=count, next_start=0, has_one_start=is_same)
+
+    def _samples(self) -> dict[int, Samples]:
+        table = self.engine.array("buffer")[:, : self.engine.samples]
+        self.engine.samples = 0
+        numbers = table[0]
+        if numbers.min() == numbers.max():
+            return {int(numbers[0]): Samples(dict(zip(self._names[1:], table[1:], strict=True)))}
+        order = np.argsort(numbers.astype(np.int16 if numbers.max() < 2**15 else np.int32), kind="stable")
+        table = table.take(order, axis=1)
+        parts = np.split(table, np.flatnonzero(np.diff(table[0])) + 1, axis=1)
+        return {int(part[0, 0]): Samples(dict(zip(self._names[1:], part[1:], strict=True))) for part in parts}
+
+    def _report(self) -> None:
+        """Raises the error behind the engine's status. After an `advise`, the walk goes on without that check."""
+        engine, blueprint = self.engine, self._blueprint
+        if self._failure:
+            raise self._failure
+        grid = self.grid(engine.array("fault_registers"))
+        if engine.status != state.BROKEN_CHECK:
+            self._raise(grid)
+        check = blueprint.checks[engine.culprit]
+        values_of(check.condition, grid, 1)
+        parts = [part if isinstance(part, str) else show(values_of(part, grid, 1)[0]) for part in check.message]
+        found = check.site.broken_check("".join(parts), check.is_advice)
+        if not check.is_advice:
+            raise ModelError(found)
+        self.warnings.append(found)
+        others = [register for register in engine.array("checks").tolist() if register != engine.culprit]
+        engine.set(checks=others, check_count=len(others), status=state.BUFFER_FULL)
+
+    def _raise(self, grid: Grid) -> NoReturn:
+        status, model = self.engine.status, self._blueprint.model
+        if status == state.ENDLESS:
+            site = next((h.site for h in model.handlers if isinstance(h.trigger, LevelEvent)), model.site)
+            raise site.error("handlers fire each other for ever in zero time", "add a `when` condition that ends the loop")
+        if status == state.BROWNIAN_COLOR:
+            raise model.variance.site.error("Brownian fluid has no color, so `colors` and `variance` can't be combined")
+        if self.engine.culprit not in self._blueprint.roles:
+            raise model.site.error(f"a rate is too large for doubles{REACHED}")
+        term, message = self._blueprint.roles[self.engine.culprit]
+        if status == state.COLOR_RAISES_ITSELF:
+            message = "this flow's color keeps raising itself, now to {}"
+        raise term.site.error(message.replace("{}", show(values_of(term, grid, 1)[0])))
