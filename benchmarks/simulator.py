@@ -6,7 +6,7 @@ from timing import best_of, example
 
 import mfqlang
 
-EVENTS = 5_000_000
+EVENTS = 40_000_000
 
 
 def plain_loop(events: int) -> float:
@@ -22,7 +22,7 @@ def plain_loop(events: int) -> float:
 
 
 def main() -> None:
-    plain = EVENTS / 5 / best_of(lambda: plain_loop(EVENTS // 5))[0]
+    plain = EVENTS / 40 / best_of(lambda: plain_loop(EVENTS // 40))[0]
     text = example("link.mfq")
     rate = (
         EVENTS / best_of(lambda: mfqlang.loads(text).simulate(queries=["backlog"], seed=1, events=EVENTS))[0]

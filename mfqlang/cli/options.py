@@ -79,8 +79,8 @@ def file_option(
     )
 
 
-def _a_number(context: click.Context, option: click.Parameter, value: float) -> float:
-    if math.isnan(value):
+def _a_number(context: click.Context, option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and math.isnan(value):
         raise click.BadParameter("it must be a number above 0")
     return value
 
@@ -113,7 +113,10 @@ def _a_share(context: click.Context, parameter: click.Parameter, text: str | Non
 
 
 precision_option = click.option(
-    "--precision", metavar="P", callback=_a_share, help="Go on until each error is at most this share, such as 1%."
+    "--precision",
+    metavar="P",
+    callback=_a_share,
+    help="Go on until each error is at most this share, such as 1%.",
 )
 events_option = click.option(
     "--events",

@@ -83,7 +83,14 @@ def run(
 
             with program._guarded() as found:
                 job = program._job(params, sweep, names)
-                return verified(job, exact, Budget(seconds or limits.SIMULATION_SECONDS, events, jobs=jobs), seed, found, failed_points)
+                return verified(
+                    job,
+                    exact,
+                    Budget(seconds or limits.SIMULATION_SECONDS, events, jobs=jobs),
+                    seed,
+                    found,
+                    failed_points,
+                )
         except KeyboardInterrupt as stop:
             keep(stop, kept(stop) or exact)
             raise
@@ -158,7 +165,9 @@ def explain(
 @options.seconds_option
 @options.events_option
 @options.precision_option
-@click.option("--jobs", type=click.IntRange(1, 1024), default=1, metavar="N", help="Spread the paths over N cores.")
+@click.option(
+    "--jobs", type=click.IntRange(1, 1024), default=1, metavar="N", help="Spread the paths over N cores."
+)
 @options.file_option(
     "--trace", help="Write (.csv) or draw one sample path instead.", suffixes=(".csv", *options.PICTURES)
 )
@@ -197,7 +206,14 @@ def simulate(
             return
     options.report(
         lambda: program.simulate(
-            params, sweep=sweep, queries=names, seed=seed, seconds=seconds, events=events, precision=precision, jobs=jobs
+            params,
+            sweep=sweep,
+            queries=names,
+            seed=seed,
+            seconds=seconds,
+            events=events,
+            precision=precision,
+            jobs=jobs,
         ),
         form,
         output,

@@ -122,5 +122,3 @@ def at_the_ends(measure: Measure) -> Iterator[list[Measure]]:
     if isinstance(measure.argument, Estimate):
         allowed = (0.0, 1.0) if measure.kind == "quantile" else ()
         yield [replace(measure, argument=end) for end in _ends(measure.argument, *allowed)]
-
-

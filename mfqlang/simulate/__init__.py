@@ -1,22 +1,36 @@
-"""Model in, estimates out. Nothing here comes from `compile` or `solve`, so it can catch them out.
+"""Estimates from sample paths. It reads only `ir/`, so it is an independent check on the compiler and the solver.
 
-In reading order:
+From the outside in:
 
-- `simulator`: answers measures, sharing an experiment where it can.
-- `budget`: how much work an experiment may do.
-- `long_run`: the experiment for the long run.
-- `memory`: whether its warm-up is long enough.
-- `replications`: the experiment for a horizon or a first passage.
-- `lanes`: many independent copies of a queue, as arrays.
-- `start`: the lanes at time 0.
-- `paths`: takes each lane to its next event.
-- `motion`: how the level moves between events.
-- `brownian`: Brownian steps.
-- `clocks`: what happens at a rate.
-- `actions`: what takes no time, which is handlers and their jumps.
-- `draws`: random draws.
-- `trackers`: follows busy periods, idle periods and marked fluid.
-- `samples`: the observations.
-- `estimates`: a measure's value and interval, from the observations.
-- `trace`: one sample path, to look at.
+simulator     answers a measure, by the experiment that it belongs to
+survey        a dry run, which finds the measures that can share an experiment
+budget        how much work may be done, and how much has been
+experiment    a first look, then plain paths for common measures and splitting for rare ones
+long_run      the experiment for the long run
+at_times      the experiment for the state at a time
+passages      the experiment for `time_to`
+trace         one path, to look at
+
+Statistics:
+
+readings      what each measure needs recorded
+samples       weighted samples, as columns
+tallies       each statistic as a few sums
+batches       those sums by path and batch
+intervals     95% intervals and the warm-up, from batches
+
+Rare events:
+
+scores        how near a path is to a rare event
+cuts          the scores at which a path is split
+
+Paths:
+
+crew          a few paths, advanced together
+walker        one path's engine, its questions and its faults
+blueprint     a model as the engine's tables
+instructions  terms as the engine's instructions
+start         the states in which runs start
+draws         random horizons and start levels
+engine/       the compiled event loop
 """

@@ -20,13 +20,17 @@ from mfqlang.simulate.tallies import Tally, Warn
 class AtTimes(Experiment):
     """The measures' horizons are all numbers, or all one law."""
 
-    def __init__(self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter) -> None:
+    def __init__(
+        self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
+    ) -> None:
         times = [float(measure.time) if isinstance(measure.time, float) else 1.0 for measure in measures]
         self._times = sorted(set(times))
         if measures[0].time is not None and not isinstance(measures[0].time, float):
             self.horizon = measures[0].time
         streams = [FIRST_EVENT + self._times.index(time) for time in times]
-        super().__init__(model, [Reading(model, *pair) for pair in zip(measures, streams, strict=True)], seed, meter)
+        super().__init__(
+            model, [Reading(model, *pair) for pair in zip(measures, streams, strict=True)], seed, meter
+        )
 
     def watch(self, readings: Sequence[Reading]) -> Watch:
         columns = {name: term for reading in readings for name, term in reading.columns.items()}

@@ -65,7 +65,10 @@ class Batches:
         count = min(max(left // (PATHS * _WORTH_A_BATCH), _FEWEST_BATCHES), _BATCHES)
         events, check = max(left // count, PATHS), _BEFORE_STOPPING
         for percent in tracked(range(1, 101), 100, "simulating"):
-            while len(self._batches) < _FEWEST_BATCHES or meter.spent + meter.share_of(events) / 2 < percent / 100:
+            while (
+                len(self._batches) < _FEWEST_BATCHES
+                or meter.spent + meter.share_of(events) / 2 < percent / 100
+            ):
                 self._add(events, meter, most)
                 if len(self.failures) == len(self._summers):
                     return

@@ -11,8 +11,9 @@ import numpy as np
 
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.grid import Grid
 from mfqlang.ir.model import Check, Event, Handler, Label, LevelEvent, Model, Moves, Part, SourceEvent
-from mfqlang.ir.pieces import interior, merged
+from mfqlang.ir.pieces import breakpoints, interior, merged
 from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate.engine import machine as op
@@ -81,7 +82,14 @@ def law_table(law: Distribution) -> state.Law:
     is_erlang = np.array_equal(targets, [*range(1, size + 1), 0]) and (rates == rates[0]).all()
     kind = state.GAMMA if is_erlang else state.PHASE_TYPE
     return state.Law(
-        kind=kind, order=size, rates=rates, first=first, chances=chances, targets=targets, shape=size, rate=rates[0]
+        kind=kind,
+        order=size,
+        rates=rates,
+        first=first,
+        chances=chances,
+        targets=targets,
+        shape=size,
+        rate=rates[0],
     )
 
 
@@ -103,13 +111,19 @@ class Blueprint:
             if isinstance(handler.trigger, Term):
                 self.signals.append(handler)
                 rate = main.emit(op.WHERE, main(handler.condition), main(handler.trigger), state.ZERO)
-                blamed = terms.where(handler.condition, handler.trigger, handler.trigger, handler.trigger.site)
+                blamed = terms.where(
+                    handler.condition, handler.trigger, handler.trigger, handler.trigger.site
+                )
                 self._add_clock(None, self._rate(rate, blamed), np.zeros(1, int), [len(self.signals) - 1])
         self.handlers = {handler: self._handler(handler) for handler in model.handlers}
         named = [event.level for event in self._triggers() if isinstance(event, LevelEvent)]
-        self.stops: list[float] = merged([*named, *([watch.goal] if watch.goal else [])], [0.0, model.capacity]).tolist()
+        self.stops: list[float] = merged(
+            [*named, *([watch.goal] if watch.goal else [])], [0.0, model.capacity]
+        ).tolist()
         self.checks: dict[int, Check] = {main.own(main(check.condition)): check for check in model.checks}
-        self.level_terms = [t for t in (*model.terms(), *(c.condition for c in model.checks)) if LEVEL in t.reads]
+        self.level_terms = [
+            t for t in (*model.terms(), *(c.condition for c in model.checks)) if LEVEL in t.reads
+        ]
         self.fields = self._fields()
 
     def _triggers(self) -> list[Event | Term]:
@@ -144,30 +158,40 @@ class Blueprint:
         for moves in part.chain.moves:
             if not isinstance(moves.rate, Term):
                 signals = np.full(len(moves.origin), self._signal(part, moves))
-                fixed.append([each[moves.rate > 0] for each in (moves.origin, moves.target, moves.rate, signals)])
+                fixed.append(
+                    [each[moves.rate > 0] for each in (moves.origin, moves.target, moves.rate, signals)]
+                )
                 continue
             able = main.attribute(part.number, np.eye(1, size, moves.origin[0])[0])
             is_able = main.emit(op.COMPARE + op.GREATER, able, state.ZERO)
             rate = main.emit(op.WHERE, is_able, main.emit(op.MULTIPLY, able, main(moves.rate)), state.ZERO)
             signal = self._signal(part, moves)
-            self._add_clock(part, self._rate(rate, moves.rate), moves.target, [signal], origin=moves.origin[0])
+            self._add_clock(
+                part, self._rate(rate, moves.rate), moves.target, [signal], origin=moves.origin[0]
+            )
         if not fixed:
             return
         origin, target, rate, signal = map(np.concatenate, zip(*fixed, strict=True))
         order, first, chances = _move_table(origin, rate, size)
         leaving, moved = np.bincount(origin, rate, size), (target[order], signal[order])
         if part.copies == 1:
-            self._add_clock(part, main.attribute(part.number, leaving), *moved, origin=NONE, first=first, chances=chances)
+            self._add_clock(
+                part, main.attribute(part.number, leaving), *moved, origin=NONE, first=first, chances=chances
+            )
             return
         for row in np.flatnonzero(leaving).tolist():
             count = self.assembler.first[part.number] + row
-            self._add_clock(part, count, *moved, factor=leaving[row], origin=row, first=first[row:], chances=chances)
+            self._add_clock(
+                part, count, *moved, factor=leaving[row], origin=row, first=first[row:], chances=chances
+            )
 
     def _handler(self, handler: Handler) -> state.Handler:
         test, act = Listing(self.assembler, state.PROBE), Listing(self.assembler, state.PROBE)
         # A handler with a clock of its own rings only while its condition holds.
         holds = terms.constant(True, handler.site) if isinstance(handler.trigger, Term) else handler.condition
-        made = state.Handler(condition=self._blamed(test, holds, ""), assignments=len(handler.assignments), color=NONE)
+        made = state.Handler(
+            condition=self._blamed(test, holds, ""), assignments=len(handler.assignments), color=NONE
+        )
         variables = [variable for variable, _ in handler.assignments]
         made.set(
             variables=[self.assembler.leaves[variable.key] for variable in variables],
@@ -179,11 +203,16 @@ class Blueprint:
             ],
         )
         if jump := handler.jump:
-            is_random, message = jump.size.kind == "distribution", "a jump's size must be finite, and not negative"
+            is_random, message = (
+                jump.size.kind == "distribution",
+                "a jump's size must be finite, and not negative",
+            )
             if self.model.is_discrete:
                 message = "a discrete queue jumps by a whole number from 0, not by "
                 message += "a distribution" if is_random else "{}"
-            made.set(way=-1 if jump.is_down else 1, size=self._blamed(act, jump.size, message), is_random=is_random)
+            made.set(
+                way=-1 if jump.is_down else 1, size=self._blamed(act, jump.size, message), is_random=is_random
+            )
             if jump.color:
                 made.color = self._blamed(act, jump.color, self._color_message())
         made.set(test=test.program(), act=act.program())
@@ -206,7 +235,9 @@ class Blueprint:
         """The parts of the state on which the thresholds depend."""
         if self.model.is_discrete:
             return []
-        compared = [node for node in terms.walk(self.level_terms) if node.op == "compare" and LEVEL in node.reads]
+        compared = [
+            node for node in terms.walk(self.level_terms) if node.op == "compare" and LEVEL in node.reads
+        ]
         nodes = terms.walk(compared, lambda node: LEVEL in node.reads)
         return [arg for node in nodes for arg in node.args if arg.reads and LEVEL not in arg.reads]
 
@@ -222,7 +253,9 @@ class Blueprint:
             "sides_differ": bool(model.colors) or any(LEVEL in flow.reads for flow in flows),
             "inflow": self._blamed(main, model.inflow, "the inflow must be finite, not {}"),
             "outflow": self._blamed(main, model.outflow, "the outflow must be finite, not {}"),
-            "variance": self._blamed(main, model.variance, "the variance must be finite, and not negative, but it is {}"),
+            "variance": self._blamed(
+                main, model.variance, "the variance must be finite, and not negative, but it is {}"
+            ),
             "absorbs_below": self._blamed(main, model.absorbs_below, ""),
             "absorbs_above": self._blamed(main, model.absorbs_above, ""),
             "follows_periods": watch.follows_periods,
@@ -241,11 +274,34 @@ class Blueprint:
             self.zoning_question = len(self.assembler.questions) - 1
         else:
             self.zoning_question = NONE
+        is_watched = watch.follows_periods or watch.follows_delays or watch.times or self.checks
+        if not (model.colors or model.is_discrete or has_variance(model) or operands or is_watched):
+            fields |= {"can_cruise": True, "has_plain_bottom": self._has_plain_bottom()}
         if watch.score:
             listing = Listing(self.assembler, state.SEEN)
             fields |= {"is_scored": True, "score": listing(watch.score), "on_score": listing.program()}
-        programs = {"on_state": main.program(STATE), "on_place": main.program(PLACE), "on_both": main.program()}
+        programs = {
+            "on_state": main.program(STATE),
+            "on_place": main.program(PLACE),
+            "on_both": main.program(),
+        }
         return fields | programs | self._columns()
+
+    def _has_plain_bottom(self) -> bool:
+        if (
+            self.model.slices
+            or not self.model.capacity
+            or any(is_about(event, 0.0) for event in self._triggers())
+        ):
+            return False
+        compared = [
+            node for node in terms.walk(self.level_terms) if node.op == "compare" and LEVEL in node.reads
+        ]
+        first = min(
+            [*breakpoints(compared, LEVEL, Grid({}), self.model.capacity).tolist(), self.stops[1], 1.0]
+        )
+        grid = Grid({LEVEL: np.array([[0.0], [first / 2]])})
+        return all(np.ptp(grid(node)) == 0 for node in compared)
 
     def _columns(self) -> dict[str, Any]:
         listing, columns, spells = Listing(self.assembler, state.SEEN), [state.STREAM, state.WEIGHT], []
@@ -258,7 +314,12 @@ class Blueprint:
                 spells += [columns[-1], COLUMNS[total], int(float(spell))]
             else:
                 columns.append(listing(term))
-        fields = {"columns": columns, "column_count": len(columns), "spells": spells, "spell_count": len(spells) // 3}
+        fields = {
+            "columns": columns,
+            "column_count": len(columns),
+            "spells": spells,
+            "spell_count": len(spells) // 3,
+        }
         return fields | {"on_sample": listing.program()}
 
     def listeners(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> list[state.Handler]:

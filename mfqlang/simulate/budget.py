@@ -19,7 +19,9 @@ class Budget:
     jobs: int = 1
 
     def shared_by(self, count: float) -> Budget:
-        return replace(self, seconds=self.seconds / count, events=self.events and max(1, int(self.events / count)))
+        return replace(
+            self, seconds=self.seconds / count, events=self.events and max(1, int(self.events / count))
+        )
 
 
 class Meter:
@@ -41,7 +43,11 @@ class Meter:
         budget = self.budget
         if budget.events:
             return int(share * (min(budget.events, _PLANNED_EVENTS) if budget.precision else budget.events))
-        return int(share * self.speed * (min(budget.seconds, _PLANNED_SECONDS) if budget.precision else budget.seconds))
+        return int(
+            share
+            * self.speed
+            * (min(budget.seconds, _PLANNED_SECONDS) if budget.precision else budget.seconds)
+        )
 
     def part(self, count: int) -> Meter:
         """One of this many equal parts of what is left. Even after an overrun, a little is."""

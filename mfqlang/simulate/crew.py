@@ -22,8 +22,8 @@ from mfqlang.simulate.walker import Walker
 
 # The number of paths is fixed, so that a seed gives the same results for any number of jobs.
 PATHS = 8
-# Fewer events than this take less time than the threads do to start, and tell nothing of the speed.
-_WORTH_THREADS, _WORTH_TIMING = 20_000, 2_000
+# Fewer events than this tell nothing of the speed.
+_WORTH_TIMING = 2_000
 # A look keeps about this many samples of each stream.
 _KEPT = 240_000
 
@@ -44,7 +44,9 @@ class Look(NamedTuple):
 
 
 class Crew:
-    def __init__(self, model: Model, watch: Watch, seed: np.random.SeedSequence, horizon: Horizon = 1.0) -> None:
+    def __init__(
+        self, model: Model, watch: Watch, seed: np.random.SeedSequence, horizon: Horizon = 1.0
+    ) -> None:
         self.blueprint, starts = Blueprint(model, watch), Starts(model)
         self.walkers = [Walker(self.blueprint, starts, child, horizon) for child in seed.spawn(PATHS)]
         self._seen, self._events = np.zeros(len(self.walkers[0].streams)), 0
@@ -68,7 +70,9 @@ class Crew:
         seen = np.sum([[stream.seen for stream in walker.streams] for walker in self.walkers], axis=0)
         events = int(self.total("events").sum())
         if events > self._events:
-            self.paces = np.where(seen > self._seen, (seen - self._seen) / (events - self._events), self.paces)
+            self.paces = np.where(
+                seen > self._seen, (seen - self._seen) / (events - self._events), self.paces
+            )
         self._seen, self._events = seen, events
         for number, pace in enumerate(self.paces.tolist()):
             spacing = pace * gap
@@ -97,15 +101,11 @@ class Crew:
                     consume(number, found)
 
         try:
-            if meter.budget.jobs == 1 or events < _WORTH_THREADS:
-                for number in range(PATHS):
-                    walk(number)
-            else:
-                with ThreadPoolExecutor(min(meter.budget.jobs, PATHS)) as pool:
-                    try:
-                        list(pool.map(walk, range(PATHS)))
-                    finally:
-                        is_stopped = True
+            with ThreadPoolExecutor(min(meter.budget.jobs, PATHS)) as pool:
+                try:
+                    list(pool.map(walk, range(PATHS)))
+                finally:
+                    is_stopped = True
         except Overrun:
             # What the other paths did meanwhile depends on the number of jobs, so it must not count.
             meter.events += int(events + most)

@@ -36,7 +36,9 @@ def _cuts_of(states: Samples) -> Array:
     usable = np.isfinite(scores)
     if not usable.any():
         return np.zeros(0)
-    reach = np.sort([scores[usable & (states.columns[PATH] == path)].max(initial=-np.inf) for path in range(PATHS)])
+    reach = np.sort(
+        [scores[usable & (states.columns[PATH] == path)].max(initial=-np.inf) for path in range(PATHS)]
+    )
     values, which = np.unique(scores[usable], return_inverse=True)
     tails = np.cumsum(np.bincount(which, weights[usable])[::-1])[::-1] / weights[usable].sum()
     # Cut k is the lowest score whose tail is nearer to 2⁻ᵏ than to twice that.
@@ -49,7 +51,11 @@ def _stride(states: Samples, cuts: Array, movement: float) -> float:
     """How far the level moves from one cut to the next. Steps much shorter than usual would be wasted."""
     rungs, levels = cuts.searchsorted(states.columns["score"], "right"), states.columns[LEVEL]
     ends = [levels[rungs >= rung] for rung in (len(cuts) // 2, len(cuts))]
-    spacing = abs(np.median(ends[1]) - np.median(levels[rungs == rungs[rungs >= len(cuts) // 2].min()])) if len(ends[1]) else 0
+    spacing = (
+        abs(np.median(ends[1]) - np.median(levels[rungs == rungs[rungs >= len(cuts) // 2].min()]))
+        if len(ends[1])
+        else 0
+    )
     return float(max(spacing / (len(cuts) - len(cuts) // 2), movement)) or math.inf
 
 

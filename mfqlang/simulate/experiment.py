@@ -26,9 +26,9 @@ from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import Crew, Look, Overrun
 from mfqlang.simulate.readings import Reading
-from mfqlang.simulate.survey import fingerprint
 from mfqlang.simulate.samples import STATES, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims, Forecast, features
+from mfqlang.simulate.survey import fingerprint
 from mfqlang.simulate.tallies import MORE_TIME, Tally, Warn
 
 # The shares of the work that go to the first look, and to the forecast. Each has a least and a most number of events.
@@ -47,7 +47,9 @@ _MARGIN = 0.9
 class Experiment(ABC):
     horizon: Horizon = 1.0
 
-    def __init__(self, model: Model, readings: Sequence[Reading], seed: np.random.SeedSequence, meter: Meter) -> None:
+    def __init__(
+        self, model: Model, readings: Sequence[Reading], seed: np.random.SeedSequence, meter: Meter
+    ) -> None:
         self.model, self.readings, self.meter, self._seed = model, readings, meter, seed
         self.random = np.random.default_rng(self.new_seed())
         self.crews: list[Crew] = []
@@ -59,7 +61,9 @@ class Experiment(ABC):
     def watch(self, readings: Sequence[Reading]) -> Watch: ...
 
     @abstractmethod
-    def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate: ...
+    def estimate(
+        self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn
+    ) -> Estimate: ...
 
     def new_crew(self, watch: Watch) -> Crew:
         level = {LEVEL: terms.leaf(LEVEL, self.model.site)}
@@ -81,7 +85,9 @@ class Experiment(ABC):
                 return np.zeros(len(states)), states
             # Fluid is lost at about the highest levels.
             levels = states.columns[LEVEL]
-            return states.weights * (levels >= np.sort(levels)[-min(100, len(levels)) :].min(initial=np.inf)), states
+            return states.weights * (
+                levels >= np.sort(levels)[-min(100, len(levels)) :].min(initial=np.inf)
+            ), states
         found = reading.with_rivals(self.samples_for(reading, look), self.random)
         return reading.tally(found, self.random).stakes(found)
 
@@ -124,7 +130,9 @@ class Experiment(ABC):
                 if reading.value is None:
                     reading.failure = reading.failure or reading.measure.site.error(message, MORE_TIME)
         finally:
-            for found in (found for crew in self.crews for walker in crew.walkers for found in walker.warnings):
+            for found in (
+                found for crew in self.crews for walker in crew.walkers for found in walker.warnings
+            ):
                 warn(found)
 
     @property
@@ -163,7 +171,9 @@ class Experiment(ABC):
                 known, members = groups.get(key := fingerprint(aim.term) if aim else "", (aim, []))
                 farthest = max(known, aim, key=lambda each: each.distance) if known and aim else None
                 groups[key] = farthest, [*members, reading]
-        forecast = self._forecast() if any(aim and LEVEL in aim.term.reads for aim, _ in groups.values()) else None
+        forecast = (
+            self._forecast() if any(aim and LEVEL in aim.term.reads for aim, _ in groups.values()) else None
+        )
         for place, (aim, members) in enumerate(groups.values()):
             meter = self.meter.part(len(groups) - place)
             if aim is None:
@@ -184,7 +194,9 @@ class Experiment(ABC):
         forecast.movement /= 2 * gap
         return forecast
 
-    def _measure_rare(self, aim: Aim, forecast: Forecast | None, readings: list[Reading], first: Look, meter: Meter) -> None:
+    def _measure_rare(
+        self, aim: Aim, forecast: Forecast | None, readings: list[Reading], first: Look, meter: Meter
+    ) -> None:
         watch, reads_level = self.watch(readings), LEVEL in aim.term.reads
         score = forecast.score(aim) if forecast else aim.term
         crew = self.new_crew(replace(watch, columns=watch.columns | {"score": score}, score=score))
@@ -194,7 +206,11 @@ class Experiment(ABC):
             for reading in readings:
                 with self.sparing_the_others(reading):
                     scores.append(cuts.usual_score(*self.stakes(reading, look)))
-            return None if None in scores else max((score for score in scores if score is not None), default=-math.inf)
+            return (
+                None
+                if None in scores
+                else max((score for score in scores if score is not None), default=-math.inf)
+            )
 
         streams = {reading.stream for reading in readings if reading.stream is not None}
         movement = forecast.movement if forecast and reads_level else math.inf
@@ -209,7 +225,9 @@ class Experiment(ABC):
                 tallies[reading] = reading.tally(self.samples_for(reading, look), self.random)
         streams = [reading.stream for reading in tallies if reading.stream is not None]
         # A short run can afford to keep all its samples.
-        gap = min((3 if reached < 1 else 5) + _SAMPLE_COST * len(streams), max(1.0, meter.events_in(1.0) / 500_000))
+        gap = min(
+            (3 if reached < 1 else 5) + _SAMPLE_COST * len(streams), max(1.0, meter.events_in(1.0) / 500_000)
+        )
         crew.sample(streams, gap)
         batches = Batches(crew, [self.summer(reading, tally, crew) for reading, tally in tallies.items()])
 

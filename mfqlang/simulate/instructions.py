@@ -230,5 +230,7 @@ def _deferred(term: Term, values: list[float], laws: DistributionTable) -> float
     leaves = [terms.leaf(f"argument {place}", arg.site) for place, arg in enumerate(term.args)]
     for leaf, arg in zip(leaves, term.args, strict=True):
         leaf.kind = arg.kind
-    grid = Grid({leaf.data: np.array([[value]]) for leaf, value in zip(leaves, values, strict=True)}, (), laws)
+    grid = Grid(
+        {leaf.data: np.array([[value]]) for leaf, value in zip(leaves, values, strict=True)}, (), laws
+    )
     return float(grid(Term("deferred", tuple(leaves), term.site, term.data, term.kind)).item())

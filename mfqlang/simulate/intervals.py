@@ -65,9 +65,13 @@ def _deviation(above: Array, below: Array, count: int) -> tuple[float, float]:
     if not (early and late and np.isfinite(above).all()):
         return 0.0, 0.0
     value = above[:, half:].sum() / late
-    gaps = (above - value * below)[:, :count].sum(axis=1) / early - (above - value * below)[:, half:].sum(axis=1) / late
+    gaps = (above - value * below)[:, :count].sum(axis=1) / early - (above - value * below)[:, half:].sum(
+        axis=1
+    ) / late
     scale = np.abs(gaps).max() or 1.0
-    return float(gaps.sum()), float(scale * (gaps / scale).std(ddof=1) * math.sqrt(len(gaps))) + ROUNDING * abs(value)
+    return float(gaps.sum()), float(
+        scale * (gaps / scale).std(ddof=1) * math.sqrt(len(gaps))
+    ) + ROUNDING * abs(value)
 
 
 def warm_up(above: Array, below: Array) -> int:
@@ -92,4 +96,6 @@ def is_unmixed(above: Array, below: Array) -> bool:
     value = above.sum() / below.sum()
     residuals = _grouped(above - value * below)
     is_noticeable = np.abs(residuals).sum() > 1e3 * ROUNDING * np.abs(above).sum()
-    return bool(is_noticeable and residuals.shape[1] == _GROUPS and _between_over_within(residuals) > _UNMIXED)
+    return bool(
+        is_noticeable and residuals.shape[1] == _GROUPS and _between_over_within(residuals) > _UNMIXED
+    )

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfqlang.ir.measure import Measure
-from mfqlang.ir.model import LevelEvent, Model
-from mfqlang.ir.scalars import Array, Estimate, is_close
+from mfqlang.ir.model import Model
+from mfqlang.ir.scalars import Array, Estimate
 from mfqlang.simulate import intervals, samples
 from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
@@ -25,9 +25,13 @@ _FEWEST_MOVES = 3
 
 
 class LongRun(Experiment):
-    def __init__(self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter) -> None:
+    def __init__(
+        self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
+    ) -> None:
         self._events = list(dict.fromkeys(measure.event for measure in measures if measure.event))
-        super().__init__(model, [Reading(model, measure, self._stream(measure)) for measure in measures], seed, meter)
+        super().__init__(
+            model, [Reading(model, measure, self._stream(measure)) for measure in measures], seed, meter
+        )
 
     def _stream(self, measure: Measure) -> int | None:
         if measure.event:
@@ -37,15 +41,24 @@ class LongRun(Experiment):
     def watch(self, readings: Sequence[Reading]) -> Watch:
         streams = {reading.stream for reading in readings}
         columns = {name: term for reading in readings for name, term in reading.columns.items()}
-        return Watch(columns, self._events, bool(streams & {samples.BUSY, samples.IDLE}), samples.DELAYS in streams)
+        return Watch(
+            columns, self._events, bool(streams & {samples.BUSY, samples.IDLE}), samples.DELAYS in streams
+        )
 
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
         self._refuse_meaningless(reading.measure)
         site = reading.measure.site
         if isinstance(tally, Rate):
-            if reading.measure.kind == "loss_ratio" and self.model.capacity == np.inf and totals[..., 1].any():
+            if (
+                reading.measure.kind == "loss_ratio"
+                and self.model.capacity == np.inf
+                and totals[..., 1].any()
+            ):
                 return Estimate(0.0)
-            sums, tally.pace = np.concatenate([sums, totals], axis=-1), 1 / (self.crews[0].paces[samples.STATES] or 1.0)
+            sums, tally.pace = (
+                np.concatenate([sums, totals], axis=-1),
+                1 / (self.crews[0].paces[samples.STATES] or 1.0),
+            )
         sums = sums[:, intervals.warm_up(*tally.main(sums)) :]
         found = tally.estimate(sums, warn)
         above, below = tally.main(sums)
@@ -60,7 +73,11 @@ class LongRun(Experiment):
                 warn(site.warning("this was still changing when the simulation ended", hint))
         if intervals.is_unmixed(above, below):
             widening += 1
-            warn(site.warning("the paths were too short to forget their start, so the interval is widened", MORE_TIME))
+            warn(
+                site.warning(
+                    "the paths were too short to forget their start, so the interval is widened", MORE_TIME
+                )
+            )
         if (source := self._slow_source()) is not None:
             message = f"the source `{source}` hardly moved, so the paths were too short to show its long run"
             warn(self.model.site.warning(message, MORE_TIME))
@@ -76,18 +93,31 @@ class LongRun(Experiment):
                     if part:
                         moves[part] += clock.rings
                         could |= {part} if walker.registers[clock.rate] > 0 else set()
-        return next((part.source for part in moves if part in could and moves[part] < _FEWEST_MOVES * PATHS), None)
+        return next(
+            (part.source for part in moves if part in could and moves[part] < _FEWEST_MOVES * PATHS), None
+        )
 
     def _refuse_meaningless(self, measure: Measure) -> None:
-        site, names, capacity = measure.site, {quantity.name for quantity in measure.quantities}, self.model.capacity
+        site, names, capacity = (
+            measure.site,
+            {quantity.name for quantity in measure.quantities},
+            self.model.capacity,
+        )
         walkers = [walker for crew in self.crews for walker in crew.walkers]
         endless = {stop.level for walker in walkers for stop in walker.stops if stop.is_endless}
         if measure.kind in ("loss_ratio", "throughput") or measure.family == "delay":
             for flow in ("inflow", "outflow"):
                 if any(getattr(walker.engine, f"saw_negative_{flow}") for walker in walkers):
-                    raise site.error(f"this has no meaning with a negative {flow}", "move the negative part to the other flow")
-        if names & {"delay", "busy.peaks", "busy.valley"} and any(walker.engine.saw_noise for walker in walkers):
-            raise site.error("a Brownian path has no units of fluid to follow, and infinitely many peaks and valleys")
+                    raise site.error(
+                        f"this has no meaning with a negative {flow}",
+                        "move the negative part to the other flow",
+                    )
+        if names & {"delay", "busy.peaks", "busy.valley"} and any(
+            walker.engine.saw_noise for walker in walkers
+        ):
+            raise site.error(
+                "a Brownian path has no units of fluid to follow, and infinitely many peaks and valleys"
+            )
         if measure.family in ("busy", "idle") and 0 in endless:
             raise site.error(
                 "Brownian motion that reflects at 0 has infinitely many busy periods in any time, so they have no law"

@@ -45,7 +45,9 @@ _SAME_HAZARD = 0.05
 
 
 class Passage(Experiment):
-    def __init__(self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter) -> None:
+    def __init__(
+        self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
+    ) -> None:
         self._quantity = quantity = measures[0].quantities[0]
         goal, start = quantity.argument or 0.0, model.start_level
         if model.is_discrete and isinstance(start, float) and not is_close(goal, round(goal)):
@@ -66,7 +68,9 @@ class Passage(Experiment):
         for node in terms.walk(measure.terms):
             if node.op in ("compare", "race"):
                 is_plain = node.op == "compare" and {arg.op for arg in node.args} == {"leaf", "constant"}
-                bounds.append(next(arg.data for arg in node.args if arg.op == "constant") if is_plain else math.inf)
+                bounds.append(
+                    next(arg.data for arg in node.args if arg.op == "constant") if is_plain else math.inf
+                )
         if measure.kind == "density" and measure.subject and measure.subject.op == "leaf":
             return float(max(*bounds, 3 * measure.argument or math.inf))
         return math.inf if measure.is_smooth_in(self._quantity) else float(max(bounds))
@@ -83,14 +87,20 @@ class Passage(Experiment):
         events = _TRIAL_RUNS * _FIRST_EVENTS
         while self._cut < needed:
             watch = self.watch(())
-            trial = Crew(self.model, replace(watch, columns=watch.columns | {LEVEL: watch.columns["time"]}), self.new_seed())
+            trial = Crew(
+                self.model,
+                replace(watch, columns=watch.columns | {LEVEL: watch.columns["time"]}),
+                self.new_seed(),
+            )
             look = trial.look(min(events, max(meter.events_in(0.03), 100)), meter, self.most)
             left, each = look.samples[_CUT_OFF], look.events / look.runs
             if not len(left):
                 self._cut = min(1e3 * self._cut, needed)
                 break
             self._escapes = self._is_far(left)
-            is_long = _GROWTH * each * look.runs / len(left) > max(meter.events_in(_LONGEST_RUN), 10 * _FIRST_EVENTS)
+            is_long = _GROWTH * each * look.runs / len(left) > max(
+                meter.events_in(_LONGEST_RUN), 10 * _FIRST_EVENTS
+            )
             if self._escapes or (is_long and len(left) > look.runs / 50) or self._cut > 1e290:
                 break
             self._cut, events = min(_GROWTH * self._cut, needed), int(_GROWTH * _TRIAL_RUNS * each)
@@ -127,7 +137,9 @@ class Passage(Experiment):
 
     def stakes(self, reading: Reading, look: Look) -> tuple[Array, Samples]:
         arrived = look.samples[ARRIVALS]
-        return arrived.weights * (arrived.columns["time"] > self._cut / 4 if self._is_open(reading) else 1.0), arrived
+        return arrived.weights * (
+            arrived.columns["time"] > self._cut / 4 if self._is_open(reading) else 1.0
+        ), arrived
 
     def share_that_matters(self, reading: Reading, look: Look, crew: Crew) -> float:
         if len(look.samples[_CUT_OFF]) < look.runs / 50:
@@ -166,7 +178,9 @@ class Passage(Experiment):
 
         def with_rest(hazard: float, more: Array | float = 0.0, say: Warn = lambda _: None) -> Estimate:
             rest = tally.sums(reading.with_rivals(self._rest(hazard, 1.0), self.random))
-            return tally.estimate(own + more + np.where(left[..., None] > 0, left[..., None] * rest, 0.0), say)
+            return tally.estimate(
+                own + more + np.where(left[..., None] > 0, left[..., None] * rest, 0.0), say
+            )
 
         if not share:
             return tally.estimate(own, warn)
@@ -175,7 +189,11 @@ class Passage(Experiment):
         has_died_out = (runs - left).any() and not late_count.any()
         if self._escapes or has_died_out:
             if not self._escapes:
-                warn(site.warning(f"{share:.1%} of the runs are taken never to arrive, as arrivals had died out"))
+                warn(
+                    site.warning(
+                        f"{share:.1%} of the runs are taken never to arrive, as arrivals had died out"
+                    )
+                )
             found = with_rest(0.0, say=warn)
             # We allow for as many arrivals after the cut-off as twice those in the second half before it.
             return Estimate(found, found.error + _gap(with_rest(0.0, 2 * late), found))
@@ -183,14 +201,23 @@ class Passage(Experiment):
             first, second = ratio(early_count, early_time), ratio(late_count, late_time)
             if abs(first - second) <= 1.5 * math.hypot(first.error, second.error) + _SAME_HAZARD * second:
                 hazard = ratio(early_count + late_count, early_time + late_time)
-                found, factor = with_rest(hazard, say=warn), 1 + (hazard.error + abs(hazard - second) / 2) / hazard
+                found, factor = (
+                    with_rest(hazard, say=warn),
+                    1 + (hazard.error + abs(hazard - second) / 2) / hazard,
+                )
                 spread = max(_gap(with_rest(hazard * scale), found) for scale in (factor, 1 / factor))
                 return Estimate(found, math.hypot(found.error, spread))
-        soon, never = (with_rest(hazard) for hazard in (math.inf, 0.0)) if share < 1 else (Estimate(0), Estimate(math.inf))
+        soon, never = (
+            (with_rest(hazard) for hazard in (math.inf, 0.0))
+            if share < 1
+            else (Estimate(0), Estimate(math.inf))
+        )
         if math.isinf(never) and never != soon:
             raise site.error(f"`{self._quantity}` was too long to see in {share:.0%} of the runs", MORE_TIME)
         if _gap(soon, never) > soon.error:
-            message = f"{share:.0%} of the runs were cut short, and the interval covers all that they might do"
+            message = (
+                f"{share:.0%} of the runs were cut short, and the interval covers all that they might do"
+            )
             warn(site.warning(message, MORE_TIME))
         return Estimate((soon + never) / 2, _gap(soon, never) / 2 + max(soon.error, never.error))
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Iterable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -49,7 +47,9 @@ def intensity(model: Model, event: SourceEvent, site: Site) -> Term:
         for moves in part.chain.moves:
             if event.matches(part, moves.events):
                 fixed = None if isinstance(moves.rate, Term) else moves.rate
-                able = attribute(part.number, np.bincount(moves.origin, fixed, len(part.chain.states)) * 1.0, site)
+                able = attribute(
+                    part.number, np.bincount(moves.origin, fixed, len(part.chain.states)) * 1.0, site
+                )
                 if isinstance(moves.rate, Term):
                     is_able = Term("compare", (able, zero), site, ">", "truth")
                     able = terms.where(is_able, Term("*", (able, moves.rate), site), zero, site)
@@ -133,7 +133,9 @@ class Reading:
         measure, self._rivals = without_races(measure)
         if self._kind is Rate and measure.time is not None:
             measure = self._as_a_mean(model, measure)
-        subject, given = (term and as_columns(term, self.columns) for term in (measure.subject, measure.given))
+        subject, given = (
+            term and as_columns(term, self.columns) for term in (measure.subject, measure.given)
+        )
         self._of_columns = replace(measure, subject=subject, given=given)
         self.range = _range_of(model, self.measure)
 
@@ -159,10 +161,16 @@ class Reading:
     def finish(self, found: Estimate) -> None:
         """Keeps the value, and its interval as far as a symmetric one can be, within the quantity's range."""
         if math.isnan(found) or math.isnan(found.error):
-            raise self.measure.site.error("the simulation saw too little to estimate this", "raise `--seconds`")
+            raise self.measure.site.error(
+                "the simulation saw too little to estimate this", "raise `--seconds`"
+            )
         low, high = self.range
         value = min(max(found, low), high)
-        error = found.error if math.isinf(value) else min(found.error, max(value - low, high - value) or found.error)
+        error = (
+            found.error
+            if math.isinf(value)
+            else min(found.error, max(value - low, high - value) or found.error)
+        )
         self.value = Estimate(value, error)
 
 
@@ -186,7 +194,9 @@ def _bounds(model: Model, term: Term) -> tuple[float, float]:
         if node.op == "constant" and node.kind == "number":
             ends = [node.data]
         elif node.op == "leaf":
-            is_a_level = node.data == LEVEL or node.data.startswith(("quantity amount", "quantity busy.valley"))
+            is_a_level = node.data == LEVEL or node.data.startswith(
+                ("quantity amount", "quantity busy.valley")
+            )
             is_a_level = is_a_level or node.data == "quantity busy.peak"
             ends = named.get(node.data, (0.0, model.capacity if is_a_level else math.inf))
         elif node.op == "attribute":

@@ -47,7 +47,9 @@ class Samples:
 
     @staticmethod
     def joined(parts: Sequence[Samples]) -> Samples:
-        return Samples({name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns})
+        return Samples(
+            {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
+        )
 
 
 def weighted_quantiles(values: Array, weights: Array, tails: Array) -> Array:

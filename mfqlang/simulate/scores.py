@@ -53,7 +53,9 @@ class Aims:
 
     def _aim(self, term: Term, goal: float | None, way: int = 0) -> Aim | None:
         """Toward the goal; or else in this way, or upward."""
-        if any(name.startswith("quantity ") and not name.startswith("quantity amount") for name in term.reads):
+        if any(
+            name.startswith("quantity ") and not name.startswith("quantity amount") for name in term.reads
+        ):
             # Long delays and large busy periods come with high levels.
             is_idle = any("idle" in name for name in term.reads)
             return None if is_idle or way < 0 else self._aim(self._level, None)
@@ -70,7 +72,9 @@ class Aims:
         return Aim(term if way > 0 else _apply("negate", term), distance, rarity, spread or 1.0)
 
     def toward(self, level: float, way: int = 0) -> Aim | None:
-        return self._aim(self._level, level, way or (-1 if level == 0 else 1 if level == self._model.capacity else 0))
+        return self._aim(
+            self._level, level, way or (-1 if level == 0 else 1 if level == self._model.capacity else 0)
+        )
 
     def _comparison(self, term: Term, holds: bool) -> Aim | None:
         (left, right), relation = term.args, term.data
@@ -109,8 +113,13 @@ class Aims:
         scaled = [_apply("/", aim.term, aim.spread) for aim in aims]
         if needs_all:
             return aims[0]._replace(term=reduce(lambda a, b: _apply("+", a, b), scaled))
-        means = [float(self._states(as_columns(term, {})).mean()) if len(self._states) else 0.0 for term in scaled]
-        scaled = [_apply("-", t, mean + aim.distance / aim.spread) for t, mean, aim in zip(scaled, means, aims, strict=True)]
+        means = [
+            float(self._states(as_columns(term, {})).mean()) if len(self._states) else 0.0 for term in scaled
+        ]
+        scaled = [
+            _apply("-", t, mean + aim.distance / aim.spread)
+            for t, mean, aim in zip(scaled, means, aims, strict=True)
+        ]
         return aims[-1]._replace(term=reduce(lambda a, b: _apply("max", a, b), scaled))
 
     def _quantity(self, term: Term, way: int) -> Aim | None:
@@ -153,7 +162,9 @@ def features(model: Model) -> dict[str, Term]:
         size = len(part.chain.states)
         rows = list(np.eye(size)[1:]) if size <= _MOST_STATES else []
         for values in () if rows else part.chain.attributes.values():
-            rows.append(np.array([value if isinstance(value := values.get(k), float) else 0.0 for k in range(size)]))
+            rows.append(
+                np.array([value if isinstance(value := values.get(k), float) else 0.0 for k in range(size)])
+            )
         found += [attribute(part.number, row, site) for row in rows if np.isfinite(row).all()]
     return {f"feature {number}": term for number, term in enumerate(found)}
 
@@ -164,7 +175,9 @@ class Forecast:
     def __init__(self, model: Model, states: Samples) -> None:
         self._model, self._features, columns = model, features(model), states.columns
         self._times, self._net, self._paths = columns["time"], columns["net"], columns[PATH]
-        self._table = np.column_stack([np.zeros(len(states)), *(columns[name] for name in self._features)])[:, 1:]
+        self._table = np.column_stack([np.zeros(len(states)), *(columns[name] for name in self._features)])[
+            :, 1:
+        ]
         steps = self._changes(1)
         # How far the level would move between two samples, if it were free to.
         self.movement = float(np.abs(steps[2]).mean()) if len(steps[0]) else 0.0
@@ -196,7 +209,9 @@ class Forecast:
         now, later = table[first] / scales, table[first + 1] / scales
         discounted = np.exp(-times / self._horizon(distance))[:, None] * later
         surplus = net - times * net.sum() / times.sum()
-        weights = np.linalg.lstsq(now.T @ (now - discounted), now.T @ surplus, rcond=_SMALLEST_SINGULAR)[0] / scales
+        weights = (
+            np.linalg.lstsq(now.T @ (now - discounted), now.T @ surplus, rcond=_SMALLEST_SINGULAR)[0] / scales
+        )
         by_part: dict[int, Array] = {}
         for term, weight in zip(self._features.values(), weights.tolist(), strict=True):
             if term.op == "attribute":

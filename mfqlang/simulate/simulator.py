@@ -29,7 +29,9 @@ def refuse_by_form(model: Model, measure: Measure) -> None:
     at_capacity = {"busy.overflows", "busy.lost", "busy.full_time"}
     if model.capacity == math.inf and at_capacity & {quantity.name for quantity in measure.quantities}:
         raise site.error("a queue without a `capacity` is never full")
-    is_a_rate = measure.time is not None and not measure.subject and not isinstance(measure.event, SourceEvent)
+    is_a_rate = (
+        measure.time is not None and not measure.subject and not isinstance(measure.event, SourceEvent)
+    )
     if is_a_rate and (measure.event or has_jumps or has_variance(model)):
         raise site.error("a simulation can't see this rate at a single moment", "ask for it in the long run")
 
@@ -76,7 +78,9 @@ class Simulator:
             if (key := (name, fingerprint(measure))) not in self._readings:
                 measures.setdefault(key, measure)
         self._counts[name, kind] += 1
-        seed = np.random.SeedSequence([self._seed, zlib.crc32(f"{model.name} {kind}".encode()), self._counts[name, kind]])
+        seed = np.random.SeedSequence(
+            [self._seed, zlib.crc32(f"{model.name} {kind}".encode()), self._counts[name, kind]]
+        )
         try:
             experiment = _experiment(model, list(measures.values()), seed, Meter(self._budget))
             experiment.run(self._warn)
@@ -85,7 +89,9 @@ class Simulator:
             self._readings |= dict.fromkeys(measures, problem)
 
 
-def _experiment(model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter) -> Experiment:
+def _experiment(
+    model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
+) -> Experiment:
     if measures[0].family.startswith("time_to"):
         return Passage(model, measures, seed, meter)
     return (LongRun if measures[0].time is None else AtTimes)(model, measures, seed, meter)

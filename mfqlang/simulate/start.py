@@ -38,7 +38,10 @@ def _own_law(model: Model, part: Part, grid: Grid) -> Array:
     rates = np.zeros((size, size))
     for moves in part.chain.moves:
         if isinstance(moves.rate, Term) and any(name.startswith("source ") for name in moves.rate.reads):
-            raise site.error("a simulation can't start sources that read each other in their long-run law", "use `initially`")
+            raise site.error(
+                "a simulation can't start sources that read each other in their long-run law",
+                "use `initially`",
+            )
         rate = values_of(moves.rate, grid, 1)[0] if isinstance(moves.rate, Term) else moves.rate
         np.add.at(rates, (moves.origin, moves.target), np.maximum(rate, 0))
     np.fill_diagonal(rates, 0)
@@ -60,7 +63,9 @@ class Starts:
         self._model = model
         self._laws = [part.chain.initial for part in model.parts]
         if model.start_given is not None:
-            grid = self._grid([_states(part, part.chain.initial, 1, np.random.default_rng(0)) for part in model.parts])
+            grid = self._grid(
+                [_states(part, part.chain.initial, 1, np.random.default_rng(0)) for part in model.parts]
+            )
             self._laws = [_own_law(model, part, grid) for part in model.parts]
 
     def _grid(self, parts: list[Array]) -> Grid:
@@ -69,7 +74,9 @@ class Starts:
         level = model.start_level if isinstance(model.start_level, float) else 0.0
         leaves = {variable.key: variable.initial for variable in model.variables}
         values = {**leaves, LEVEL: level, TOP: model.colors > 0 and level > 0}
-        return Grid({name: np.array([[float(value)]]) for name, value in values.items()}, [p[None] for p in parts])
+        return Grid(
+            {name: np.array([[float(value)]]) for name, value in values.items()}, [p[None] for p in parts]
+        )
 
     def _levels(self, count: int, random: Generator) -> Array:
         model = self._model
@@ -84,7 +91,9 @@ class Starts:
         model, batches, found = self._model, [], 0
         for _ in range(_MOST_REDRAWS):
             size = count if model.start_given is None else max(count, 1000)
-            parts = [_states(part, law, size, random) for part, law in zip(model.parts, self._laws, strict=True)]
+            parts = [
+                _states(part, law, size, random) for part, law in zip(model.parts, self._laws, strict=True)
+            ]
             if model.start_given is None:
                 return parts
             holds = values_of(model.start_given, self._grid(parts), size) == 1
@@ -99,4 +108,6 @@ class Starts:
         """A row for each scale: the level, the scale, and the registers of the sources and variables."""
         count = len(scales)
         variables = [np.full(count, variable.initial) for variable in self._model.variables]
-        return np.column_stack([self._levels(count, random), scales, *self._sources(count, random), *variables])
+        return np.column_stack(
+            [self._levels(count, random), scales, *self._sources(count, random), *variables]
+        )

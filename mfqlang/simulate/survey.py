@@ -26,7 +26,11 @@ def fingerprint(thing: Any) -> str:
     def text(part: Any) -> str:
         if isinstance(part, Term):
             for node in terms.walk([part], lambda node: node not in known):
-                data = (node.site.span.start, node.site.span.end) if node.op in ("deferred", "fault") else node.data
+                data = (
+                    (node.site.span.start, node.site.span.end)
+                    if node.op in ("deferred", "fault")
+                    else node.data
+                )
                 known[node] = digest(f"{node.op}({text(data)};{','.join(known[arg] for arg in node.args)})")
             return known[part]
         if isinstance(part, np.ndarray):

@@ -107,7 +107,9 @@ class Probability(Tally):
         rarer, total = self.main(sums)
         self._require_samples(total)
         is_opposite = sums[..., 0].sum() > sums[..., 1].sum()
-        found = self._if_rare(ratio(rarer, total), rarer, 1.0, "the opposite" if is_opposite else "this", warn)
+        found = self._if_rare(
+            ratio(rarer, total), rarer, 1.0, "the opposite" if is_opposite else "this", warn
+        )
         return Estimate(1 - found, found.error + math.ulp(1.0)) if is_opposite else found
 
 
@@ -130,7 +132,9 @@ class Mean(Tally):
         if math.isinf(found):
             return found
         usual = abs(above.sum() / sums[..., 2].sum()) if sums[..., 2].any() else 1.0
-        return self._if_rare(self._if_lopsided(found, above, below, warn), sums[..., 2], usual, "a value other than 0", warn)
+        return self._if_rare(
+            self._if_lopsided(found, above, below, warn), sums[..., 2], usual, "a value other than 0", warn
+        )
 
     def _if_lopsided(self, found: Estimate, above: Array, below: Array, warn: Warn) -> Estimate:
         """A mean that rests on a few batches is most often too small, and its interval too narrow."""
@@ -148,7 +152,9 @@ class Variance(Mean):
 
     def prepare(self, values: Array, samples: Samples) -> None:
         finite = np.isfinite(values)
-        self._centre = float(np.average(values[finite], weights=samples.weights[finite])) if finite.any() else 0.0
+        self._centre = (
+            float(np.average(values[finite], weights=samples.weights[finite])) if finite.any() else 0.0
+        )
 
     def _sums(self, values: Array, weights: Array) -> Array:
         deviations = values - self._centre
@@ -180,7 +186,9 @@ class Quantile(Tally):
         self._is_whole = bool((values == np.rint(values)).all())
         near = np.minimum(self._tail * np.geomspace(1 / 30, 30, 300), 1)
         edges = np.unique(weighted_quantiles(values, weights, np.concatenate([near, np.linspace(0, 1, 30)])))
-        edges = np.interp(np.arange(0, len(edges) - 0.9, 0.25 if len(edges) < 200 else 1), np.arange(len(edges)), edges)
+        edges = np.interp(
+            np.arange(0, len(edges) - 0.9, 0.25 if len(edges) < 200 else 1), np.arange(len(edges)), edges
+        )
         reach = (np.ptp(edges) or np.abs(edges).max() or 1.0) * np.geomspace(1e-4, 100, 150)
         edges = np.concatenate([edges[0] - reach[::3], edges, edges[-1] + reach])
         self._edges = np.unique([*edges, *np.rint(edges)] if self._is_whole else edges)
@@ -208,7 +216,9 @@ class Quantile(Tally):
         return beyond, self._cell(beyond.sum(axis=(0, 1)), self._tail)
 
     def _cell(self, beyond: Array, tail: float) -> int:
-        return max(int(np.count_nonzero(beyond > tail * beyond[0])) - 1, int(np.argmax(beyond < beyond[0])) - 1, 0)
+        return max(
+            int(np.count_nonzero(beyond > tail * beyond[0])) - 1, int(np.argmax(beyond < beyond[0])) - 1, 0
+        )
 
     def main(self, sums: Array) -> tuple[Array, Array]:
         beyond, cell = self._beyond(sums)
@@ -232,16 +242,23 @@ class Quantile(Tally):
         if math.isinf(value):
             return Estimate(self._sign * value)
         sides = [beyond[..., cell], beyond[..., cell + 1]]
-        is_thin = np.count_nonzero(sides[1]) < FEWEST_BATCHES and (not cell % 2 or self._tail < 3 * self.unseen)
+        is_thin = np.count_nonzero(sides[1]) < FEWEST_BATCHES and (
+            not cell % 2 or self._tail < 3 * self.unseen
+        )
         if np.count_nonzero(sides[0]) < FEWEST_BATCHES or is_thin:
             raise too_rare(self.measure, "this quantile lies where values were")
         lower, upper = (ratio(side, beyond[..., 0]).error for side in sides)
-        ends = self._at(whole, self._tail + lower, is_whole), self._at(whole, max(self._tail - upper, 0), is_whole)
+        ends = (
+            self._at(whole, self._tail + lower, is_whole),
+            self._at(whole, max(self._tail - upper, 0), is_whole),
+        )
         error = max(abs(end - value) for end in ends)
         if not cell % 2:
             # How the weight lies within one cell is not known.
             error = math.hypot(error, (self._edges[cell // 2] - self._edges[cell // 2 - 1]) / 4)
-        return Estimate(self._sign * value + 0.0, max(error, ROUNDING * (abs(value) or float(np.ptp(self._edges)) / 200)))
+        return Estimate(
+            self._sign * value + 0.0, max(error, ROUNDING * (abs(value) or float(np.ptp(self._edges)) / 200))
+        )
 
 
 class Density(Tally):
@@ -256,7 +273,9 @@ class Density(Tally):
         is_spread = ~np.isin(values, self._masses) & np.isfinite(values)
         self._width, self._side, point = math.nan, 1, self.measure.argument
         if is_spread.sum() >= FEWEST_BATCHES and (values[is_spread] != np.rint(values[is_spread])).any():
-            upper, lower = weighted_quantiles(values[is_spread], samples.weights[is_spread], np.array([0.25, 0.75]))
+            upper, lower = weighted_quantiles(
+                values[is_spread], samples.weights[is_spread], np.array([0.25, 0.75])
+            )
             self._width = 0.5 * (upper - lower) * (_RUN_OVER_LOOK * is_spread.sum()) ** -0.2
             top = values[np.isfinite(values)].max()
             is_near_top = top - 2 * self._width < point <= top + self._width / 100
@@ -282,7 +301,9 @@ class Density(Tally):
         near, far, total = np.moveaxis(sums, -1, 0)
         self._require_samples(total)
         if not self._width > 0:
-            raise self.measure.site.error("this quantity takes separate values, so it has no density", "use `prob(X == x)`")
+            raise self.measure.site.error(
+                "this quantity takes separate values, so it has no density", "use `prob(X == x)`"
+            )
         found, plain = ratio((2 * near - far / 2) / self._width, total), ratio(near / self._width, total)
         found = Estimate(max(found, 0.0), found.error + abs(found - plain) / 2)
         return self._if_rare(found, far, 1 / self._width, "this", warn)

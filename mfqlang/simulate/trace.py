@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -32,16 +33,20 @@ def _amounts(walker: Walker) -> dict[int, float]:
 
 def sample_path(model: Model, steps: int, seed: int | None, warn: Callable[[Diagnostic], None]) -> Trace:
     walker = Walker(Blueprint(model, Watch({})), Starts(model), np.random.SeedSequence(seed))
-    walker.engine.is_traced = True
+    walker.engine.set(is_traced=True, can_cruise=False)
     rows: list[tuple[float, float, dict[int, float], dict[str, float]]] = []
-    while walker.engine.events <= steps:
-        for _ in walker.walk(1, lambda: True):
-            pass
+
+    def step() -> None:
+        list(walker.walk(1, lambda: True))
         place = float(walker.registers[TIME]), walker.path.level, _amounts(walker)
         # The level moves in the old state, and then the state changes.
         for state in [*(row[-1] for row in rows[-1:]), _state(model, walker)]:
             if walker.engine.runs and (not rows or (*place, state) != rows[-1]):
                 rows.append((*place, state))
+
+    with ThreadPoolExecutor(1) as pool:
+        while walker.engine.events <= steps:
+            pool.submit(step).result()
     for found in walker.warnings:
         warn(found)
     time, level, amounts, states = zip(*rows, strict=True)

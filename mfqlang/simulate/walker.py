@@ -26,6 +26,8 @@ from mfqlang.simulate.start import Starts, is_fixed
 
 # A buffer of this many samples stays in the processor's cache while they are added up.
 _BUFFER_SIZE = 16_384
+# Random numbers come in blocks, which are small at first, since many runs are short.
+_FIRST_BLOCK, _BLOCK = 256, 16_384
 _FIRST_STARTS, _MOST_STARTS = 64, 16_384
 # The loop comes back this often, so that an interrupt is seen.
 _EVENTS_BETWEEN_PAUSES = 1_000_000
@@ -41,34 +43,49 @@ class Walker:
     ) -> None:
         self._blueprint, self._starts, self._horizon = blueprint, starts, horizon
         model, assembler, watch = blueprint.model, blueprint.assembler, blueprint.watch
-        self._bits, self.random = np.random.SFC64(seed.spawn(1)[0]), np.random.default_rng(seed)
+        self.random = np.random.Generator(np.random.SFC64(seed))
         self.warnings: list[Diagnostic] = []
         self._failure: BaseException | None = None
         self._answers: dict[tuple[float, ...], float] = {}
         self._callback = Callback(self._answer)
         self._names = ["stream", WEIGHT, *watch.columns]
         self.streams = [
-            state.Stream(number=number, countdown=math.inf) for number in range(samples.FIRST_EVENT + len(watch.events))
+            state.Stream(number=number, countdown=math.inf)
+            for number in range(samples.FIRST_EVENT + len(watch.events))
         ]
         self.path = state.Path(is_over=True)
         self.registers = np.array(assembler.values)
         store_size = 2 * model.colors + observe.MARK * observe.MOST_MARKS * watch.follows_delays
         self.engine = engine = state.Engine(**blueprint.fields)
         engine.set(path=self.path, path_words=self.path.words().view(float), path_size=len(self.path.fields))
-        engine.set(registers=self.registers, bits=self.registers.view(np.int64), register_count=len(self.registers))
+        engine.set(
+            registers=self.registers, bits=self.registers.view(np.int64), register_count=len(self.registers)
+        )
         engine.set(store=np.zeros(store_size), store_size=store_size, fault_registers=self.registers.copy())
-        engine.set(next_double=address_of(self._bits.ctypes.next_double), generator=self._bits.ctypes.state_address)
-        engine.set(tables=assembler.tables, lists=assembler.lists, laws=[], zonings=[], ask=address_of(self._callback))
+        engine.set(uniforms=np.zeros(_BLOCK), exponentials=np.zeros(_BLOCK))
+        engine.set(
+            tables=assembler.tables,
+            lists=assembler.lists,
+            laws=[],
+            zonings=[],
+            ask=address_of(self._callback),
+        )
         known = machine.KNOWN_ANSWERS if assembler.questions else 0
         engine.set(known_hashes=np.zeros(known), known_values=np.zeros(known))
         engine.set(flow=state.Flow(), below=state.Flow(), above=state.Flow())
         self.clocks = [state.Clock(**fields) for _, fields in blueprint.clocks]
         engine.set(clocks=self.clocks, clock_count=len(self.clocks), rates=np.zeros(len(self.clocks)))
         self.stops = [
-            state.Stop(level=level, signal=self._signal(level), is_goal=level == self._goal()) for level in blueprint.stops
+            state.Stop(level=level, signal=self._signal(level), is_goal=level == self._goal())
+            for level in blueprint.stops
         ]
         engine.set(signals=map(self._signal, blueprint.signals), stops=self.stops, stop_count=len(self.stops))
-        named = {"states": samples.STATES, "busy": samples.BUSY, "idle": samples.IDLE, "delays": samples.DELAYS}
+        named = {
+            "states": samples.STATES,
+            "busy": samples.BUSY,
+            "idle": samples.IDLE,
+            "delays": samples.DELAYS,
+        }
         engine.set(**{name: self.streams[number] for name, number in named.items()})
         engine.set(arrival_stream=samples.ARRIVALS, first_time_stream=len(self.streams))
         engine.set(buffer=np.empty((len(self._names), _BUFFER_SIZE)), buffer_size=_BUFFER_SIZE)
@@ -82,8 +99,12 @@ class Walker:
 
     def _signal(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> state.Signal:
         handlers, events = self._blueprint.listeners(signal), self._blueprint.watch.events
-        streams = [self.streams[samples.FIRST_EVENT + k] for k, event in enumerate(events) if is_about(event, signal)]
-        return state.Signal(handlers=handlers, handler_count=len(handlers), streams=streams, stream_count=len(streams))
+        streams = [
+            self.streams[samples.FIRST_EVENT + k] for k, event in enumerate(events) if is_about(event, signal)
+        ]
+        return state.Signal(
+            handlers=handlers, handler_count=len(handlers), streams=streams, stream_count=len(streams)
+        )
 
     def grid(self, registers: Array) -> Grid:
         """The state that these registers hold."""
@@ -92,7 +113,9 @@ class Walker:
             own = registers[first] if part.copies == 1 else registers[first : first + len(part.chain.states)]
             parts.append(np.asarray(own, int)[None, None])
         places = assembler.leaves | {LEVEL: state.PROBE, TOP: state.TOP}
-        return Grid({name: np.array([[registers[place]]]) for name, place in places.items()}, parts, assembler.laws)
+        return Grid(
+            {name: np.array([[registers[place]]]) for name, place in places.items()}, parts, assembler.laws
+        )
 
     def _add_laws(self) -> None:
         laws, entries = self.engine.array("laws"), self._blueprint.assembler.laws.entries
@@ -107,9 +130,19 @@ class Walker:
         self.engine.set(zonings=[*known, blueprint.zones(found.tolist())])
         return float(len(known))
 
+    def _refill(self, number: int) -> float:
+        count = min(_BLOCK, _FIRST_BLOCK + self.engine.events)
+        if number == state.MORE_UNIFORMS:
+            self.random.random(out=self.engine.array("uniforms")[:count])
+        else:
+            self.random.standard_exponential(out=self.engine.array("exponentials")[:count])
+        return count
+
     def _answer(self, number: int) -> float:
         """Called from the loop, through which no exception can pass."""
         try:
+            if number < 0:
+                return self._refill(number)
             question = self._blueprint.assembler.questions[number]
             values = self.registers[question.registers].tolist()
             key = (number, *values)
@@ -121,6 +154,8 @@ class Walker:
             return self._answers[key]
         except BaseException as problem:
             self._failure, self.engine.status = problem, state.CALLBACK_FAILED
+            if number < 0:
+                return _BLOCK
             if not self.engine.array("zonings"):
                 self.engine.set(zonings=[self._blueprint.zones([])])
             return 0.0 if number == self._blueprint.zoning_question else math.nan
@@ -129,10 +164,15 @@ class Walker:
         """Goes on from where another walker of the same model is."""
         self.path.words()[:] = other.path.words()
         end, used = self._blueprint.assembler.state_end, min(other.path.used, self.engine.store_size)
-        self.registers[:end], self.engine.array("store")[:used] = other.registers[:end], other.engine.array("store")[:used]
+        self.registers[:end], self.engine.array("store")[:used] = (
+            other.registers[:end],
+            other.engine.array("store")[:used],
+        )
         self.registers[state.PROBE] = self.path.level
         # Periods and marked fluid start afresh, since the other may not have followed them.
-        self.path.set(is_stale=True, is_whole=False, is_busy=self.path.level > 0, used=used * (self.engine.colors > 0))
+        self.path.set(
+            is_stale=True, is_whole=False, is_busy=self.path.level > 0, used=used * (self.engine.colors > 0)
+        )
         self.path.set(rung=0, ticket=0, weight=1)
         self.registers[state.TOP] = math.nan
 
@@ -140,7 +180,9 @@ class Walker:
         """Sets how seldom a stream is sampled. 0 turns it off."""
         stream = self.streams[number]
         if stream.spacing != spacing:
-            stream.set(spacing=spacing, countdown=spacing * (1 - self.random.random()) if spacing else math.inf)
+            stream.set(
+                spacing=spacing, countdown=spacing * (1 - self.random.random()) if spacing else math.inf
+            )
 
     def split_at(self, cuts: Array, stride: float) -> None:
         """Any copies under way are given up."""
@@ -156,7 +198,8 @@ class Walker:
     def walk(self, events: int, should_stop: Callable[[], bool]) -> Iterator[dict[int, Samples]]:
         """Some more events, and the end of any run or copy that is then under way. Gives the samples, by stream.
 
-        They are good only until the next are asked for.
+        They are good only until the next are asked for. This must not run in the main thread: an interrupt would
+        arrive while the loop is calling Python, and be lost there.
         """
         engine = self.engine
         engine.goal += events
@@ -178,7 +221,9 @@ class Walker:
         is_same = is_fixed(model) and isinstance(self._horizon, float)
         count = 1 if is_same or not engine.time_count else min(max(engine.runs, _FIRST_STARTS), _MOST_STARTS)
         rows = self._starts.draw(draw(self._horizon, count, self.random), self.random)
-        engine.set(starts=rows, start_width=rows.shape[1], start_count=count, next_start=0, has_one_start=is_same)
+        engine.set(
+            starts=rows, start_width=rows.shape[1], start_count=count, next_start=0, has_one_start=is_same
+        )
 
     def _samples(self) -> dict[int, Samples]:
         table = self.engine.array("buffer")[:, : self.engine.samples]
@@ -201,7 +246,9 @@ class Walker:
             self._raise(grid)
         check = blueprint.checks[engine.culprit]
         values_of(check.condition, grid, 1)
-        parts = [part if isinstance(part, str) else show(values_of(part, grid, 1)[0]) for part in check.message]
+        parts = [
+            part if isinstance(part, str) else show(values_of(part, grid, 1)[0]) for part in check.message
+        ]
         found = check.site.broken_check("".join(parts), check.is_advice)
         if not check.is_advice:
             raise ModelError(found)
@@ -213,9 +260,13 @@ class Walker:
         status, model = self.engine.status, self._blueprint.model
         if status == state.ENDLESS:
             site = next((h.site for h in model.handlers if isinstance(h.trigger, LevelEvent)), model.site)
-            raise site.error("handlers fire each other for ever in zero time", "add a `when` condition that ends the loop")
+            raise site.error(
+                "handlers fire each other for ever in zero time", "add a `when` condition that ends the loop"
+            )
         if status == state.BROWNIAN_COLOR:
-            raise model.variance.site.error("Brownian fluid has no color, so `colors` and `variance` can't be combined")
+            raise model.variance.site.error(
+                "Brownian fluid has no color, so `colors` and `variance` can't be combined"
+            )
         if self.engine.culprit not in self._blueprint.roles:
             raise model.site.error(f"a rate is too large for doubles{REACHED}")
         term, message = self._blueprint.roles[self.engine.culprit]

@@ -5,15 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic, ModelError, error, warning
+from mfqlang.ir.vocabulary import STATISTICS
 from mfqlang.results import Results, keep, kept
 from mfqlang.rows import Row, Simulated, point_text
 from mfqlang.simulate.budget import Budget
-from functools import partial
-from mfqlang.ir.vocabulary import STATISTICS
 from mfqlang.simulate.survey import Survey, common_agenda
 from mfqlang.study.runner import Job, Runner
 from mfqlang.study.tasks import Outcome
@@ -65,8 +65,12 @@ def simulate(
     names = {query.name.id: query.name.span for query in job.queries}
     for row in rough:
         message = f"the simulation ended before this reached the precision of {100 * (wanted or 0):g}%"
-        warnings[replace(warning(names[row.query], message, "raise `--seconds`"), point=point_text(row.at))] = None
-    return replace(results, warnings=tuple(dict.fromkeys([*results.warnings, *warnings]))), refusals + failures
+        warnings[
+            replace(warning(names[row.query], message, "raise `--seconds`"), point=point_text(row.at))
+        ] = None
+    return replace(
+        results, warnings=tuple(dict.fromkeys([*results.warnings, *warnings]))
+    ), refusals + failures
 
 
 def _is_one_measure(job: Job, row: Row) -> bool:

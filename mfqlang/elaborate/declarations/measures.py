@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,15 +17,13 @@ from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import Value, describe, expect_fixed, expect_term, expect_whole
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated, Distribution
-from mfqlang.ir.measure import at_the_ends, estimates_in, Answerer, Horizon, Measure, Quantity, quantities_in
+from mfqlang.ir.measure import Answerer, Horizon, Measure, Quantity, at_the_ends, estimates_in, quantities_in
 from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import (
-    Estimate,
     error_of,
     estimated,
     is_close,
     on_numbers,
-    reported_error,
     rounding_of,
     show,
     snapped,

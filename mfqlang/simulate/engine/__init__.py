@@ -9,6 +9,8 @@ flows      the flows at a level, and their mix on a threshold
 actions    what takes no time: handlers and jumps
 motion     how the level will move next: the rules for thresholds, ends and colors
 diffusion  Brownian steps
+clocks     what happens at a rate
+cruise     a quick loop for the commonest steps
 splitting  copies of a path that nears a rare event
 loop       one step, and the loop itself
 """

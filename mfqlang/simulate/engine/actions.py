@@ -11,7 +11,18 @@ from mfqlang.simulate.engine.flows import read_threshold
 from mfqlang.simulate.engine.machine import execute, fail, is_close, read
 from mfqlang.simulate.engine.native import inlined, native
 from mfqlang.simulate.engine.observe import count_signal, follow_period, record
-from mfqlang.simulate.engine.state import BAD_VALUE, ENDLESS, GAMMA, NET, NONE, TOP, Engine, Handler, Signal, Stop
+from mfqlang.simulate.engine.state import (
+    BAD_VALUE,
+    ENDLESS,
+    GAMMA,
+    NET,
+    NONE,
+    TOP,
+    Engine,
+    Handler,
+    Signal,
+    Stop,
+)
 
 MOST_IN_NO_TIME = 5000
 # An Erlang jump with more phases is drawn whole. One that goes phase by phase can be split on its way.
@@ -81,7 +92,9 @@ def run_handlers(e: Engine, signal: Signal) -> bool:
             _launch(e, handler)
         for k in range(handler.assignments):
             value = registers[handler.values[k]]
-            if not (is_close(value, np.rint(value)) and handler.lows[k] <= np.rint(value) <= handler.highs[k]):
+            if not (
+                is_close(value, np.rint(value)) and handler.lows[k] <= np.rint(value) <= handler.highs[k]
+            ):
                 fail(e, BAD_VALUE, handler.values[k])
         for k in range(handler.assignments):
             value = np.rint(registers[handler.values[k]])

@@ -1,21 +1,27 @@
-"""Random numbers, all made from the doubles of a NumPy bit generator."""
+"""Random numbers, all made from uniform and exponential ones, which NumPy supplies in blocks."""
 
 from __future__ import annotations
 
 import math
 
 from mfqlang.simulate.engine.native import Row, call, inlined, native
-from mfqlang.simulate.engine.state import Engine, Law
+from mfqlang.simulate.engine.state import MORE_EXPONENTIALS, MORE_UNIFORMS, Engine, Law
 
 
 @inlined
 def uniform(e: Engine) -> float:
-    return call(e.next_double, e.generator)
+    if e.uniforms_left == 0:
+        e.uniforms_left = int(call(e.ask, MORE_UNIFORMS))
+    e.uniforms_left -= 1
+    return e.uniforms[e.uniforms_left]
 
 
 @inlined
 def exponential(e: Engine) -> float:
-    return -math.log(1.0 - uniform(e))
+    if e.exponentials_left == 0:
+        e.exponentials_left = int(call(e.ask, MORE_EXPONENTIALS))
+    e.exponentials_left -= 1
+    return e.exponentials[e.exponentials_left]
 
 
 @native

@@ -18,7 +18,9 @@ def read_flow(e: Engine, flow: Flow, probe: float, top: float, is_needed: bool) 
     drift = inflow - outflow
     if not (abs(drift) + variance < math.inf and variance >= 0):
         if is_needed:
-            culprit = e.variance if abs(drift) < math.inf else e.outflow if abs(inflow) < math.inf else e.inflow
+            culprit = (
+                e.variance if abs(drift) < math.inf else e.outflow if abs(inflow) < math.inf else e.inflow
+            )
             fail(e, BAD_VALUE, culprit)
         inflow = outflow = drift = variance = 0.0
     flow.inflow, flow.outflow, flow.variance = inflow, outflow, variance
@@ -32,7 +34,12 @@ def read_side(e: Engine, side: Flow, probe: float, top: float, is_needed: bool) 
 
 @inlined
 def take(flow: Flow, other: Flow) -> None:
-    flow.inflow, flow.outflow, flow.drift, flow.variance = other.inflow, other.outflow, other.drift, other.variance
+    flow.inflow, flow.outflow, flow.drift, flow.variance = (
+        other.inflow,
+        other.outflow,
+        other.drift,
+        other.variance,
+    )
 
 
 @inlined

@@ -10,15 +10,16 @@ from typing import cast
 
 import numba
 
-from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal, run_handlers
+from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal
+from mfqlang.simulate.engine.clocks import add_rates, ring
+from mfqlang.simulate.engine.cruise import cruise
 from mfqlang.simulate.engine.diffusion import choose_exit, diffuse, leave, longest_step, on_the_way_off
-from mfqlang.simulate.engine.draws import exponential, pick, uniform
+from mfqlang.simulate.engine.draws import exponential
 from mfqlang.simulate.engine.flows import locate
 from mfqlang.simulate.engine.machine import fail, is_close, read
 from mfqlang.simulate.engine.motion import settle
 from mfqlang.simulate.engine.native import at_address, inlined, native
 from mfqlang.simulate.engine.observe import (
-    count_signal,
     end_period,
     follow_delays,
     follow_period,
@@ -28,7 +29,6 @@ from mfqlang.simulate.engine.observe import (
 )
 from mfqlang.simulate.engine.splitting import resume_parent, split
 from mfqlang.simulate.engine.state import (
-    BAD_VALUE,
     BROKEN_CHECK,
     DIFFUSING,
     DONE,
@@ -42,7 +42,6 @@ from mfqlang.simulate.engine.state import (
     RUNNING,
     SPILL,
     TIME,
-    Clock,
     Engine,
 )
 
@@ -70,42 +69,6 @@ def _begin(e: Engine) -> None:
     for place in range(e.stop_count):
         if e.stops[place].is_goal and is_close(e.stops[place].level, level):
             reach_goal(e)
-
-
-@inlined
-def _add_rates(e: Engine) -> float:
-    total, registers, sums = 0.0, e.registers, e.rates
-    for place in range(e.clock_count):
-        clock = e.clocks[place]
-        rate = registers[clock.rate] * clock.factor
-        if not 0 <= rate < math.inf:
-            fail(e, BAD_VALUE, clock.rate)
-            rate = 0.0
-        total += rate
-        sums[place] = total
-    return total
-
-
-@inlined
-def _ring(e: Engine, total: float) -> None:
-    share, chosen = uniform(e) * total, 0
-    for place in range(e.clock_count - 1):
-        chosen += share >= e.rates[place]
-    clock: Clock = e.clocks[chosen]
-    registers, clock.rings = e.registers, clock.rings + 1
-    move = pick(e, clock.first, clock.chances, int(registers[clock.state]) if clock.origin == NONE else 0)
-    if clock.signals[move] != NONE:
-        signal = e.signals[clock.signals[move]]
-        if signal.stream_count:
-            count_signal(e, signal, e.path.level)
-        run_handlers(e, signal)
-    if clock.is_counted:
-        registers[clock.state + clock.origin] -= 1
-        registers[clock.state + clock.targets[move]] += 1
-        e.path.is_stale = True
-    elif clock.state != NONE:
-        registers[clock.state] = clock.targets[move]
-        e.path.is_stale = True
 
 
 @native
@@ -150,11 +113,11 @@ def _step(e: Engine) -> None:
         if until <= 0:
             _look(e)
             return
-    total = _add_rates(e)
+    total = add_rates(e)
     if e.mode == LEAVING:
         e.total_rate = total
         choose_exit(e)
-        total = _add_rates(e)
+        total = add_rates(e)
     for place in range(e.check_count):
         if registers[e.checks[place]] != 1:
             fail(e, BROKEN_CHECK, e.checks[place])
@@ -202,8 +165,8 @@ def _step(e: Engine) -> None:
         path.instants = 0
 
     if elapsed == wait:
-        _ring(e, total)
-    elif after != before and (after == e.low or after == e.high):  # noqa: SIM109
+        ring(e, total)
+    elif after != before and (after == e.low or after == e.high):
         _meet_threshold(e)
 
 
@@ -227,6 +190,8 @@ def _run(e: Engine) -> None:
         elif not path.is_over:
             if e.is_scored:
                 split(e)
+            elif e.can_cruise and path.way == 0:
+                cruise(e)
             if path.way != 0:
                 fly(e)
             else:

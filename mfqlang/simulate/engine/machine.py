@@ -96,8 +96,8 @@ def _seldom(e: Engine, operation: int, a: int, b: int, c: int) -> float:
     return math.nan if abs(result) == math.inf and abs(x) < math.inf and abs(y) < math.inf else result
 
 
-@native
-def execute(e: Engine, program: Program) -> None:
+@inlined
+def execute_here(e: Engine, program: Program) -> None:
     code, registers = program.code, e.registers
     for at in range(0, program.end, WORDS):
         operation, a, b, c = code[at], code[at + 2], code[at + 3], code[at + 4]
@@ -137,6 +137,11 @@ def execute(e: Engine, program: Program) -> None:
         else:
             result = _seldom(e, operation, a, b, c)
         registers[code[at + 1]] = result
+
+
+@native
+def execute(e: Engine, program: Program) -> None:
+    execute_here(e, program)
 
 
 @inlined

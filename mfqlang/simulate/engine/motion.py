@@ -65,7 +65,8 @@ def _decide(e: Engine, zones: Zones, is_on: bool) -> bool:
         read(e, over if has_above else probe, top)
         color = color_in(e, e.flow_color)
     if e.sides_differ:
-        read_side(e, below, under, top, has_below and here < 0)
+        if has_below:
+            read_side(e, below, under, top, here < 0)
         read_side(e, above, over, color, has_above and here > 0)
     else:
         take(below, flow)

@@ -106,7 +106,9 @@ class _Pointer(types.Type):  # type: ignore[misc]
 def _numba_type(kind: Any) -> Any:
     if kind in _SCALARS:
         return _SCALARS[kind][0]
-    return types.CPointer(_numba_type(get_args(kind)[0])) if get_origin(kind) is Row else _Pointer(kind.__name__)
+    return (
+        types.CPointer(_numba_type(get_args(kind)[0])) if get_origin(kind) is Row else _Pointer(kind.__name__)
+    )
 
 
 def _field(context: Any, builder: Any, pointer: _Pointer, value: Any, name: str) -> tuple[Any, Any]:

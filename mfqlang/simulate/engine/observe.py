@@ -93,13 +93,15 @@ def sample_along(e: Engine, before: float, elapsed: float) -> None:
     while states.countdown <= 0:
         offset = elapsed + states.countdown
         e.registers[TIME] = start + offset
-        record(e, states.number, states.spacing, before + e.speed * offset)
+        record(e, states.number, states.spacing, max(before + e.speed * offset, 0.0))
         wind(e, states)
     e.registers[TIME] = start
 
 
 @native
-def follow_period(e: Engine, before: float, after: float, highest: float, elapsed: float, lost: float) -> None:
+def follow_period(
+    e: Engine, before: float, after: float, highest: float, elapsed: float, lost: float
+) -> None:
     path, totals = e.path, e.registers
     if not path.is_busy and highest > 0:
         if path.is_whole:
@@ -155,7 +157,11 @@ def _mark(e: Engine, offset: float, found: float, weight: float) -> None:
         kept = 0
         for place in range(0, path.used, MARK):
             if uniform(e) < 0.5:
-                store[kept], store[kept + 1], store[kept + 2] = store[place], store[place + 1], 2 * store[place + 2]
+                store[kept], store[kept + 1], store[kept + 2] = (
+                    store[place],
+                    store[place + 1],
+                    2 * store[place + 2],
+                )
                 kept += MARK
         path.used = kept
     store[path.used] = path.drained + e.flow.outflow * offset + found

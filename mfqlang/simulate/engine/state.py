@@ -10,14 +10,18 @@ from mfqlang.simulate.engine.native import Row, Struct
 
 # PROBE is the level at which the model's terms were last read: a threshold, or any point in the regime. SEEN is the
 # true level, as measures read it. NET is all that was offered, less all that could have left.
-ZERO, PROBE, TOP, SEEN, INFLOW, OUTFLOW, DRIFT, SPILL, SCORE, TIME, NET, DELAY, IDLE, STREAM, WEIGHT = range(15)
+ZERO, PROBE, TOP, SEEN, INFLOW, OUTFLOW, DRIFT, SPILL, SCORE, TIME, NET, DELAY, IDLE, STREAM, WEIGHT = range(
+    15
+)
 # The totals of the present busy period.
 DURATION, PEAK, PEAKS, VALLEY, OVERFLOWS, LOST, FULL_TIME = range(15, 22)
 FIXED_REGISTERS = 22
 
 # Why the loop came back. From FAULTY on, the model is at fault, and `Engine.culprit` says where.
 RUNNING, DONE, BUFFER_FULL, NEEDS_STARTS, FAULTY = range(5)
-BAD_VALUE, ENDLESS, BROWNIAN_COLOR, COLOR_RAISES_ITSELF, BROKEN_CHECK, CALLBACK_FAILED = range(FAULTY, FAULTY + 6)
+BAD_VALUE, ENDLESS, BROWNIAN_COLOR, COLOR_RAISES_ITSELF, BROKEN_CHECK, CALLBACK_FAILED = range(
+    FAULTY, FAULTY + 6
+)
 
 # How the level moves in the next step. The last two are for a threshold with Brownian motion beside it.
 FLOWING, DIFFUSING, LEAVING, RESTING = range(4)
@@ -25,6 +29,8 @@ FLOWING, DIFFUSING, LEAVING, RESTING = range(4)
 # Kinds of law.
 PHASE_TYPE, GAMMA = range(2)
 NONE = -1
+# What the loop can ask of Python, besides the questions of its instructions, which count from 0.
+MORE_UNIFORMS, MORE_EXPONENTIALS = -1, -2
 
 
 class Program(Struct):
@@ -170,8 +176,10 @@ class Engine(Struct):
     register_count: int
     store: Row[float]
     store_size: int
-    next_double: int
-    generator: int
+    uniforms: Row[float]
+    uniforms_left: int
+    exponentials: Row[float]
+    exponentials_left: int
 
     # The model. The programs bring up to date what reads the state, what reads the level or `top`, or both.
     capacity: float
@@ -180,6 +188,9 @@ class Engine(Struct):
     is_noisy: bool
     is_ito: bool
     sides_differ: bool
+    # See `cruise.py`. A bottom is plain if nothing listens to it, and the model is the same there as just above.
+    can_cruise: bool
+    has_plain_bottom: bool
     on_state: Program
     on_place: Program
     on_both: Program
