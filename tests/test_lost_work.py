@@ -232,7 +232,8 @@ def test_a_full_disk_is_no_bug(arguments):
 @pytest.mark.parametrize(
     ("method", "name", "values"),
     [
-        ("simulate", "seconds", [0, -1, math.nan, math.inf, "1", None]),
+        ("simulate", "seconds", [0, -1, math.nan, math.inf, "1"]),
+        ("simulate", "precision", [0, 1, "1%"]),
         ("simulate", "events", [-1, math.nan, 1.5]),
         ("simulate", "seed", [-1, 1.5, "a"]),
         ("run", "jobs", [1.5, None]),

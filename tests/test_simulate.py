@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import tracemalloc
 
 import pytest
 from helpers import ROOT, mfqc, program
@@ -58,9 +59,7 @@ def simulated(text, query, events=150_000, seed=1):
     ],
 )
 def test_closed_forms(text, query, truth):
-    (row,) = simulated(
-        text, query, events=400_000 if "variance" in text or "given" in query else 150_000
-    ).rows
+    (row,) = simulated(text, query, events=2_000_000).rows
     assert abs(row.value - truth) <= 2 * row.error < 0.4 * truth
 
 
@@ -106,7 +105,7 @@ def test_intervals_cover_about_95_in_100():
 
 
 def test_a_mean_that_rests_on_a_few_runs_is_said():
-    assert "a few runs" in str(simulated(ONE, "mean(level^12)").warnings[0])
+    assert "a few runs" in str(simulated(ONE, "mean(level^24)").warnings[0])
 
 
 def test_a_search_is_refused_and_spares_the_other_queries():
@@ -116,9 +115,84 @@ def test_a_search_is_refused_and_spares_the_other_queries():
     assert list(caught.value.results) == ["q"]
 
 
-def test_a_seed_repeats():
-    first, again, other = (simulated(ONE, "mean(level)", 20_000, seed).rows for seed in (7, 7, 8))
+def test_a_seed_repeats_for_any_number_of_jobs():
+    asked = program(f"{ONE}\nquery a = mean(level)\nquery b = prob(level > 30)\nquery c = mean(time_to(4))")
+    first, again, other = (
+        asked.simulate(seed=seed, events=600_000, jobs=jobs).rows for seed, jobs in ((7, 1), (7, 3), (8, 1))
+    )
     assert first == again != other
+
+
+def test_a_precision_is_reached(tmp_path):
+    (tmp_path / "m.mfq").write_text(f"import std.sources\n{ONE}\nquery a = mean(level)\nquery b = a - 1")
+    done = mfqc("simulate", tmp_path / "m.mfq", "--precision", "2%", "--seed", 1, "--format", "json")
+    for row, truth in zip(json.loads(done.out)["results"], (4 / 3, 1 / 3), strict=True):
+        assert abs(row["value"] - truth) / 2 <= row["error"] <= 0.02 * row["value"]
+    assert (
+        "before this reached"
+        in mfqc("simulate", tmp_path / "m.mfq", "--precision", "1e-6", "--events", 9999).err
+    )
+    assert mfqc("simulate", tmp_path / "m.mfq", "--precision", "5").status == 2
+
+
+def test_memory_does_not_grow_with_the_run():
+    def peak(events):
+        tracemalloc.start()
+        program(f"{ONE}\nquery q = quantile(level, 0.9)").simulate(seed=1, events=events)
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    assert peak(32_000_000) < 1.5 * peak(8_000_000)
+
+
+def test_the_start_is_forgotten():
+    """The level needs about a third of the run to come down. The M/M/1 workload has the mean 1."""
+    (row,) = simulated(
+        "queue W { outflow 1; at rate 0.5 { jump Exp(1) }; start level 40000 }", "mean(level)", 1_000_000
+    ).rows
+    assert abs(row.value - 1) <= 2 * row.error < 0.1
+
+
+def test_a_million_copies():
+    """The binomial mean."""
+    (row,) = simulated(
+        "queue L { source s = 1e6 * OnOff(1, 2); start sources stationary }", "mean(s.on)"
+    ).rows
+    assert abs(row.value - 1e6 / 3) <= 2 * row.error < 4000
+
+
+def test_an_error_stays_within_the_range():
+    text = (
+        "discrete queue Q { var n in 0..100; at rate 1e-3 when n < 100 { n = n + 1 }; at rate 1 { jump 1 } }"
+    )
+    for query, most in (("mean(n)", 100), ("prob(n > 1)", 1), ("prob(n == 99)", 1)):
+        (row,) = simulated(text, query, 20_000).rows
+        assert 0 < row.error <= max(row.value, most - row.value)
+
+
+def test_a_flow_takes_the_color_above_its_threshold():
+    """Below 2 all fluid has color 1, so that color's amount is min(level, 2)."""
+    text = ONE.replace("inflow s.rate", "colors 2; inflow s.rate color if level > 2 then 2 else 1")
+    assert simulated(text, "mean(amount(1) - min(level, 2) + 1)")["q"] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "n^2 / 3 - abs(2 - n) + sqrt(n) * exp(-n) + log(n + 1)",
+        "floor(n * 0.1 / 0.1) + ceil(n / 2) + round(n / 2) + mod(n, 3) + mod(n * 0.1, 0.2)",
+        "[[1, 2], [3, 4], [5, 6], [7, 8]][n + 1][mod(n, 2) + 1] + [n, 2 * n, 5, 1][n + 1]",
+        "if n != 2 and not n > 2 or n <= 0 then min(n, 1) else max(n, 2.5)",
+        "factorial(n) + Erlang(n + 1, 2).mean",
+    ],
+)
+def test_the_machine_agrees_with_the_evaluator(expression):
+    for n in range(4):
+        text = f"let factorial(k) = if k < 1 then 1 else k * factorial(k - 1)\nqueue Q {{ var n in 0..3 = {n}\ninflow {expression} }}"
+        assert simulated(text, "mean(inflow) at time 0", 200)["q"] == pytest.approx(
+            program(text).query("mean(inflow) at time 0")
+        )
 
 
 def test_what_is_too_rare_or_unsettled_is_said():
@@ -127,8 +201,12 @@ def test_what_is_too_rare_or_unsettled_is_said():
     assert "too rare" in rare.warnings[0].message
     assert "still changing" in simulated(ONE.replace("2)", "9)"), "mean(level)", 20_000).warnings[0].message
     slow = simulated("queue Q = MMcK(1, 1, K = 40)", "mean(level)", 20_000)
-    assert "too short" in slow.warnings[-1].message
     assert abs(slow["q"] - 20) <= slow.rows[0].error
+    stuck = simulated(
+        ONE.replace("outflow 1", "source f = FailingServer(1, 1e9, 1e9); outflow 1"), "mean(f.rate)"
+    )
+    assert "`f` hardly moved" in stuck.warnings[-1].message
+    assert abs(stuck["q"] - 0.5) <= stuck.rows[0].error
     with pytest.raises(mfqlang.ModelError, match="too long to see"):
         simulated(ONE, "mean(time_to(100))", 20_000)
 

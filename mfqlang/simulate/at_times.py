@@ -1,4 +1,4 @@
-"""The state at a time: independent runs from the start. One run serves all the fixed times."""
+"""The state at a time: independent runs from the start. One run serves all the fixed times, or all the scales of one law."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, Estimate
 from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
+from mfqlang.simulate.draws import shape_and_mean
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import FIRST_EVENT
@@ -18,15 +19,13 @@ from mfqlang.simulate.tallies import Tally, Warn
 
 
 class AtTimes(Experiment):
-    """The measures' horizons are all numbers, or all one law."""
+    """The measures' horizons differ only in their scale."""
 
     def __init__(
         self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
     ) -> None:
-        times = [float(measure.time) if isinstance(measure.time, float) else 1.0 for measure in measures]
-        self._times = sorted(set(times))
-        if measures[0].time is not None and not isinstance(measures[0].time, float):
-            self.horizon = measures[0].time
+        shapes, times = zip(*(shape_and_mean(measure.time or 0.0) for measure in measures), strict=True)
+        self.horizon, self._times = shapes[0], sorted(set(times))
         streams = [FIRST_EVENT + self._times.index(time) for time in times]
         super().__init__(
             model, [Reading(model, *pair) for pair in zip(measures, streams, strict=True)], seed, meter
@@ -36,6 +35,9 @@ class AtTimes(Experiment):
         columns = {name: term for reading in readings for name, term in reading.columns.items()}
         last = max(reading.stream or 0 for reading in readings) - FIRST_EVENT
         return Watch(columns, times=self._times[: last + 1])
+
+    def share_of_runs(self, reading: Reading) -> float:
+        return float(Watch({}, times=self._times).reaching()[(reading.stream or 0) - FIRST_EVENT])
 
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
         measure = reading.measure

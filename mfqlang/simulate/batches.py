@@ -15,8 +15,8 @@ from mfqlang.simulate.samples import Samples
 
 # A run aims at this many batches on each path. At twice as many, neighbours are merged.
 _BATCHES, _FEWEST_BATCHES = 32, 4
-# Adding up a batch takes about as long as a tenth of this many events.
-_WORTH_A_BATCH = 20_000
+# Adding up a batch takes about as long as a tenth of this many events, for each path and measure.
+_WORTH_A_BATCH = 6_000
 # A run is not stopped for its precision before it has this many batches, since few can agree by luck.
 _BEFORE_STOPPING = 8
 _TOTALS = ("time", "offered", "lost")
@@ -61,8 +61,11 @@ class Batches:
 
     def run(self, meter: Meter, most: float, is_precise: Callable[[], bool]) -> None:
         budget = meter.budget
-        left = meter.events_in(1.0 if budget.precision else max(1 - meter.spent, 0.1))
-        count = min(max(left // (PATHS * _WORTH_A_BATCH), _FEWEST_BATCHES), _BATCHES)
+        self._crew.forgive()
+        left = meter.events_in(1.0 if budget.precision else max(1 - meter.spent, 0.3))
+        count = min(
+            max(left // (PATHS * _WORTH_A_BATCH * (4 + len(self._summers))), _FEWEST_BATCHES), _BATCHES
+        )
         events, check = max(left // count, PATHS), _BEFORE_STOPPING
         for percent in tracked(range(1, 101), 100, "simulating"):
             while (

@@ -58,6 +58,11 @@ class Watch:
     goal: float | None = None
     score: Term | None = None
 
+    def reaching(self) -> Array:
+        """The share of the runs that go on to each time. Fewer go far, so that a late time can't starve an early one."""
+        times = np.maximum(self.times, min((time for time in self.times if time > 0), default=1.0))
+        return np.asarray((times[:1] / times) ** 0.75)
+
 
 class Role(NamedTuple):
     """What is wrong if the engine blames a register. `{}` in the message stands for the term's value."""
@@ -171,9 +176,9 @@ class Blueprint:
             )
         if not fixed:
             return
-        origin, target, rate, signal = map(np.concatenate, zip(*fixed, strict=True))
-        order, first, chances = _move_table(origin, rate, size)
-        leaving, moved = np.bincount(origin, rate, size), (target[order], signal[order])
+        origin, target, rates, heard = map(np.concatenate, zip(*fixed, strict=True))
+        order, first, chances = _move_table(origin, rates, size)
+        leaving, moved = np.bincount(origin, rates, size), (target[order], heard[order])
         if part.copies == 1:
             self._add_clock(
                 part, main.attribute(part.number, leaving), *moved, origin=NONE, first=first, chances=chances
@@ -274,12 +279,13 @@ class Blueprint:
             self.zoning_question = len(self.assembler.questions) - 1
         else:
             self.zoning_question = NONE
-        is_watched = watch.follows_periods or watch.follows_delays or watch.times or self.checks
+        is_watched = watch.follows_periods or watch.follows_delays or self.checks
         if not (model.colors or model.is_discrete or has_variance(model) or operands or is_watched):
-            fields |= {"can_cruise": True, "has_plain_bottom": self._has_plain_bottom()}
+            fields |= {"can_cruise": True, "has_plain_bottom": watch.goal != 0 and self._has_plain_bottom()}
         if watch.score:
             listing = Listing(self.assembler, state.SEEN)
-            fields |= {"is_scored": True, "score": listing(watch.score), "on_score": listing.program()}
+            fields |= {"is_scored": True, "holds_score": watch.follows_periods or watch.follows_delays}
+            fields |= {"score": listing(watch.score), "on_score": listing.program()}
         programs = {
             "on_state": main.program(STATE),
             "on_place": main.program(PLACE),

@@ -27,7 +27,7 @@ class Budget:
 class Meter:
     """What has been spent of a budget. `speed` is the latest number of events a second."""
 
-    def __init__(self, budget: Budget, speed: float = 1e6) -> None:
+    def __init__(self, budget: Budget, speed: float = 3e6) -> None:
         self.budget, self.speed, self._started = budget, speed, time.perf_counter()
         self.events = 0
 
@@ -50,8 +50,8 @@ class Meter:
         )
 
     def part(self, count: int) -> Meter:
-        """One of this many equal parts of what is left. Even after an overrun, a little is."""
-        return Meter(self.budget.shared_by(count / max(1 - self.spent, 0.2)), self.speed)
+        """One of this many equal parts of what is left. However long the preparations took, half of the budget is."""
+        return Meter(self.budget.shared_by(count / max(1 - self.spent, 0.5)), self.speed)
 
     def share_of(self, events: int) -> float:
         return events / (self.budget.events or self.speed * self.budget.seconds)

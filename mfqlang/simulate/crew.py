@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+import os
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -22,8 +22,10 @@ from mfqlang.simulate.walker import Walker
 
 # The number of paths is fixed, so that a seed gives the same results for any number of jobs.
 PATHS = 8
-# Fewer events than this tell nothing of the speed.
-_WORTH_TIMING = 2_000
+# Less time than this tells only what it takes to start the paths.
+_WORTH_TIMING = 0.001
+# About this share of a run's time is spent in the loop, and the rest in adding up samples.
+_IN_THE_LOOP = 0.75
 # A look keeps about this many samples of each stream.
 _KEPT = 240_000
 
@@ -85,7 +87,11 @@ class Crew:
 
     def advance(self, events: int, meter: Meter, consume: Consumer, most: float = np.inf) -> None:
         """Shares some more events among the paths. No path may take more than `most` to finish what it has begun."""
-        each, before, started = max(events // PATHS, 1), self.total("events"), time.perf_counter()
+        each, before, started = (
+            max(events // PATHS, 1),
+            self.total("events"),
+            sum(w.seconds for w in self.walkers),
+        )
         is_stopped = False
 
         def walk(number: int) -> None:
@@ -112,8 +118,15 @@ class Crew:
             raise
         done = int((self.total("events") - before).sum())
         meter.events += done
-        if done >= _WORTH_TIMING:
-            meter.speed = done / (time.perf_counter() - started)
+        seconds = sum(walker.seconds for walker in self.walkers) - started
+        if seconds >= _WORTH_TIMING:
+            cores = min(meter.budget.jobs, PATHS, os.cpu_count() or 1)
+            meter.speed = _IN_THE_LOOP * cores * done / seconds
+
+    def forgive(self) -> None:
+        """A path that ran over its events has that many fewer the next time, unless this is called between."""
+        for walker in self.walkers:
+            walker.engine.goal = walker.engine.events
 
     def look(self, events: int, meter: Meter, most: float = np.inf) -> Look:
         """Some more events, whose samples are kept. If there are very many, they are thinned at random."""
@@ -133,6 +146,7 @@ class Crew:
                     parts[:] = [thinned(Samples.joined(parts), 0.5, number)]
                     shares[number][stream] /= 2
 
+        self.forgive()
         before = {name: self.total(name).sum() for name in ("events", "runs", "losses")}
         self.advance(events, meter, keep, most)
         empty = Samples({name: np.zeros(0) for name in (WEIGHT, PATH, *self.blueprint.watch.columns)})

@@ -25,9 +25,11 @@ _FEWEST_EVENTS = 4_000
 OVERRUN = 4
 # The rounds end once this many in a row have found no further cut.
 _MOST_IDLE_ROUNDS = 3
+_WELL_PAST, _CAUTION = 4, 1.15
 
-# For a look: the score up to which splitting helps, or None if the rare event has not been seen enough.
-Depth = Callable[[Look], float | None]
+# For a look, and a score that it came well past: the score up to which splitting helps.
+# That is None if the rare event has not been seen enough.
+Depth = Callable[[Look, float], float | None]
 
 
 def _cuts_of(states: Samples) -> Array:
@@ -47,16 +49,22 @@ def _cuts_of(states: Samples) -> Array:
     return np.asarray(cuts[cuts <= reach[PATHS // 2]])
 
 
+def _extended(cuts: Array) -> Array:
+    """With a guess at some more, a little further apart than the last ones, since cuts that lie too close are costly."""
+    count = min(len(cuts) // 3, _MOST_CUTS - len(cuts))
+    if count < 3 or cuts[-1] == cuts[-1 - count]:
+        return cuts
+    return np.append(
+        cuts, cuts[-1] + _CAUTION * (cuts[-1] - cuts[-1 - count]) / count * np.arange(1, count + 1)
+    )
+
+
 def _stride(states: Samples, cuts: Array, movement: float) -> float:
     """How far the level moves from one cut to the next. Steps much shorter than usual would be wasted."""
     rungs, levels = cuts.searchsorted(states.columns["score"], "right"), states.columns[LEVEL]
-    ends = [levels[rungs >= rung] for rung in (len(cuts) // 2, len(cuts))]
-    spacing = (
-        abs(np.median(ends[1]) - np.median(levels[rungs == rungs[rungs >= len(cuts) // 2].min()]))
-        if len(ends[1])
-        else 0
-    )
-    return float(max(spacing / (len(cuts) - len(cuts) // 2), movement)) or math.inf
+    upper = rungs >= rungs.max() // 2
+    slope = np.polyfit(rungs[upper], levels[upper], 1)[0] if np.ptp(rungs[upper]) else 0.0
+    return float(max(abs(slope), movement)) or math.inf
 
 
 def learn(
@@ -67,6 +75,7 @@ def learn(
     `movement` is the shortest stride that is worth its steps, or inf if the score does not read the level.
     """
     cuts, stride, idle, last, effort = np.zeros(0), math.inf, 0, None, 1
+    known = 0
     crew.advance(_FEWEST_EVENTS // 4, meter, lambda *_: None)
     while idle < _MOST_IDLE_ROUNDS and (last is None or meter.spent < _ALL_ROUNDS):
         events = max(meter.events_in(_ROUND), _FEWEST_EVENTS) * effort
@@ -78,17 +87,19 @@ def learn(
             crew.split_at(cuts, stride)
             continue
         last, states = look, look.samples[STATES]
-        found, enough = _cuts_of(states), depth(look)
-        idle, effort = (0, effort) if len(found) > len(cuts) else (idle + 1, 2 * effort)
+        found = _cuts_of(states)
+        enough = depth(look, found[-min(len(found), _WELL_PAST)] if len(found) else -math.inf)
+        idle, effort = (0, effort) if len(found) > known else (idle + 1, 2 * effort)
+        known = max(known, len(found))
         if len(found) and enough is not None:
             cuts = found[found <= enough]
         elif len(found):
-            cuts = np.concatenate([found, cuts[len(found) :][cuts[len(found) :] >= found[-1]]])
+            cuts = _extended(found)
         stride = _stride(states, cuts, movement) if len(cuts) else math.inf
         crew.split_at(cuts, stride)
         if enough is not None:
             break
-    return last, 0.5 ** len(cuts)
+    return last, 0.5 ** min(known, len(cuts))
 
 
 def usual_score(stakes: Array, samples: Samples) -> float | None:

@@ -1,11 +1,14 @@
-"""Random draws."""
+"""Random horizons and start levels."""
 
 from __future__ import annotations
+
+from functools import cache
 
 import numpy as np
 from numpy.random import Generator
 
 from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.measure import Horizon
 from mfqlang.ir.scalars import Array
 
 
@@ -21,7 +24,7 @@ def draw(law: float | Distribution | Concentrated, count: int, random: Generator
     if isinstance(law, float):
         return np.full(count, law)
     if isinstance(law, Concentrated):
-        return _draw_concentrated(law, count, random)
+        return np.asarray(law.mean * np.interp(random.random(count), *_concentrated_table(law.order)))
     rates, onward = -law.A.diagonal(), law.A.diagonal(1)
     if (
         law.alpha[0] == 1
@@ -40,10 +43,21 @@ def draw(law: float | Distribution | Concentrated, count: int, random: Generator
     return total
 
 
-def _draw_concentrated(law: Concentrated, count: int, random: Generator) -> Array:
+@cache
+def _concentrated_table(order: int) -> tuple[Array, Array]:
+    """The distribution function of the CME law with mean 1, and its times."""
     from mfqlang.cme import concentrated_shape
 
-    shape = concentrated_shape(law.order)
+    shape = concentrated_shape(order)
     times = np.concatenate([np.linspace(0, 2, 8000, endpoint=False), np.linspace(2, 30, 2000)])
     below = 1 - (np.exp(-np.outer(times, shape.rates)) @ shape.weights).real
-    return np.asarray(law.mean * np.interp(random.random(count), np.maximum.accumulate(below), times))
+    return np.maximum.accumulate(below), times
+
+
+def shape_and_mean(horizon: Horizon) -> tuple[Horizon, float]:
+    """Horizons that differ only in their scale have the same shape, whose mean is 1, and so can share runs."""
+    if isinstance(horizon, float):
+        return 1.0, float(horizon)
+    if isinstance(horizon, Concentrated):
+        return Concentrated(horizon.order, 1.0), horizon.mean
+    return Distribution(horizon.alpha, horizon.A * horizon.mean), horizon.mean

@@ -36,12 +36,24 @@ _LOOK, _LOOK_EVENTS = 0.08, (400, 8_000_000)
 _FORECAST, _FORECAST_EVENTS = 0.02, (2_000, 1_000_000)
 # Splitting pays if fewer samples than this share matter, unless plain paths would still see this many events' worth.
 _RARE_SHARE, _PLENTY = 1e-3, 200_000
+# It pays too if the first look saw fewer than this many.
+_FEW_SIGHTINGS = 20
 # Adding up a sample takes about as long as this many events, for each measure.
 _SAMPLE_COST = 1.0
 # A run may go on for this many times the whole budget, or for this many events, to finish what it has begun.
 _LONGEST_OVERRUN, _ALWAYS_ALLOWED = 1.0, 1_000_000
 # A run stops a little below the precision that was asked for, because it tends to stop when the error looks small.
 _MARGIN = 0.9
+# For a bound on what never happened, a path is taken to forget its past within this many events.
+_MEMORY = 10_000
+
+
+def _is_unbounded(reading: Reading) -> bool:
+    return (
+        reading.measure.kind in ("mean", "variance")
+        and math.inf in map(abs, reading.range)
+        and not reading.is_a_time
+    )
 
 
 class Experiment(ABC):
@@ -72,6 +84,10 @@ class Experiment(ABC):
             crew.follow(self.crews[0])
         self.crews.append(crew)
         return crew
+
+    def share_of_runs(self, reading: Reading) -> float:
+        """Of the runs from the start, the share that serves this reading. It is 0 for the long run."""
+        return 0.0
 
     def samples_for(self, reading: Reading, look: Look) -> Samples:
         """What a reading's tally is set up on."""
@@ -156,9 +172,11 @@ class Experiment(ABC):
 
     def _is_rare(self, reading: Reading, look: Look, crew: Crew) -> bool:
         share, precision = self.share_that_matters(reading, look, crew), self.meter.budget.precision
-        planned = self.meter.events_in(1.0) * (look.runs / look.events if look.runs else 1.0)
-        if look.runs and share * planned < 100:
-            return share < 30 * _RARE_SHARE
+        planned = self.meter.events_in(1.0) * (self.share_of_runs(reading) * look.runs / look.events or 1.0)
+        tries = self.share_of_runs(reading) * look.runs or len(look.samples[STATES])
+        if share * tries < _FEW_SIGHTINGS:
+            # So few say little, so the share must be small even with three more.
+            return share + 3 / max(tries, 1) < _FEW_SIGHTINGS * _RARE_SHARE
         return share < _RARE_SHARE and (precision is not None or share * planned < _PLENTY)
 
     def _run(self) -> None:
@@ -168,7 +186,8 @@ class Experiment(ABC):
         for reading in self.readings:
             with self.sparing_the_others(reading):
                 aim = self.aim(reading, aims, look) if self._is_rare(reading, look, crew) else None
-                known, members = groups.get(key := fingerprint(aim.term) if aim else "", (aim, []))
+                key = f"{reading.measure.family} {fingerprint(aim.term)}" if aim else ""
+                known, members = groups.get(key, (aim, []))
                 farthest = max(known, aim, key=lambda each: each.distance) if known and aim else None
                 groups[key] = farthest, [*members, reading]
         forecast = (
@@ -201,11 +220,17 @@ class Experiment(ABC):
         score = forecast.score(aim) if forecast else aim.term
         crew = self.new_crew(replace(watch, columns=watch.columns | {"score": score}, score=score))
 
-        def depth(look: Look) -> float | None:
+        unfinished = set(readings)
+
+        def depth(look: Look, frontier: float) -> float | None:
             scores = []
             for reading in readings:
                 with self.sparing_the_others(reading):
-                    scores.append(cuts.usual_score(*self.stakes(reading, look)))
+                    usual = cuts.usual_score(*self.stakes(reading, look))
+                    # A mean can rest on ever larger values, so the paths must have come well past them.
+                    is_short = usual is None or (_is_unbounded(reading) and usual > frontier)
+                    scores.append(None if is_short else usual)
+                    (unfinished.add if is_short else unfinished.discard)(reading)
             return (
                 None
                 if None in scores
@@ -215,10 +240,22 @@ class Experiment(ABC):
         streams = {reading.stream for reading in readings if reading.stream is not None}
         movement = forecast.movement if forecast and reads_level else math.inf
         look, reached = cuts.learn(crew, streams, depth, movement, meter)
-        self._measure(crew, readings, look or first, meter, reached)
+        try:
+            self._measure(crew, readings, look or first, meter, reached if aim.is_needed else 1.0)
+        except Overrun:
+            # The copies multiplied without end, so plain paths must do.
+            crew = self.new_crew(watch)
+            crew.paces = self.crews[0].paces
+            self._measure(crew, readings, first, meter.part(1), 1.0)
+
+        for reading in filter(_is_unbounded, readings):
+            if reading in unfinished and reading.value and not reading.warnings:
+                message = "this rests on a few runs with very large values, so it may be far off"
+                reading.warnings.append(reading.measure.site.warning(message, MORE_TIME))
+                reading.finish(Estimate(reading.value, reading.value.error + 3 * abs(reading.value)))
 
     def _measure(self, crew: Crew, readings: list[Reading], look: Look, meter: Meter, reached: float) -> None:
-        """`reached` is the probability of the rarest region that the paths often visit."""
+        """`reached` bounds the probability of a region that the paths often visit, and that rarer events lie behind."""
         tallies: dict[Reading, Tally] = {}
         for reading in readings:
             with self.sparing_the_others(reading):
@@ -226,7 +263,8 @@ class Experiment(ABC):
         streams = [reading.stream for reading in tallies if reading.stream is not None]
         # A short run can afford to keep all its samples.
         gap = min(
-            (3 if reached < 1 else 5) + _SAMPLE_COST * len(streams), max(1.0, meter.events_in(1.0) / 500_000)
+            (3 if crew.blueprint.watch.score else 8) + _SAMPLE_COST * len(streams),
+            max(1.0, meter.events_in(1.0) / 500_000),
         )
         crew.sample(streams, gap)
         batches = Batches(crew, [self.summer(reading, tally, crew) for reading, tally in tallies.items()])
@@ -237,8 +275,9 @@ class Experiment(ABC):
                     if place in batches.failures:
                         raise batches.failures[place]
                     sums, found = batches.sums(place), list[Diagnostic]()
-                    runs = int(crew.total("runs").sum()) if crew.blueprint.watch.times else 0
-                    tally.unseen = min(3 / max(runs, sums[..., 0].size), reached)
+                    runs = crew.total("runs").sum() * self.share_of_runs(reading)
+                    independent = runs or max(sums[..., 0].size, meter.events / _MEMORY)
+                    tally.unseen = min(3 / independent, 3 * reached)
                     keep(reading, self.estimate(reading, tally, sums, batches.totals(), found.append), found)
 
         def is_precise() -> bool:

@@ -101,7 +101,9 @@ class Listing:
         code = [line for line in self._code if not depending_on or depends[line[1]] & depending_on]
         return Program(code=np.ravel(code), end=op.WORDS * len(code))
 
-    def emit(self, operation: int, a: int, b: int = 0, c: int = 0, reads: Iterable[int] | None = None) -> int:
+    def emit(
+        self, operation: int, a: int, b: int = 0, c: int = 0, *, reads: Iterable[int] | None = None
+    ) -> int:
         """`reads` are the registers that it reads, if those are not its operands."""
         if (operation, a, b, c) not in self._emitted:
             assembler, depends = self._assembler, 0
@@ -190,7 +192,7 @@ class Listing:
 
     def _listed(self, operation: int, a: int, listed: list[int], reads: list[int]) -> int:
         self._assembler.lists += listed
-        return self.emit(operation, a, len(self._assembler.lists) - len(listed), len(listed), reads)
+        return self.emit(operation, a, len(self._assembler.lists) - len(listed), len(listed), reads=reads)
 
     def _compare(self, term: Term, args: list[int]) -> int:
         orders = op.LESS | op.GREATER if term.data == "!=" else sum({_ORDERS[sign] for sign in term.data})

@@ -30,7 +30,7 @@ def _half_width(residuals: Array, count: int) -> float:
     unit, freedom = residuals / scale, count - 1
     square = float(unit @ unit)
     student = 1.96 + 2.4 / freedom + 8.4 / freedom**3
-    skew = abs(float((unit**3).sum())) / square**1.5
+    skew = float(abs((unit**3).sum()) / square**1.5)
     return (student + skew * (2 * student**2 + 1) / 6) * scale * math.sqrt(square * count / freedom)
 
 

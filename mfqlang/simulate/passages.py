@@ -25,6 +25,7 @@ from mfqlang.simulate.batches import Summer
 from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import PATHS, Crew, Look
+from mfqlang.simulate.draws import draw
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.intervals import ratio
 from mfqlang.simulate.readings import Reading
@@ -34,12 +35,22 @@ from mfqlang.simulate.tallies import FEWEST_BATCHES, MORE_TIME, Tally, Warn
 
 _CUT_OFF = FIRST_EVENT
 # The cut-off grows by this factor at a time, until a run takes this share of the work.
-_GROWTH, _LONGEST_RUN = 3.0, 1 / 400
-_TRIAL_RUNS, _FIRST_EVENTS = 200, 20
+_GROWTH, _LONGEST_RUN = 3.0, 1 / 150
+# If few runs arrive, they are kept shorter still, since splitting will multiply their cost.
+_FEW_ARRIVE, _LONGEST_RARE_RUN = 0.02, 1 / 10_000
+_TRIAL, _TRIAL_RUNS, _FIRST_EVENTS = 0.03, 200, 20
+# If every run of a trial arrives, the cut-off is put this many times as late. It is never later than `_LATEST`.
+_SURELY_OVER, _LATEST = 1e3, 1e290
 # A level that is this many times σ²/drift away, beyond twice the first distance, comes back once in e²⁰ times.
 _FAR = 10.0
 # The exponential rest of a time is laid out on these multiples of its mean.
 _MULTIPLES = np.append(0, np.geomspace(1e-16, 60, 12_000))
+# A single time is repeated this often, since each copy meets its own draw of a rival time.
+_COPIES = 2_000
+# The runs that were cut off matter if they can change a probability by this share.
+_MATTERS = 0.003
+# If only this share of the runs is left, the hazard has had time to settle, whatever the level does.
+_FEW_LEFT = 0.2
 # Two hazards that differ by less than this share count as one.
 _SAME_HAZARD = 0.05
 
@@ -53,6 +64,7 @@ class Passage(Experiment):
         if model.is_discrete and isinstance(start, float) and not is_close(goal, round(goal)):
             goal = float(math.ceil(goal) if goal > start else math.floor(goal))
         self._goal, self._cut, self._escapes = goal, math.inf, False
+        self._is_settled = False
         self._needed = {measure: self._needed_time(measure) for measure in measures}
         time = terms.leaf("time", model.site, is_continuous=True)
         readings = []
@@ -75,35 +87,45 @@ class Passage(Experiment):
             return float(max(*bounds, 3 * measure.argument or math.inf))
         return math.inf if measure.is_smooth_in(self._quantity) else float(max(bounds))
 
+    def _wanted_time(self, reading: Reading) -> float:
+        """A race is nearly always over by the largest of many draws of its rival."""
+        races = [node for node in terms.walk(reading.measure.terms) if node.op == "race"]
+        if (
+            not races
+            or any(node.op == "compare" for node in terms.walk(reading.measure.terms))
+            or reading.measure.kind != "prob"
+        ):
+            return self._needed[reading.measure]
+        rivals = [arg.data for race in races for arg in race.args if arg.op == "constant"]
+        return 1.2 * max(float(draw(rival, _COPIES, self.random).max()) for rival in rivals)
+
     def watch(self, readings: Sequence[Reading]) -> Watch:
         return Watch({"time": terms.leaf("time", self.model.site)}, times=[self._cut], goal=self._goal)
 
     def first_look(self) -> tuple[Crew, Look]:
-        meter, needed = self.meter, max(self._needed.values()) * (1 + 1e-9) + 1e-300
+        meter, needed = self.meter, max(map(self._wanted_time, self.readings)) * (1 + 1e-9) + 1e-300
         free = Crew(self.model, Watch({}), self.new_seed())
         free.advance(_FIRST_EVENTS * PATHS, meter, lambda *_: None)
         self._cut = min(float(np.median(free.total("time"))) or 1.0, needed)
         self._start = self._start_level()
-        events = _TRIAL_RUNS * _FIRST_EVENTS
-        while self._cut < needed:
+        events, before = _TRIAL_RUNS * _FIRST_EVENTS, np.zeros(0)
+        while self._cut < min(needed, _LATEST):
             watch = self.watch(())
-            trial = Crew(
-                self.model,
-                replace(watch, columns=watch.columns | {LEVEL: watch.columns["time"]}),
-                self.new_seed(),
-            )
-            look = trial.look(min(events, max(meter.events_in(0.03), 100)), meter, self.most)
+            trial = Crew(self.model, replace(watch, columns={LEVEL: watch.columns["time"]}), self.new_seed())
+            look = trial.look(min(events, max(meter.events_in(_TRIAL), 100)), meter, self.most)
             left, each = look.samples[_CUT_OFF], look.events / look.runs
-            if not len(left):
-                self._cut = min(1e3 * self._cut, needed)
+            longest = max(meter.events_in(_LONGEST_RUN), 10 * _FIRST_EVENTS)
+            if not len(left) or each * needed / self._cut < longest:
+                self._cut = needed if len(left) else min(_SURELY_OVER * self._cut, needed)
                 break
-            self._escapes = self._is_far(left)
-            is_long = _GROWTH * each * look.runs / len(left) > max(
-                meter.events_in(_LONGEST_RUN), 10 * _FIRST_EVENTS
-            )
-            if self._escapes or (is_long and len(left) > look.runs / 50) or self._cut > 1e290:
+            self._escapes, self._is_settled = self._is_far(left), _are_alike(before, left.columns[LEVEL])
+            if self._is_settled and len(left) >= (1 - _FEW_ARRIVE) * look.runs:
+                longest = meter.events_in(_LONGEST_RARE_RUN)
+            is_long = _GROWTH * each * look.runs / len(left) > longest and len(left) > _FEW_ARRIVE * look.runs
+            if self._escapes or is_long:
                 break
             self._cut, events = min(_GROWTH * self._cut, needed), int(_GROWTH * _TRIAL_RUNS * each)
+            before = left.columns[LEVEL]
         return super().first_look()
 
     def _start_level(self) -> float:
@@ -117,33 +139,51 @@ class Passage(Experiment):
             return False
         return bool(gained.min() > 2 * abs(self._start - self._goal) + _FAR * gained.var() / gained.mean())
 
-    def _is_open(self, reading: Reading) -> bool:
+    def _is_open(self, reading: Reading, look: Look) -> bool:
         """Whether it matters when the runs that were cut off would have arrived."""
-        return self._needed[reading.measure] > self._cut and not self._escapes
+        arrived, left = look.samples[ARRIVALS], look.samples[_CUT_OFF]
+        if self._needed[reading.measure] <= self._cut or self._escapes or len(left) < _FEW_ARRIVE * look.runs:
+            return False
+        if reading.measure.kind != "prob":
+            return True
+        soon, never = (
+            self._sums(reading, self._rest(hazard, left.weights.sum())) for hazard in (math.inf, 0.0)
+        )
+        return bool(np.abs(soon - never).max() > _MATTERS * (never + self._sums(reading, arrived)).min())
+
+    def _sums(self, reading: Reading, samples: Samples) -> Array:
+        return reading.tally(samples, self.random).sums(reading.with_rivals(samples, self.random))
 
     def _rest(self, hazard: float, weight: float) -> Samples:
         """The runs that were cut off, as samples, if they arrive at this hazard."""
-        times, weights = np.array([math.inf if hazard == 0 else self._cut]), np.ones(1)
+        times, weights = (
+            np.full(_COPIES, math.inf if hazard == 0 else self._cut),
+            np.full(_COPIES, 1 / _COPIES),
+        )
         if 0 < hazard < math.inf:
             weights = np.exp(-_MULTIPLES[:-1]) * -np.expm1(-np.diff(_MULTIPLES))
             times = self._cut + (_MULTIPLES[:-1] + _MULTIPLES[1:]) / 2 / hazard
         return Samples({"time": times, WEIGHT: weight * weights, PATH: np.zeros(len(times))})
 
+    def share_of_runs(self, reading: Reading) -> float:
+        return 1.0
+
     def samples_for(self, reading: Reading, look: Look) -> Samples:
         arrived, left = look.samples[ARRIVALS], look.samples[_CUT_OFF].weights.sum()
         late, exposure = self._hazard_sums(arrived, left)[2:4]
-        rest = self._rest(late / exposure if exposure and self._is_open(reading) else 0.0, left)
+        rest = self._rest(late / exposure if exposure and self._is_open(reading, look) else 0.0, left)
         return Samples.joined([rest, arrived])
 
     def stakes(self, reading: Reading, look: Look) -> tuple[Array, Samples]:
-        arrived = look.samples[ARRIVALS]
-        return arrived.weights * (
-            arrived.columns["time"] > self._cut / 4 if self._is_open(reading) else 1.0
-        ), arrived
+        arrived = reading.with_rivals(look.samples[ARRIVALS], self.random)
+        if self._is_open(reading, look):
+            return arrived.weights * (arrived.columns["time"] > self._cut / 4), arrived
+        if reading.measure.kind != "prob" or (subject := reading.subject) is None:
+            return arrived.weights, arrived
+        never = arrived.having({"time": np.full(len(arrived), math.inf)})
+        return arrived.weights * (arrived(subject) != never(subject)), arrived
 
     def share_that_matters(self, reading: Reading, look: Look, crew: Crew) -> float:
-        if len(look.samples[_CUT_OFF]) < look.runs / 50:
-            return 1.0
         return effective_count(self.stakes(reading, look)[0]) / look.runs
 
     def aim(self, reading: Reading, aims: Aims, look: Look) -> Aim | None:
@@ -197,7 +237,9 @@ class Passage(Experiment):
             found = with_rest(0.0, say=warn)
             # We allow for as many arrivals after the cut-off as twice those in the second half before it.
             return Estimate(found, found.error + _gap(with_rest(0.0, 2 * late), found))
-        if np.count_nonzero(early_count + late_count) >= FEWEST_BATCHES:
+        if (self._is_settled or share < _FEW_LEFT) and min(
+            map(np.count_nonzero, (early_count, late_count))
+        ) >= FEWEST_BATCHES:
             first, second = ratio(early_count, early_time), ratio(late_count, late_time)
             if abs(first - second) <= 1.5 * math.hypot(first.error, second.error) + _SAME_HAZARD * second:
                 hazard = ratio(early_count + late_count, early_time + late_time)
@@ -207,12 +249,10 @@ class Passage(Experiment):
                 )
                 spread = max(_gap(with_rest(hazard * scale), found) for scale in (factor, 1 / factor))
                 return Estimate(found, math.hypot(found.error, spread))
-        soon, never = (
-            (with_rest(hazard) for hazard in (math.inf, 0.0))
-            if share < 1
-            else (Estimate(0), Estimate(math.inf))
-        )
-        if math.isinf(never) and never != soon:
+        is_bounded = reading.measure.kind == "prob" and (share < 1 or bool(reading.rivals))
+        if is_bounded or share < 1:
+            soon, never = with_rest(math.inf), with_rest(0.0, say=warn)
+        if not is_bounded and (share == 1 or (math.isinf(never) and never != soon)):
             raise site.error(f"`{self._quantity}` was too long to see in {share:.0%} of the runs", MORE_TIME)
         if _gap(soon, never) > soon.error:
             message = (
@@ -220,6 +260,16 @@ class Passage(Experiment):
             )
             warn(site.warning(message, MORE_TIME))
         return Estimate((soon + never) / 2, _gap(soon, never) / 2 + max(soon.error, never.error))
+
+
+def _are_alike(first: Array, second: Array) -> bool:
+    """Whether the levels at two times may have one law. A level that still drifts or spreads fails this."""
+    if min(len(first), len(second)) < 10:
+        return False
+    spread = max(first.std(), second.std())
+    noise = 2 * math.sqrt(1 / len(first) + 1 / len(second))
+    is_centred = abs(first.mean() - second.mean()) <= (0.1 + noise) * spread
+    return bool(is_centred and abs(first.std() - second.std()) <= (0.1 + noise) * spread)
 
 
 def _gap(first: float, second: float) -> float:

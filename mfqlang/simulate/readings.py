@@ -129,14 +129,15 @@ class Reading:
         self.failure: ModelError | None = None
         self.warnings: list[Diagnostic] = []
         self._kind: type[Tally] = TALLIES.get(measure.kind, Rate)
-        self.is_rate = self._kind is Rate and measure.time is None
-        measure, self._rivals = without_races(measure)
+        self.is_a_time = any("time" in term.reads for term in measure.terms)
+        measure, self.rivals = without_races(measure)
         if self._kind is Rate and measure.time is not None:
             measure = self._as_a_mean(model, measure)
         subject, given = (
             term and as_columns(term, self.columns) for term in (measure.subject, measure.given)
         )
         self._of_columns = replace(measure, subject=subject, given=given)
+        self.subject = subject
         self.range = _range_of(model, self.measure)
 
     def _as_a_mean(self, model: Model, measure: Measure) -> Measure:
@@ -151,12 +152,14 @@ class Reading:
         return replace(measure, subject=rate, given=None)
 
     def with_rivals(self, samples: Samples, random: Generator) -> Samples:
-        if not self._rivals:
+        if not self.rivals:
             return samples
-        return samples.having({name: draw(law, len(samples), random) for name, law in self._rivals.items()})
+        return samples.having({name: draw(law, len(samples), random) for name, law in self.rivals.items()})
 
     def tally(self, first: Samples, random: Generator) -> Tally:
-        return self._kind(self._of_columns, self.with_rivals(first, random))
+        tally = self._kind(self._of_columns, self.with_rivals(first, random))
+        tally.range = self.range
+        return tally
 
     def finish(self, found: Estimate) -> None:
         """Keeps the value, and its interval as far as a symmetric one can be, within the quantity's range."""

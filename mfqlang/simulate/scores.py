@@ -31,12 +31,16 @@ _SMALLEST_SINGULAR = 1e-9
 
 
 class Aim(NamedTuple):
-    """`term` rises toward the rare event, and usually lies `distance` below it, or `rarity` standard deviations."""
+    """`term` rises toward the rare event, and usually lies `distance` below it, or `rarity` standard deviations.
+
+    It `is_needed` if the event can't happen unless the term rises that far.
+    """
 
     term: Term
     distance: float
     rarity: float
     spread: float
+    is_needed: bool = True
 
 
 def _apply(name: str, *args: Term | float) -> Term:
@@ -58,7 +62,7 @@ class Aims:
         ):
             # Long delays and large busy periods come with high levels.
             is_idle = any("idle" in name for name in term.reads)
-            return None if is_idle or way < 0 else self._aim(self._level, None)
+            return None if is_idle or way < 0 else self._by_level(1)
         values = self._states(as_columns(term, {})) if len(self._states) else np.zeros(1)
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         mean, spread = float(values.mean()), float(values.std())
@@ -66,10 +70,14 @@ class Aims:
         if spread <= 1e-12 * abs(mean) and not term.reads & {LEVEL, "top"} and not term.smooth:
             # It never moved, so it shows no progress. Most often it waits for the level.
             is_full = len(self._states) and self._states.columns[LEVEL].mean() > self._model.capacity / 2
-            return self._aim(self._level, None, -1 if is_full else 1)
+            return self._by_level(-1 if is_full else 1)
         distance = 10 * spread if goal is None else max(way * (goal - mean), 0.0)
         rarity = distance / spread if spread else math.inf
         return Aim(term if way > 0 else _apply("negate", term), distance, rarity, spread or 1.0)
+
+    def _by_level(self, way: int) -> Aim | None:
+        aim = self._aim(self._level, None, way)
+        return aim and aim._replace(is_needed=False)
 
     def toward(self, level: float, way: int = 0) -> Aim | None:
         return self._aim(

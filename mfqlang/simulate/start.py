@@ -104,10 +104,10 @@ class Starts:
             "the condition after `given` has probability zero, or is too rare to simulate"
         )
 
-    def draw(self, scales: Array, random: Generator) -> Array:
-        """A row for each scale: the level, the scale, and the registers of the sources and variables."""
+    def draw(self, scales: Array, looks: Array, random: Generator) -> Array:
+        """A row for each scale: the level, the scale, the number of looks, and the registers of the sources and variables."""
         count = len(scales)
         variables = [np.full(count, variable.initial) for variable in self._model.variables]
         return np.column_stack(
-            [self._levels(count, random), scales, *self._sources(count, random), *variables]
+            [self._levels(count, random), scales, looks, *self._sources(count, random), *variables]
         )

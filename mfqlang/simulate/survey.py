@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from mfqlang.ir import terms
+from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
+from mfqlang.simulate.draws import shape_and_mean
 
 # The measures of each model and kind of experiment. Models and measures go by their fingerprints.
 Agenda = dict[tuple[str, str], dict[str, Measure]]
@@ -54,7 +56,11 @@ def experiment_of(measure: Measure) -> str:
         return measure.family
     if measure.time is None:
         return "long run"
-    return "fixed times" if isinstance(measure.time, float) else f"horizon {fingerprint(measure.time)}"
+    shape = shape_and_mean(measure.time)[0]
+    if isinstance(shape, Distribution):
+        # Single precision hides the rounding of the scaling.
+        shape = Distribution(shape.alpha, shape.A.astype(np.float32))
+    return f"horizon {fingerprint(shape)}"
 
 
 class Survey:

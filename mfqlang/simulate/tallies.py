@@ -27,7 +27,8 @@ _PATHS_AT_A_POINT_MASS = 3
 # A run has about this many times the samples of its first look.
 _RUN_OVER_LOOK = 10
 # A mean is lopsided if its error is above this share of it, and the largest few batches make most of that error.
-_NOTICEABLE, _MOST = 0.2, 0.7
+_NOTICEABLE, _MOST = 0.2, 0.55
+_RARE_TAIL = 1e-3
 
 
 def too_rare(measure: Measure, what: str) -> ModelError:
@@ -35,9 +36,10 @@ def too_rare(measure: Measure, what: str) -> ModelError:
 
 
 class Tally(ABC):
-    """`unseen` bounds the probability of what never happened."""
+    """`unseen` bounds the probability of what never happened, and `range` is that of the estimate."""
 
     size = 2
+    range = -math.inf, math.inf
 
     def __init__(self, measure: Measure, first: Samples) -> None:
         self.measure, self.unseen = measure, 0.0
@@ -208,7 +210,9 @@ class Quantile(Tally):
         point = weighted_quantiles(signed, weights, np.array([self._tail]))[0]
         is_on_a_mass = weights @ (signed >= point) > 4 * self._tail * weights.sum()
         # On a point mass, what matters is that little lies beyond it. A tail of 1e-9 must be seen to be that small.
-        return np.asarray(signed > point if is_on_a_mass and self._tail < 1e-3 else signed >= point, float)
+        return np.asarray(
+            signed > point if is_on_a_mass and self._tail < _RARE_TAIL else signed >= point, float
+        )
 
     def _beyond(self, sums: Array) -> tuple[Array, int]:
         """The weight of each cell and those above it, and the cell of the quantile."""
@@ -242,9 +246,9 @@ class Quantile(Tally):
         if math.isinf(value):
             return Estimate(self._sign * value)
         sides = [beyond[..., cell], beyond[..., cell + 1]]
-        is_thin = np.count_nonzero(sides[1]) < FEWEST_BATCHES and (
-            not cell % 2 or self._tail < 3 * self.unseen
-        )
+        # A point mass is the quantile only if what lies beyond it is known to be rarer than the tail.
+        is_open_ended = self._tail < min(3 * self.unseen, _RARE_TAIL) and self._sign * value not in self.range
+        is_thin = np.count_nonzero(sides[1]) < FEWEST_BATCHES and (not cell % 2 or is_open_ended)
         if np.count_nonzero(sides[0]) < FEWEST_BATCHES or is_thin:
             raise too_rare(self.measure, "this quantile lies where values were")
         lower, upper = (ratio(side, beyond[..., 0]).error for side in sides)

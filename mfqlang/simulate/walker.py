@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from threading import Lock
 from typing import NoReturn
@@ -44,6 +45,8 @@ class Walker:
         self._blueprint, self._starts, self._horizon = blueprint, starts, horizon
         model, assembler, watch = blueprint.model, blueprint.assembler, blueprint.watch
         self.random = np.random.Generator(np.random.SFC64(seed))
+        # The time spent in the loop itself.
+        self.seconds = 0.0
         self.warnings: list[Diagnostic] = []
         self._failure: BaseException | None = None
         self._answers: dict[tuple[float, ...], float] = {}
@@ -174,7 +177,7 @@ class Walker:
             is_stale=True, is_whole=False, is_busy=self.path.level > 0, used=used * (self.engine.colors > 0)
         )
         self.path.set(rung=0, ticket=0, weight=1)
-        self.registers[state.TOP] = math.nan
+        self.path.held, self.registers[state.TOP] = -math.inf, math.nan
 
     def space(self, number: int, spacing: float) -> None:
         """Sets how seldom a stream is sampled. 0 turns it off."""
@@ -205,7 +208,9 @@ class Walker:
         engine.goal += events
         while True:
             engine.pause = engine.events + min(_EVENTS_BETWEEN_PAUSES, max(events, 1000))
+            started = time.perf_counter()
             loop.run(engine.address())
+            self.seconds += time.perf_counter() - started
             if engine.status >= state.FAULTY:
                 self._report()
             elif engine.status == state.NEEDS_STARTS:
@@ -218,9 +223,10 @@ class Walker:
 
     def _draw_starts(self) -> None:
         engine, model = self.engine, self._blueprint.model
-        is_same = is_fixed(model) and isinstance(self._horizon, float)
+        is_same = is_fixed(model) and isinstance(self._horizon, float) and engine.time_count < 2
         count = 1 if is_same or not engine.time_count else min(max(engine.runs, _FIRST_STARTS), _MOST_STARTS)
-        rows = self._starts.draw(draw(self._horizon, count, self.random), self.random)
+        looks = np.searchsorted(-self._blueprint.watch.reaching(), -self.random.random(count))
+        rows = self._starts.draw(draw(self._horizon, count, self.random), looks, self.random)
         engine.set(
             starts=rows, start_width=rows.shape[1], start_count=count, next_start=0, has_one_start=is_same
         )

@@ -58,9 +58,9 @@ def _begin(e: Engine) -> None:
         e.path_words[place] = 0
     path.scale, path.weight, path.is_stale = e.starts[first + 1], 1, True
     registers[PROBE], registers[TIME], registers[NET] = math.nan, 0, 0
-    for place in range(2, e.start_width):
-        registers[FIXED_REGISTERS + place - 2] = e.starts[first + place]
-    level = e.starts[first]
+    for place in range(3, e.start_width):
+        registers[FIXED_REGISTERS + place - 3] = e.starts[first + place]
+    level, path.last_look = e.starts[first], int(e.starts[first + 2])
     if e.colors and level > 0:
         push(e, 1.0)
     path.level, path.is_busy = level, level > 0
@@ -78,7 +78,7 @@ def _look(e: Engine) -> None:
     e.registers[SPILL] = max(e.flow.drift, 0.0) if path.level == e.capacity and e.speed == 0 else 0.0
     record(e, e.first_time_stream + path.looks, 1.0, path.level)
     path.looks += 1
-    path.is_over = path.looks == e.time_count
+    path.is_over = path.looks == path.last_look
 
 
 @native

@@ -95,7 +95,7 @@ class Struct:
         return kind(self.words().view(_SCALARS[kind][1])[place]) if kind in _SCALARS else self.array(name)
 
 
-class _Pointer(types.Type):  # type: ignore[misc]
+class _Pointer(types.Type):  # type: ignore[misc, unused-ignore]
     """numba's type of a `Struct`."""
 
     def __init__(self, struct: str) -> None:
@@ -119,7 +119,7 @@ def _field(context: Any, builder: Any, pointer: _Pointer, value: Any, name: str)
     return field, builder.bitcast(address, context.get_data_type(field).as_pointer())
 
 
-class _Fields(AttributeTemplate):  # type: ignore[misc]
+class _Fields(AttributeTemplate):  # type: ignore[misc, unused-ignore]
     key = _Pointer
 
     def generic_resolve(self, pointer: _Pointer, name: str) -> Any:

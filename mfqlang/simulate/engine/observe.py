@@ -89,7 +89,7 @@ def sample_along(e: Engine, before: float, elapsed: float) -> None:
         for part in range(MOST_SAMPLES_A_STEP):
             offset = (part + uniform(e)) * elapsed / MOST_SAMPLES_A_STEP
             e.registers[TIME] = start + offset
-            record(e, states.number, elapsed / MOST_SAMPLES_A_STEP, before + e.speed * offset)
+            record(e, states.number, elapsed / MOST_SAMPLES_A_STEP, max(before + e.speed * offset, 0.0))
     while states.countdown <= 0:
         offset = elapsed + states.countdown
         e.registers[TIME] = start + offset
@@ -184,7 +184,7 @@ def follow_delays(e: Engine, before: float, after: float, elapsed: float, admitt
             share = 1 + delays.countdown / admitted
             _mark(e, share * elapsed, before + share * (after - before), delays.spacing)
             wind(e, delays)
-    gone = 0
+    gone, path.ahead = 0, path.ahead - outflow * elapsed if after > 0 else 0.0
     while gone < path.used and (after == 0 or store[gone] - path.drained <= outflow * elapsed * _DRAINED):
         offset = min((store[gone] - path.drained) / outflow, elapsed) if outflow > 0 else 0.0
         e.registers[DELAY] = max(e.registers[TIME] - store[gone + 1] + offset, 0.0)

@@ -46,7 +46,15 @@ def split(e: Engine) -> None:
     path = e.path
     e.registers[SEEN] = path.level
     execute(e, e.on_score)
-    score = e.registers[SCORE] = e.registers[e.score]
+    score = e.registers[e.score]
+    if e.holds_score:
+        # A busy period is recorded at its end, and a delay when its fluid leaves. A copy must live until then.
+        is_waiting = path.is_busy if e.follows_periods else path.ahead > 0
+        if is_waiting and score < path.held:
+            score = path.held
+        else:
+            path.held, path.ahead = score, path.level
+    e.registers[SCORE] = score
     while True:
         while path.rung > 0 and score < e.cuts[path.rung - 1]:
             path.rung, path.weight = path.rung - 1, 2 * path.weight

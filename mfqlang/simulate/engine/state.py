@@ -163,11 +163,15 @@ class Path(Struct):
     # A run from the start looks at the state at `scale` times each of the engine's times.
     is_over: bool
     looks: int
+    last_look: int
     scale: float
     # Splitting: the path has passed `rung` cuts, and ends once it has passed fewer than `ticket`.
     rung: int
     ticket: int
     weight: float
+    # The highest score that still counts, and the fluid that must leave before it no longer does.
+    held: float
+    ahead: float
 
 
 class Engine(Struct):
@@ -237,7 +241,7 @@ class Engine(Struct):
     elapsed: float
     push: float
 
-    # Runs from the start. Each start is a level, a scale and the state's registers.
+    # Runs from the start. Each start is a level, a scale, the number of times to look at, and the state's registers.
     times: Row[float]
     time_count: int
     first_time_stream: int
@@ -273,6 +277,7 @@ class Engine(Struct):
 
     # Splitting. `stride` is the furthest that the level may move between two looks at the score.
     is_scored: bool
+    holds_score: bool
     on_score: Program
     score: int
     cuts: Row[float]
