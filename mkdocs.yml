@@ -62,6 +62,7 @@ nav:
       - theory/periods.md
       - theory/fast-paths.md
       - theory/resolvents.md
+      - theory/simulation.md
       - theory/accuracy.md
       - theory/bibliography.md
   - Development:

@@ -42,9 +42,9 @@ from mfqlang.elaborate.declarations.imports import Importer
 from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
-from mfqlang.query.exact import ExactSolver
 from mfqlang.results import Results, keep, kept
 from mfqlang.study.explanation import Explanation, Planner, Step, plan_queries, queue_facts
+from mfqlang.study.hints import HintingSolver
 from mfqlang.study.runner import Job, Runner, room_to_recurse
 from mfqlang.study.sweep import from_python
 from mfqlang.study.tasks import Outcomes, Task
@@ -163,7 +163,7 @@ class Program:
         with self._guarded() as found:
             plans: list[Step] = []
             runner = Runner(
-                job, lambda: Planner(ExactSolver(found.setdefault, job.max_states), plans), warnings=found
+                job, lambda: Planner(HintingSolver(found.setdefault, job.max_states), plans), warnings=found
             )
             facts = []
             # `explain` describes the first point of a sweep, and `check` goes through them all.

@@ -60,7 +60,7 @@ def wait_until(condition):
 def stalled():
     started = []
 
-    def start(*arguments, stall_in="ExactSolver", stderr=subprocess.PIPE):
+    def start(*arguments, stall_in="HintingSolver", stderr=subprocess.PIPE):
         process = subprocess.Popen(
             [sys.executable, "-c", STALLING, *arguments],
             stdout=subprocess.PIPE,
@@ -89,7 +89,7 @@ def is_running(pid):
 @pytest.mark.parametrize(("number", "command"), [(signal.SIGINT, "run"), (signal.SIGTERM, "simulate")])
 def test_a_signal_keeps_the_finished_points(stalled, number, command):
     arguments = [command, "m.mfq", "-D", "k=1..6", "-o", "out.json", "--events", "60000"]
-    process, _ = stalled(*arguments, stall_in="ExactSolver" if command == "run" else "Simulator")
+    process, _ = stalled(*arguments, stall_in="HintingSolver" if command == "run" else "Simulator")
     process.send_signal(number)
     process.send_signal(number)
     assert "3 of 6 points" in process.communicate(timeout=30)[1]

@@ -6,7 +6,7 @@ import math
 import tracemalloc
 
 import pytest
-from helpers import ROOT, mfqc, program
+from helpers import ROOT, mfqc, program, refusal
 
 import mfqlang
 
@@ -104,8 +104,18 @@ def test_intervals_cover_about_95_in_100():
     assert sum(abs(row.value - 2 / 3 * math.exp(-0.5)) <= row.error for row in rows) >= 34
 
 
-def test_a_mean_that_rests_on_a_few_runs_is_said():
-    assert "a few runs" in str(simulated(ONE, "mean(level^24)").warnings[0])
+def test_a_mean_that_rests_on_rare_values():
+    """Above 0 the level is exponential with the mean 2. Its 24th moment rests on a tail of 1e-10."""
+    (row,) = simulated(ONE, "mean(level^24)", 4_000_000).rows
+    assert abs(row.value - math.factorial(24) * 2**24 * 2 / 3) <= 2 * row.error < row.value
+    assert "a few runs" in str(simulated(ONE, "mean(level^24)", 20_000).warnings[0])
+
+
+def test_hints_point_to_simulate_only_where_it_would_answer():
+    colored = "param c = 1\nqueue Q { colors 2; outflow c; at rate 0.5 { jump Exp(1) }; %s }"
+    assert "simulate" in refusal(colored % "start level 1", "mean(level)")
+    assert "simulate" not in refusal(colored % "variance 1", "mean(level)")
+    assert "simulate" not in refusal(colored % "start level 1", "smallest c in 1..2 where mean(level) < 1")
 
 
 def test_a_search_is_refused_and_spares_the_other_queries():
@@ -189,7 +199,8 @@ def test_a_flow_takes_the_color_above_its_threshold():
 )
 def test_the_machine_agrees_with_the_evaluator(expression):
     for n in range(4):
-        text = f"let factorial(k) = if k < 1 then 1 else k * factorial(k - 1)\nqueue Q {{ var n in 0..3 = {n}\ninflow {expression} }}"
+        text = "let factorial(k) = if k < 1 then 1 else k * factorial(k - 1)\n"
+        text += f"queue Q {{ var n in 0..3 = {n}\ninflow {expression} }}"
         assert simulated(text, "mean(inflow) at time 0", 200)["q"] == pytest.approx(
             program(text).query("mean(inflow) at time 0")
         )

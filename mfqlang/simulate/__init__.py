@@ -3,6 +3,7 @@
 From the outside in:
 
 simulator     answers a measure, by the experiment that it belongs to
+refusals      what can't be simulated
 survey        a dry run, which finds the measures that can share an experiment
 budget        how much work may be done, and how much has been
 experiment    a first look, then plain paths for common measures and splitting for rare ones

@@ -20,6 +20,7 @@ from mfqlang.simulate.engine import machine as op
 from mfqlang.simulate.engine import state
 from mfqlang.simulate.engine.state import NONE
 from mfqlang.simulate.instructions import PLACE, STATE, Assembler, Listing
+from mfqlang.simulate.refusals import has_variance, refuse_smooth
 
 # The columns that the engine fills in by itself.
 COLUMNS = {
@@ -104,7 +105,7 @@ class Blueprint:
 
     def __init__(self, model: Model, watch: Watch) -> None:
         self.model, self.watch = model, watch
-        _refuse_smooth(model)
+        refuse_smooth(model)
         self.assembler = assembler = Assembler(model)
         self._main = main = Listing(assembler, state.PROBE)
         self.roles: dict[int, Role] = {}
@@ -339,16 +340,3 @@ def is_about(event: Event | Term, signal: tuple[Part, frozenset[Label]] | Handle
     if isinstance(event, LevelEvent):
         return isinstance(signal, float) and bool(is_close(event.level, signal))
     return isinstance(event, SourceEvent) and isinstance(signal, tuple) and event.matches(*signal)
-
-
-def has_variance(model: Model) -> bool:
-    return any(node.op != "constant" or node.data for node in terms.walk([model.variance]) if not node.args)
-
-
-def _refuse_smooth(model: Model) -> None:
-    for term in () if model.slices or model.is_discrete else model.terms():
-        if LEVEL in term.smooth:
-            raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
-                "rates can't vary smoothly with `level`",
-                "add a `capacity` and `slices 50`, or use `level` only in comparisons",
-            )

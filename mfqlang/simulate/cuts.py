@@ -102,12 +102,12 @@ def learn(
     return last, 0.5 ** min(known, len(cuts))
 
 
-def usual_score(stakes: Array, samples: Samples) -> float | None:
-    """The score at which the rare event usually happens, if enough paths have seen it."""
+def usual_score(stakes: Array, samples: Samples, rest: float) -> float | None:
+    """The score above which only the share `rest` of the stakes lies, if enough paths have seen the event."""
     seen = stakes > 0
     if len(np.unique(samples.columns[PATH][seen])) < PATHS - 2 or seen.sum() < 40:
         return None
     # No few samples may carry most of it, or the samples that matter are yet to be seen.
     if np.sort(stakes)[-3:].sum() > 0.3 * stakes.sum():
         return None
-    return float(weighted_quantiles(samples.columns["score"][seen], stakes[seen], np.array([0.5]))[0])
+    return float(weighted_quantiles(samples.columns["score"][seen], stakes[seen], np.array([rest]))[0])

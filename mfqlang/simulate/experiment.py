@@ -226,7 +226,9 @@ class Experiment(ABC):
             scores = []
             for reading in readings:
                 with self.sparing_the_others(reading):
-                    usual = cuts.usual_score(*self.stakes(reading, look))
+                    usual = cuts.usual_score(
+                        *self.stakes(reading, look), 0.1 if _is_unbounded(reading) else 0.5
+                    )
                     # A mean can rest on ever larger values, so the paths must have come well past them.
                     is_short = usual is None or (_is_unbounded(reading) and usual > frontier)
                     scores.append(None if is_short else usual)

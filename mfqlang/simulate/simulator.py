@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -11,29 +10,15 @@ import numpy as np
 
 from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.ir.measure import Measure, at_the_ends
-from mfqlang.ir.model import Model, SourceEvent
+from mfqlang.ir.model import Model
 from mfqlang.simulate.at_times import AtTimes
-from mfqlang.simulate.blueprint import has_variance
 from mfqlang.simulate.budget import Budget, Meter
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.long_run import LongRun
 from mfqlang.simulate.passages import Passage
 from mfqlang.simulate.readings import Reading
+from mfqlang.simulate.refusals import refuse_by_form
 from mfqlang.simulate.survey import Agenda, experiment_of, fingerprint
-
-
-def refuse_by_form(model: Model, measure: Measure) -> None:
-    site, has_jumps = measure.site, any(handler.jump for handler in model.handlers)
-    if measure.family == "delay" and (model.colors or has_jumps):
-        raise site.error("`delay` is for flows without colors or jumps", "use `level` `seen by` the arrival")
-    at_capacity = {"busy.overflows", "busy.lost", "busy.full_time"}
-    if model.capacity == math.inf and at_capacity & {quantity.name for quantity in measure.quantities}:
-        raise site.error("a queue without a `capacity` is never full")
-    is_a_rate = (
-        measure.time is not None and not measure.subject and not isinstance(measure.event, SourceEvent)
-    )
-    if is_a_rate and (measure.event or has_jumps or has_variance(model)):
-        raise site.error("a simulation can't see this rate at a single moment", "ask for it in the long run")
 
 
 class Simulator:

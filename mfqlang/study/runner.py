@@ -16,6 +16,7 @@ from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
 from mfqlang.query.exact import ExactSolver
 from mfqlang.solve.blocks import SolveError
+from mfqlang.study.hints import HintingSolver
 from mfqlang.study.session import Session
 from mfqlang.study.sweep import sweep_points
 from mfqlang.study.tasks import Outcome, Outcomes, Study, Task
@@ -75,7 +76,7 @@ class Runner:
         self.study = Study(self.session, job.queries, self.sweep, self.keeps_going)
 
     def new_solver(self) -> ExactSolver:
-        return ExactSolver(self.warnings.setdefault, self.job.max_states)
+        return HintingSolver(self.warnings.setdefault, self.job.max_states)
 
     def perform(self, task: Task) -> Iterator[Outcome]:
         known = len(self.warnings)

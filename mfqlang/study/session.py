@@ -23,6 +23,7 @@ from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.rows import Row
 from mfqlang.study.bindings import Bindings, bindings_key, label_of
+from mfqlang.study.hints import true_hints
 from mfqlang.study.naming import NameChecks
 from mfqlang.study.search import search
 from mfqlang.syntax import tree
@@ -152,7 +153,8 @@ class Session:
 
     def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
         if isinstance(query.value, tree.Search):
-            return search(self, query.value, query, changes, point)
+            with true_hints(None):
+                return search(self, query.value, query, changes, point)
         value = covering(lambda: self.evaluate(query.value, query, changes, point))
         for item in items(value) if is_list(value) else [value]:
             if isinstance(item, Term):

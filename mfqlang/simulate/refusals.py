@@ -1,0 +1,49 @@
+"""What a simulation refuses by its form alone. The solver's hints ask here first, so this does not load the engine."""
+
+from __future__ import annotations
+
+import math
+
+from mfqlang.diagnostics import ModelError
+from mfqlang.ir import terms
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import Model, SourceEvent
+from mfqlang.ir.terms import LEVEL, Term
+
+
+def has_variance(model: Model) -> bool:
+    return any(node.op != "constant" or node.data for node in terms.walk([model.variance]) if not node.args)
+
+
+def refuse_smooth(model: Model) -> None:
+    for term in () if model.slices or model.is_discrete else model.terms():
+        if LEVEL in term.smooth:
+            raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
+                "rates can't vary smoothly with `level`",
+                "add a `capacity` and `slices 50`, or use `level` only in comparisons",
+            )
+
+
+def refuse_by_form(model: Model, measure: Measure) -> None:
+    site, has_jumps = measure.site, any(handler.jump for handler in model.handlers)
+    if measure.family == "delay" and (model.colors or has_jumps):
+        raise site.error("`delay` is for flows without colors or jumps", "use `level` `seen by` the arrival")
+    at_capacity = {"busy.overflows", "busy.lost", "busy.full_time"}
+    if model.capacity == math.inf and at_capacity & {quantity.name for quantity in measure.quantities}:
+        raise site.error("a queue without a `capacity` is never full")
+    is_a_rate = (
+        measure.time is not None and not measure.subject and not isinstance(measure.event, SourceEvent)
+    )
+    if is_a_rate and (measure.event or has_jumps or has_variance(model)):
+        raise site.error("a simulation can't see this rate at a single moment", "ask for it in the long run")
+
+
+def can_simulate(model: Model, measure: Measure) -> bool:
+    try:
+        refuse_smooth(model)
+        refuse_by_form(model, measure)
+    except ModelError:
+        return False
+    rates = [moves.rate for part in model.parts for moves in part.chain.moves if isinstance(moves.rate, Term)]
+    read_each_other = any(name.startswith("source ") for rate in rates for name in rate.reads)
+    return not (model.colors and has_variance(model)) and not (model.start_given and read_each_other)
