@@ -76,16 +76,18 @@ class Program:
         jobs: int = 1,
         cluster: str | None = None,
         max_states: int | None = None,
+        precision: float | None = None,
     ) -> Results:
         """Answers the file's queries, or those named, with `params` in place of its parameters.
 
-        `sweep` gives lists of values for parameters, and every combination is run.
+        `sweep` gives lists of values for parameters, and every combination is run. `precision` is the share of
+        a value that an approximation aims to be within.
         """
         jobs = arguments.count(self._start, "jobs", jobs) if arguments.exceeds_one(jobs) else 1
+        precision = arguments.share(self._start, "precision", precision)
         with self._guarded() as found:
-            return _completed(
-                *self._solve(self._job(params, sweep, queries, max_states), found, jobs, cluster)
-            )
+            job = replace(self._job(params, sweep, queries, max_states), precision=precision)
+            return _completed(*self._solve(job, found, jobs, cluster))
 
     def query(self, text: str, params: Parameters | None = None) -> float | NDArray[np.float64]:
         """Answers one more query, written as it would be after `query name =`."""

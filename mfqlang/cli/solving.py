@@ -41,6 +41,7 @@ _TRACE_STEPS = 300
 @options.seconds_option
 @options.events_option
 @options.max_states_option
+@options.precision_option
 def run(
     file: str,
     defines: Sequence[str],
@@ -56,6 +57,7 @@ def run(
     seconds: float | None,
     events: int | None,
     max_states: int | None,
+    precision: float | None,
 ) -> None:
     """Answer a file's queries exactly."""
     with showing_progress():
@@ -71,7 +73,13 @@ def run(
 
     def solve() -> Results:
         return program.run(
-            params, sweep=sweep, queries=names, jobs=jobs, cluster=cluster, max_states=max_states
+            params,
+            sweep=sweep,
+            queries=names,
+            jobs=jobs,
+            cluster=cluster,
+            max_states=max_states,
+            precision=precision,
         )
 
     def beside_a_simulation(exact: Results, failed_points: set[str]) -> Results:

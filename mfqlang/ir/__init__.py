@@ -6,6 +6,7 @@
 - `site`: a place in the text, which makes errors and warnings.
 - `scalars`: arithmetic on numbers and arrays, with its tolerances and error bounds.
 - `distributions`: phase-type laws.
+- `laws`: laws that need not be phase-type.
 - `terms`: expressions that still depend on the queue's state.
 - `grid`: evaluates a term in many states at once.
 - `equality`: when the two sides of a comparison count as equal.

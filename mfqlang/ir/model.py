@@ -8,6 +8,7 @@ from math import comb, prod
 from typing import NamedTuple
 
 from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.laws import AnyLaw
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
@@ -38,6 +39,17 @@ class Moves:
 
 
 @dataclass(frozen=True, eq=False)
+class Timer:
+    """`origin -> target after law`. It starts when `origin` is entered, and a move from there to itself leaves it."""
+
+    origin: int
+    target: int
+    law: AnyLaw
+    events: frozenset[Label]
+    site: Site
+
+
+@dataclass(frozen=True, eq=False)
 class Check:
     """A `require` or `advise` that depends on the state. The message's terms show their values."""
 
@@ -59,6 +71,9 @@ class Chain:
     events: frozenset[Label]
     checks: tuple[Check, ...]
     site: Site
+    timers: tuple[Timer, ...] = ()
+    # A `Clock` has one state and one timer, of its period. Terms read its time as the continuous leaf `Part.time_key`.
+    is_clock: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +92,10 @@ class Part:
     copies: int
     chain: Chain
     site: Site
+
+    @property
+    def time_key(self) -> str:
+        return f"clock {self.number}"
 
     @property
     def state_count(self) -> int:

@@ -6,6 +6,7 @@ methods      the list of methods, and the choice among them
 
 The methods:
 state/       the state in the long run, at a time, or seen by an event
+refine/      general laws, clocks and smooth rates, by a ladder of ever finer models
 sparse/      the long run of a queue with very many states, by resolvents
 passage/     `time_to` and `delay`
 busy/        busy and idle periods

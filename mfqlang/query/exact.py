@@ -37,7 +37,8 @@ class Planned(NamedTuple):
 
 
 class ExactSolver:
-    def __init__(self, warn: Warn, max_states: int | None) -> None:
+    def __init__(self, warn: Warn, max_states: int | None, precision: float | None = None) -> None:
+        self.precision = precision
         self.warn, self._max_states = warn, max_states
         self._kept: dict[Hashable, Any] = {}
         self._analyses: dict[Model, Analysis] = {}

@@ -25,6 +25,17 @@ class Solver(Protocol):
     """What all the questions at one set of parameter values share."""
 
     warn: Warn
+    # The share of a value that the user allows an approximation to miss by, if they said.
+    precision: float | None
+
+    def estimate(self, model: Model, measure: Measure) -> Estimate:
+        """What another question would take."""
+
+    def check(self, model: Model, measure: Measure) -> object:
+        """Makes the refusals of another question that need no solve."""
+
+    def facts(self, model: Model) -> Facts | None:
+        """Checks another model."""
 
     def analysis(self, model: Model) -> Analysis:
         """The model compiled to blocks, with the solves made so far."""

@@ -7,6 +7,7 @@
 - `session`: evaluates one query at one point.
 - `search`: `smallest` and `largest`.
 - `naming`: warnings about names that probably mislead.
+- `hints`: keeps hints from pointing to a simulation that would refuse too.
 - `explanation`: `check` and `explain`, which solve nothing.
 - `simulation`: the same job by simulation, alone or beside the exact answers.
 - `parallel`: spreads tasks over processes or a Dask cluster.

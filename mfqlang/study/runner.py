@@ -35,6 +35,7 @@ class Job:
     sweep: Mapping[str, Any]
     queries: tuple[tree.Query, ...]
     max_states: int | None
+    precision: float | None = None
 
     @property
     def start(self) -> Span:
@@ -76,7 +77,7 @@ class Runner:
         self.study = Study(self.session, job.queries, self.sweep, self.keeps_going)
 
     def new_solver(self) -> ExactSolver:
-        return HintingSolver(self.warnings.setdefault, self.job.max_states)
+        return HintingSolver(self.warnings.setdefault, self.job.max_states, self.job.precision)
 
     def perform(self, task: Task) -> Iterator[Outcome]:
         known = len(self.warnings)

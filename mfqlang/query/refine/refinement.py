@@ -1,0 +1,52 @@
+"""A refinement replaces one feature of a model by something that the exact methods can do, ever more finely."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cache
+from importlib import import_module
+
+from mfqlang.diagnostics import ModelError
+from mfqlang.query.method import Question
+
+# Each rung applies, in this order, all that concern the question.
+REFINEMENTS: list[str] = []
+
+
+class Refinement(ABC):
+    """`name` is what `explain` calls it."""
+
+    name: str
+
+    @abstractmethod
+    def concerns(self, question: Question) -> bool:
+        """Told quickly, without compiling the model. It must be false for the refinement's own rungs."""
+
+    def refusal(self, question: Question) -> ModelError | None:
+        return None
+
+    def known_value(self, question: Question) -> float | None:
+        """The answer, if the ladder can't show it: a moment that is infinite is finite on every rung."""
+        return None
+
+    @abstractmethod
+    def powers(self, question: Question) -> tuple[float, ...]:
+        """The first powers of 1/k in a rung's error, in rising order. There are none if it falls faster than any."""
+
+    @abstractmethod
+    def rung(self, question: Question, k: int) -> Question:
+        """The question with this feature replaced, at the fineness k = 1, 2, 3, 4, 6, 8, 12, ...
+
+        Measures share a rung's solves only if they get the same `Model` object, which `question.solver.kept` gives.
+        """
+
+
+@cache
+def _loaded(path: str) -> Refinement:
+    module, _, name = path.rpartition(".")
+    refinement: Refinement = getattr(import_module(module), name)()
+    return refinement
+
+
+def refinements_of(question: Question) -> list[Refinement]:
+    return [refinement for refinement in map(_loaded, REFINEMENTS) if refinement.concerns(question)]
