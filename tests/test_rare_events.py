@@ -10,6 +10,8 @@ from functools import cache
 import pytest
 from helpers import ask, program
 
+import mfqlang
+
 pytestmark = pytest.mark.filterwarnings("ignore::mfqlang.ModelWarning")
 ONE = "queue L { source s = OnOff(1, 2, peak = 2); inflow s.rate; outflow 1; %s }"
 MANY = "queue L { source s = 100 * OnOff(1, 2); inflow s.rate; outflow %s; capacity %s }"
@@ -85,14 +87,22 @@ def test_a_rare_value_needs_no_option(name):
     assert abs(found.value - truth) <= 2 * found.error < 1.4 * truth
 
 
+def is_covered(text, query, **options):
+    """A refusal counts as a miss."""
+    try:
+        found = simulated(text, query, **options)
+    except mfqlang.ModelError:
+        return False
+    return abs(found.value - exact(text, query)) <= found.error
+
+
 def test_intervals_cover_the_truth():
     runs, events = int(os.environ.get("MFQ_EXAMPLES", 0)), int(os.environ.get("MFQ_EVENTS", 0))
     cases = [(*case, events // 10 or 100_000) for case in COMMON]
     cases += [(*RARE[name], events or 1_000_000) for name in (RARE if runs else ("level", "discrete"))]
     hits = []
     for text, query, work in cases:
-        rows = [simulated(text, query, seed=seed, events=work) for seed in range(runs or 6)]
-        own = [abs(row.value - exact(text, query)) <= row.error for row in rows]
+        own = [is_covered(text, query, seed=seed, events=work) for seed in range(runs or 6)]
         print(f"{sum(own)} of {len(own)}: {query} in {text}")
         hits += own
     print(f"coverage: {sum(hits) / len(hits):.1%} of {len(hits)} runs")

@@ -38,8 +38,9 @@ _FORECAST, _FORECAST_EVENTS = 0.02, (2_000, 1_000_000)
 _RARE_SHARE, _PLENTY = 1e-3, 200_000
 # It pays too if the first look saw fewer than this many.
 _FEW_SIGHTINGS = 20
-# Adding up a sample takes about as long as this many events, for each measure.
-_SAMPLE_COST = 1.0
+# A sample is taken once in about this many events, so that samples take a fifth of the time. Quick events get more.
+_GAP, _QUICK_GAP, _GAP_PER_MEASURE = 2.0, 9.0, 0.4
+_AFFORDABLE_SAMPLES = 500_000
 # A run may go on for this many times the whole budget, or for this many events, to finish what it has begun.
 _LONGEST_OVERRUN, _ALWAYS_ALLOWED = 1.0, 1_000_000
 # A run stops a little below the precision that was asked for, because it tends to stop when the error looks small.
@@ -264,10 +265,11 @@ class Experiment(ABC):
                 tallies[reading] = reading.tally(self.samples_for(reading, look), self.random)
         streams = [reading.stream for reading in tallies if reading.stream is not None]
         # A short run can afford to keep all its samples.
-        gap = min(
-            (3 if crew.blueprint.watch.score else 8) + _SAMPLE_COST * len(streams),
-            max(1.0, meter.events_in(1.0) / 500_000),
+        is_quick = crew.walkers[0].engine.can_cruise and not (
+            crew.blueprint.watch.score or self.model.handlers
         )
+        gap = (_QUICK_GAP if is_quick else _GAP) + _GAP_PER_MEASURE * len(streams)
+        gap = min(gap, max(1.0, meter.events_in(1.0) / _AFFORDABLE_SAMPLES))
         crew.sample(streams, gap)
         batches = Batches(crew, [self.summer(reading, tally, crew) for reading, tally in tallies.items()])
 

@@ -267,9 +267,9 @@ def _are_alike(first: Array, second: Array) -> bool:
     if min(len(first), len(second)) < 10:
         return False
     spread = max(first.std(), second.std())
-    noise = 2 * math.sqrt(1 / len(first) + 1 / len(second))
+    noise = 3 * math.sqrt(1 / len(first) + 1 / len(second))
     is_centred = abs(first.mean() - second.mean()) <= (0.1 + noise) * spread
-    return bool(is_centred and abs(first.std() - second.std()) <= (0.1 + noise) * spread)
+    return bool(is_centred and abs(first.std() - second.std()) <= (0.1 + 1.5 * noise) * spread)
 
 
 def _gap(first: float, second: float) -> float:
