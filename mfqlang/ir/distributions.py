@@ -65,16 +65,16 @@ def erlang(site: Site, k: float, rate: float | None = None, mean: float | None =
     if (rate is None) == (mean is None):
         raise site.error("give either a rate or a mean", "write `rate = ...` or `mean = ...`")
     stage_rate = (
-        _positive(rate, "the rate", site) if rate is not None else stages / _positive(mean, "the mean", site)
+        positive(rate, "the rate", site) if rate is not None else stages / positive(mean, "the mean", site)
     )
-    return _in_series(np.full(stages, _positive(stage_rate, "the rate", site)), np.ones(stages - 1))
+    return _in_series(np.full(stages, positive(stage_rate, "the rate", site)), np.ones(stages - 1))
 
 
 def hyperexponential(site: Site, probs: Array, rates: Array) -> Distribution:
     _check_rates(rates, site)
     if probs.shape != rates.shape:
         raise site.error(f"there are {len(probs)} probabilities for {len(rates)} rates")
-    return Distribution(_law(probs, site), np.diag(-rates))
+    return Distribution(probabilities(probs, site), np.diag(-rates))
 
 
 def coxian(site: Site, rates: Array, onward: Array) -> Distribution:
@@ -102,7 +102,7 @@ def phase_type(site: Site, alpha: Array, matrix: Array) -> Distribution:
         raise site.fault(
             f"row {excess[0] + 1} of `A` sums to {show(matrix[excess[0]].sum())}, which is above 0"
         )
-    distribution = Distribution(_law(alpha, site), matrix)
+    distribution = Distribution(probabilities(alpha, site), matrix)
     ends = _can_end(moves, distribution.exits > 0)
     if not ends.all():
         raise site.fault(f"from phase {np.argmin(ends) + 1} of `A`, the time never ends")
@@ -124,8 +124,8 @@ def _can_end(moves: Array, has_exit: Array) -> Array:
 
 def fit(site: Site, mean: float, scv: float) -> Distribution:
     """A law with this mean and SCV: two exponentials with balanced means above 1, two Erlangs mixed below it."""
-    _positive(mean, "the mean", site)
-    if is_close(_positive(scv, "the scv", site), 1.0):
+    positive(mean, "the mean", site)
+    if is_close(positive(scv, "the scv", site), 1.0):
         return exponential(site, mean=mean)
     if scv > 1:
         rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
@@ -142,14 +142,14 @@ def fit(site: Site, mean: float, scv: float) -> Distribution:
 def concentrated(site: Site, order: float, mean: float) -> Concentrated:
     if order % 2 != 1 or not 1 <= order <= limits.CME_ORDER:
         raise site.fault(f"the order of a CME must be odd, from 1 to {limits.CME_ORDER}, not {show(order)}")
-    return Concentrated(int(order), _positive(mean, "the mean", site))
+    return Concentrated(int(order), positive(mean, "the mean", site))
 
 
 def _in_series(rates: Array, onward: Array) -> Distribution:
     return Distribution(np.eye(1, len(rates))[0], np.diag(-rates) + np.diag(rates[:-1] * onward, 1))
 
 
-def _positive(value: float | None, what: str, site: Site) -> float:
+def positive(value: float | None, what: str, site: Site) -> float:
     assert value is not None
     if not 0 < value < math.inf:
         raise site.fault(f"{what} must be positive and finite, not {show(value)}")
@@ -169,10 +169,10 @@ def _check_rates(rates: Array, site: Site) -> None:
         raise site.error("the rates must be a list of numbers")
     _order(len(rates), "the number of rates", site)
     for rate in rates:
-        _positive(rate, "each rate", site)
+        positive(rate, "each rate", site)
 
 
-def _law(probs: Array, site: Site) -> Array:
+def probabilities(probs: Array, site: Site) -> Array:
     if (probs < 0).any():
         raise site.fault(f"a probability is negative: {show(probs.min())}")
     if not abs(probs.sum() - 1) <= SUM_TOLERANCE:

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mfqlang.diagnostics import ModelError
-from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.equality import holds, slack
+from mfqlang.ir.laws import Law
 from mfqlang.ir.scalars import Array, on_arrays, on_numbers, show
 from mfqlang.ir.site import ValueFault
 from mfqlang.ir.terms import LEVEL, Term
@@ -23,10 +23,10 @@ class DistributionTable:
     """Numbers the distributions, so that arrays can hold them."""
 
     def __init__(self) -> None:
-        self.entries: list[Distribution] = []
+        self.entries: list[Law] = []
         self._numbers: dict[bytes, int] = {}
 
-    def number(self, distribution: Distribution) -> int:
+    def number(self, distribution: Law) -> int:
         if distribution.key not in self._numbers:
             self._numbers[distribution.key] = len(self.entries)
             self.entries.append(distribution)
@@ -118,7 +118,7 @@ class Grid:
         return on_arrays(op, args)
 
     def _encoded(self, value: Any) -> float:
-        return float(self.table.number(value) if isinstance(value, Distribution) else value)
+        return float(self.table.number(value) if isinstance(value, Law) else value)
 
     def _decoded(self, term: Term, value: float) -> Any:
         if term.kind == "distribution":

@@ -39,6 +39,10 @@ class GeneralLaw(ABC):
         """E Xᵏ, which may be inf."""
 
     @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
     def mean(self) -> float:
         return self.moment(1)
 
@@ -47,7 +51,8 @@ class GeneralLaw(ABC):
         return self.moment(2) / self.mean**2 - 1 if self.moment(2) < math.inf else math.inf
 
 
-AnyLaw = float | Distribution | GeneralLaw
+Law = Distribution | GeneralLaw
+AnyLaw = float | Law
 
 
 def moment_of(law: AnyLaw, order: int) -> float:

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mfqlang.ir import terms
-from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.distributions import Concentrated
+from mfqlang.ir.laws import AnyLaw
 from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import Estimate, reported_error, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.ir.vocabulary import QUANTITIES
 
-Horizon = float | Distribution | Concentrated
+Horizon = AnyLaw | Concentrated
 
 
 class Quantity(NamedTuple):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from math import comb, prod
 from typing import NamedTuple
 
-from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.laws import AnyLaw
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
@@ -192,7 +191,7 @@ class Model:
     absorbs_below: Term
     absorbs_above: Term
     is_ito: bool
-    start_level: float | Distribution
+    start_level: AnyLaw
     start_given: Term | None
     handlers: tuple[Handler, ...]
     checks: tuple[Check, ...]

@@ -145,6 +145,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
     "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
 }
 _PLAIN: dict[str, Callable[..., Any]] = {
     "+": _add,
@@ -214,6 +216,10 @@ def _spread(name: str, arguments: Sequence[float], bounds: Sequence[float], resu
         if name == "log" or (name == "^" and arguments[1] < 0):
             return math.inf
         ranges[0].append(0.0)
+    if name in ("sin", "cos"):
+        # The ends of the range miss a crest between them, so take the slope and the greatest curvature.
+        slope = abs(_computed("cos" if name == "sin" else "sin", arguments))
+        return min(2.0, bounds[0] * (slope + bounds[0] / 2))
     corners = list(product(*ranges))
     if name == "mod" and len({_computed("floor", [_computed("/", corner)]) for corner in corners}) > 1:
         return abs(arguments[1]) + bounds[1]

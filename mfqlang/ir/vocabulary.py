@@ -70,11 +70,16 @@ FUNCTIONS = {
     "sqrt": Word("the square root", ("x",)),
     "exp": Word("the exponential function", ("x",)),
     "log": Word("the natural logarithm", ("x",)),
+    "sin": Word("the sine of an angle in radians", ("x",)),
+    "cos": Word("the cosine of an angle in radians", ("x",)),
     "min": Word("the least of some numbers, or of a list", ("x", "y")),
     "max": Word("the greatest of some numbers, or of a list", ("x", "y")),
     "mod": Word("x - divisor * floor(x / divisor)", ("x", "divisor")),
     "sum": Word("the sum of a list", ("list",)),
     "len": Word("the length of a list", ("list",)),
+    "is_number": Word("whether x is a number, and so not a law", ("x",)),
+    "is_phase_type": Word("whether x is a law with `.alpha` and `.A`", ("x",)),
+    "Clock": Word("a source whose `time` runs from 0 to the period, and wraps with a `tick`", ("period",)),
     "load": Word("a list or a matrix from a file", ("path",)),
 }
 
@@ -88,9 +93,18 @@ LAWS = {
         "a small phase-type law with this mean and squared coefficient of variation", ("mean", "scv")
     ),
     "CME": Word("a concentrated matrix-exponential horizon", ("N", "mean")),
+    "LogNormal": Word("the lognormal law; it also takes `mu =` and `sigma =`", ("mean", "scv")),
+    "Gamma": Word("the gamma law; it also takes `mean =`", ("shape", "rate")),
+    "Weibull": Word("the Weibull law; it also takes `mean =`", ("shape", "scale")),
+    "Pareto": Word("the tail (scale / (scale + x))^shape; it also takes `mean =`", ("shape", "scale")),
+    "Uniform": Word("the uniform law between two numbers", ("low", "high")),
+    "Empirical": Word("each entry of the list, with equal chances", ("list",)),
+    "Mixture": Word("one of the laws, picked with these probabilities", ("probs", "laws")),
 }
 
-KEYWORDS = """param let import as require advise source state initially emit queue discrete var capacity inflow outflow
+CONSTANTS = {"pi": Word("half a turn, in radians")}
+
+KEYWORDS = """param let import as require advise source state initially after emit queue discrete var capacity inflow outflow
 variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
 sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step"""
 
@@ -106,4 +120,4 @@ def query_names() -> set[str]:
 
 
 def builtin_names() -> set[str]:
-    return {*query_names(), *STATE, *FUNCTIONS, *LAWS}
+    return {*query_names(), *STATE, *FUNCTIONS, *LAWS, *CONSTANTS}

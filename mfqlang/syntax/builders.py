@@ -108,8 +108,8 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         s, _new_name(name), takes or (), body
     ),
     "state": lambda s, _, label, __, initially, attributes: tree.State(s, label, initially, attributes or ()),
-    "transition": lambda s, a, _, b, __, rate, ___, event: tree.Transition(
-        s, a, b, rate, (event,) if event else ()
+    "transition": lambda s, a, _, b, word, rate, __, event: tree.Transition(
+        s, a, b, rate, (event,) if event else (), word.text == "after"
     ),
     "queue_definition": lambda s, discrete, _, name, takes, body: tree.QueueDefinition(
         s, _new_name(name), bool(discrete), takes, body

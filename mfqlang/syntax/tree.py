@@ -250,12 +250,13 @@ class State(Statement):
 
 @dataclass(eq=False, repr=False)
 class Transition(Statement):
-    """`a -> b at rate [emit e, ...]`."""
+    """`a -> b at rate [emit e]`. If it `is_timed`, it is `a -> b after law`, and `rate` holds the law."""
 
     origin: Label
     target: Label
     rate: Expr
     events: tuple[Label, ...]
+    is_timed: bool
 
 
 @dataclass(eq=False, repr=False)

@@ -46,7 +46,8 @@ class SourceHandle(Namespace):
     def resolve_feedback(self) -> None:
         for late, compute in self._waiting:
             term = compute()
-            if term.reads & {LEVEL, TOP} or any(node.op == "late" for node in terms.walk([term])):
+            varies = any(key in (LEVEL, TOP) or key.startswith("clock ") for key in term.reads)
+            if varies or any(node.op == "late" for node in terms.walk([term])):
                 raise late.site.error(
                     "sources that read each other may read only states, or attributes with fixed values"
                 )
@@ -69,7 +70,9 @@ class SourceHandle(Namespace):
                 raise site.error(
                     f"`{label}` is both a state and an attribute of `{chain.name}`", "rename one of them"
                 )
-            if is_attribute:
+            if chain.is_clock and label == Label("time"):
+                summands.append(self._time(part, parts, site))
+            elif is_attribute:
                 summands += self._weighted(part, chain.attributes[label.name], site)
             elif label in chain.states:
                 summands += self._weighted(part, {chain.states.index(label): 1.0}, site)
@@ -92,6 +95,14 @@ class SourceHandle(Namespace):
                 site.warning(message, f"set `{label} = 0` in one of its states if that is meant")
             )
         return reduce(lambda total, term: Term("+", (total, term), site), summands)
+
+    def _time(self, clock: Part, parts: list[Part], site: Site) -> Term:
+        if any(part.chain.is_clock or "time" in part.chain.attributes for part in parts if part is not clock):
+            raise site.error(
+                f"`{self.name}.time` is ambiguous: several parts of `{self.name}` have a time",
+                "give the clock a name of its own, as in `source day = Clock(24)`",
+            )
+        return terms.leaf(clock.time_key, site, is_continuous=True)
 
     def _weighted(self, part: Part, by_state: dict[int, float | Term], site: Site) -> list[Term]:
         def attribute(weights: Array) -> Term:
@@ -131,6 +142,7 @@ class SourceHandle(Namespace):
                 "use it after `on` or `seen by`, or in `frequency`",
             )
         known = [str(name) for part in parts for name in (*part.chain.attributes, *part.chain.states[:200])]
+        known = ["time"] * any(part.chain.is_clock for part in parts) + known
         listed = ", ".join(list(dict.fromkeys(known))[:8])
         hint = did_you_mean(str(label), known) or f"it has {listed}"
         return site.error(f"`{self.name}` has no attribute or state `{label}`", hint)

@@ -72,7 +72,7 @@ class _Reader:
                 _require(not (np.isnan(holds) & kept).any())
                 self.run(node.then, kept & (holds == 1))
                 self.run(node.otherwise, kept & (holds == 0))
-            elif isinstance(node, tree.Transition):
+            elif isinstance(node, tree.Transition) and not node.is_timed:
                 columns = (
                     self._numbers(node.origin),
                     self._numbers(node.target),

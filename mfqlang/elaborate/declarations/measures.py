@@ -16,7 +16,8 @@ from mfqlang.elaborate.eval.scope import Lazy, Scope
 from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import Value, describe, expect_fixed, expect_term, expect_whole
 from mfqlang.ir import terms
-from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.distributions import Concentrated
+from mfqlang.ir.laws import Law
 from mfqlang.ir.measure import Answerer, Horizon, Measure, Quantity, at_the_ends, estimates_in, quantities_in
 from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import (
@@ -138,7 +139,7 @@ class MeasureReader:
                 kind, site, None, given, event=read_event(evaluator, first.value, scope, model.capacity)
             )
         value = evaluator.value(first.value, scope)
-        if isinstance(value, Distribution | Concentrated):
+        if isinstance(value, Law | Concentrated):
             raise site.error(
                 f"`{kind}` measures the queue, not a distribution", "a distribution has `.mean` and `.scv`"
             )
@@ -209,7 +210,7 @@ class MeasureReader:
             self._evaluator.value(self._query.time, self.scope),
             self._evaluator.site(self._query.time),
         )
-        if not isinstance(time, float | Distribution | Concentrated):
+        if not isinstance(time, float | Law | Concentrated):
             raise site.error(f"a time must be a number or a distribution, not {describe(time)}")
         if isinstance(time, float) and not 0 <= time < math.inf:
             if time < 0:

@@ -20,7 +20,7 @@ from mfqlang.elaborate.eval.functions import define_let, distinct
 from mfqlang.elaborate.eval.scope import Lazy, Scope, twice
 from mfqlang.elaborate.eval.values import Described, Value, describe, expect_fixed
 from mfqlang.ir import terms
-from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.laws import AnyLaw, Law
 from mfqlang.ir.model import Check, Label, Model, Part, Source, Variable
 from mfqlang.ir.scalars import is_close, show
 from mfqlang.ir.site import Site
@@ -339,12 +339,12 @@ class _QueueBuilder:
             return self._evaluator.term(node.condition, scope, "truth", "what follows `when`")
         return terms.constant(node.is_absorbing, site)
 
-    def _start_level(self) -> float | Distribution:
+    def _start_level(self) -> AnyLaw:
         if not (setting := self._setting("start level")):
             return 0.0
         node, scope = setting
         level, site = self._evaluator.value(node.value, scope), self._evaluator.site(node.value)
-        if isinstance(level, Distribution) and not self._node.is_discrete:
+        if isinstance(level, Law) and not self._node.is_discrete:
             return level if self._capacity else 0.0
         if self._node.is_discrete:
             level = float(self._evaluator.whole(node.value, scope, "the start level of a discrete queue"))

@@ -9,14 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfqlang import limits
-from mfqlang.diagnostics import Span, did_you_mean
+from mfqlang.diagnostics import Note, Span, did_you_mean, error
 from mfqlang.elaborate.declarations.loops import transitions_at_once
 from mfqlang.elaborate.eval.evaluator import Evaluator, Template
 from mfqlang.elaborate.eval.functions import define_let, distinct
 from mfqlang.elaborate.eval.scope import Scope, twice
-from mfqlang.elaborate.eval.values import Value, expect
-from mfqlang.ir.distributions import SUM_TOLERANCE
-from mfqlang.ir.model import Chain, Check, Label, Moves, Source
+from mfqlang.elaborate.eval.uncertain import settled
+from mfqlang.elaborate.eval.values import Value, describe, expect, kind_of
+from mfqlang.ir.distributions import SUM_TOLERANCE, Distribution
+from mfqlang.ir.families import is_zero
+from mfqlang.ir.laws import Law
+from mfqlang.ir.model import Chain, Check, Label, Moves, Source, Timer
 from mfqlang.ir.scalars import Array, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
@@ -59,6 +62,8 @@ class _ChainBuilder:
         self._attribute_sites: dict[str, Site] = {}
         self._fixed: dict[frozenset[Label], list[tuple[Value, Value, Value]]] = defaultdict(list)
         self._moves: list[Moves] = []
+        self._timers: list[Timer] = []
+        self._timed: dict[int, Span] = {}
         self._events: set[Label] = set()
         self._checks: list[Check] = []
 
@@ -85,6 +90,7 @@ class _ChainBuilder:
             frozenset(self._events),
             tuple(self._checks),
             site,
+            tuple(self._timers),
         )
 
     def _initial_law(self, site: Site) -> Array:
@@ -196,7 +202,17 @@ class _ChainBuilder:
         events = frozenset(evaluator.label(event, scope) for event in node.events)
         self._events |= events
         site = evaluator.site(node.rate)
-        rate = expect(evaluator.value(node.rate, scope), "number", "a rate", site)
+        rate = evaluator.value(node.rate, scope)
+        if node.is_timed:
+            self._claim_timer(origin, node)
+            self._timer(origin, target, rate, events, site)
+            return
+        if kind_of(rate) == "distribution":
+            raise site.error(
+                f"a rate must be a number, not {describe(rate)}",
+                "to move when a time of this law has passed, write `after` in place of `at`",
+            )
+        expect(rate, "number", "a rate", site)
         if isinstance(rate, Term):
             self._moves.append(
                 Moves(np.array([origin]), np.array([target]), Term("flow", (rate,), site), events)
@@ -207,3 +223,32 @@ class _ChainBuilder:
             names = list(self._states)
             problem = "negative" if rate < 0 else "infinite"
             raise site.error(f"the rate of `{names[origin]} -> {names[target]}` is {problem}: {show(rate)}")
+
+    def _claim_timer(self, origin: int, node: tree.Transition) -> None:
+        if first := self._timed.get(origin):
+            raise error(
+                node.span,
+                f"state `{list(self._states)[origin]}` has a second `after`, and a state can have only one",
+                "to let two times race, give each a source of its own; to branch, go on from the next state",
+                [Note(first, "the first is here")] if first != node.span else [],
+            )
+        self._timed[origin] = node.span
+
+    def _timer(self, origin: int, target: int, law: Value, events: frozenset[Label], site: Site) -> None:
+        if isinstance(law, Term):
+            raise site.error(
+                "the time of an `after` can't depend on the queue's state",
+                "only the rate of an `at` can; a phase-type time can be written as states with such rates",
+            )
+        if not isinstance(law, float | Law):
+            raise site.error(f"`after` takes a number or a law, not {describe(law)}")
+        if isinstance(law, float):
+            law = settled(law, site)
+        if law <= 0 if isinstance(law, float) else is_zero(law):
+            shown = show(law) if isinstance(law, float) else "0"
+            raise site.error(f"the time of an `after` must be positive, not {shown}")
+        if isinstance(law, Distribution) and len(law.A) == 1:
+            # An exponential time has no age to remember.
+            self._fixed[events].append((origin, target, float(law.exits[0])))
+        elif law != np.inf:
+            self._timers.append(Timer(origin, target, law, events, site))

@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from mfqlang import limits
 from mfqlang.diagnostics import Diagnostic, ModelError, did_you_mean
 from mfqlang.elaborate.eval import values
-from mfqlang.elaborate.eval.builtins import distribution_member
+from mfqlang.elaborate.eval.builtins import CONSTANTS
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, Family, Form, Namespace, bind
 from mfqlang.elaborate.eval.hints import unknown_name_hint
+from mfqlang.elaborate.eval.laws import has_law_member, law_member
 from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope
 from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import Described, Value, describe, expect, expect_fixed, expect_whole
 from mfqlang.ir import terms
-from mfqlang.ir.distributions import Concentrated
 from mfqlang.ir.model import Check, Label
 from mfqlang.ir.site import Frame, Site, ValueFault
 from mfqlang.ir.terms import Kind, Term
@@ -181,7 +181,7 @@ class Evaluator:
         # A query named like a built-in function hides nothing, but is still meant where no call follows.
         if found is MISSING or (not is_called and isinstance(found, Builtin | Form)):
             found = scope.context.get(f"query {node.id}", found)
-        if found is MISSING:
+        if found is MISSING and (found := CONSTANTS.get(node.id, MISSING)) is MISSING:
             raise self.site(node).error(f"unknown name `{node.id}`", unknown_name_hint(node.id, scope))
         return self.resolved(found, node, is_called)
 
@@ -289,8 +289,8 @@ class Evaluator:
             found = self.value(root, scope)
         elif isinstance(base := self.value(root.base, scope), Namespace):
             return self.resolved(base.member(root.name.id, indices, site), node, is_called)
-        elif values.kind_of(base) == "distribution" or isinstance(base, Concentrated):
-            found = distribution_member(base, root.name.id, self.site(root))
+        elif has_law_member(base, root.name.id):
+            found = law_member(base, root.name.id, self.site(root))
         else:
             hint = (
                 "give it a name in a queue first: `source calls = ...`"

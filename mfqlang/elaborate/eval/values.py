@@ -14,11 +14,12 @@ import numpy as np
 
 from mfqlang import limits
 from mfqlang.elaborate.eval.uncertain import decided, settled
-from mfqlang.ir import terms
-from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir import families, terms
+from mfqlang.ir.distributions import Concentrated
+from mfqlang.ir.laws import Law
 from mfqlang.ir.model import Source
 from mfqlang.ir.scalars import CANCELLATION, Array, compare, on_arrays, on_numbers, show
-from mfqlang.ir.site import Site
+from mfqlang.ir.site import Site, ValueFault
 from mfqlang.ir.terms import Kind, Term
 
 Value = Any
@@ -96,7 +97,7 @@ def make_list(values: Sequence[Value], site: Site) -> Value:
 def kind_of(value: Value) -> Kind | None:
     if isinstance(value, Term):
         return value.kind
-    if isinstance(value, Distribution):
+    if isinstance(value, Law):
         return "distribution"
     if isinstance(value, bool):
         return "truth"
@@ -144,6 +145,8 @@ def arithmetic(name: str, arguments: Sequence[Value], site: Site) -> Value:
         return _elementwise(name, arguments, site)
     if any(isinstance(argument, Source) for argument in arguments) and name in ("+", "*"):
         return _composed(name, arguments, site)
+    if any(kind_of(argument) == "distribution" for argument in arguments):
+        return _on_laws(name, arguments, site)
     what = (
         "this operand" if name == "negate" else f"each {'argument' if name.isalpha() else 'side'} of `{name}`"
     )
@@ -156,6 +159,45 @@ def arithmetic(name: str, arguments: Sequence[Value], site: Site) -> Value:
         corner.data = "corner"
         return corner
     return Term(name, args, site)
+
+
+def _on_laws(name: str, arguments: Sequence[Value], site: Site) -> Value:
+    """`k * X`, `X / k`, `X + Y` and `min(X, k)`."""
+    kinds = ["number" if kind_of(argument) == "any" else kind_of(argument) for argument in arguments]
+    is_allowed = {
+        ("distribution", "distribution"): name == "+",
+        ("distribution", "number"): name in ("+", "*", "/", "min"),
+        ("number", "distribution"): name in ("+", "*", "min"),
+    }
+    if not is_allowed.get((str(kinds[0]), str(kinds[-1]))) or len(arguments) != 2:
+        raise site.error(
+            f"`{'-' if name == 'negate' else name}` can't take {' and '.join(map(describe, arguments))}",
+            "with laws X and Y and a number k, there are `k * X`, `X / k`, `X + Y`, `X + k` and `min(X, k)`;"
+            " for a number, write `X.mean`",
+        )
+    if terms_in(tuple(arguments)):
+        return deferred(lambda *found: _on_laws(name, found, site), arguments, "distribution", site)
+    first, second = (settled(side, site) if isinstance(side, float) else side for side in arguments)
+    if name == "+":
+        return families.added(site, first, second)
+    law: Value
+    number: Value
+    law, number = (first, second) if kinds[0] == "distribution" else (second, first)
+    if name == "min":
+        return families.capped(site, law, number)
+    return families.scaled(site, number if name == "*" else on_numbers("/", [1.0, number], site), law)
+
+
+def _as_law(value: Value, site: Site) -> Value:
+    """A number as the law of a constant. A bad one counts only where it is chosen."""
+    if kind_of(value) == "distribution" or (isinstance(value, Term) and value.op == "fault"):
+        return value
+    if isinstance(value, Term):
+        return deferred(lambda found: families.constant(site, found), [value], "distribution", site)
+    try:
+        return families.constant(site, settled(value, site))
+    except ValueFault as fault:
+        return Term("fault", (), site, fault, "any")
 
 
 def _elementwise(name: str, arguments: Sequence[Value], site: Site) -> Value:
@@ -185,6 +227,11 @@ def _composed(name: str, arguments: Sequence[Value], site: Site) -> Source:
     source, other = arguments if isinstance(arguments[0], Source) else arguments[::-1]
     if name == "*":
         count = expect_whole(other, "the number of copies", site, least=0)
+        if count != 1 and any(chain.is_clock for _, chain in source.copies):
+            raise site.error(
+                "a `Clock` can't be copied: all its copies would show the same time",
+                "declare it once, as in `source day = Clock(24)`, and pass `day.time` to other sources",
+            )
         return Source(tuple((count * copies, chain) for copies, chain in source.copies))
     if not isinstance(other, Source):
         raise site.error(f"a source can be added only to a source, not to {describe(other)}")
@@ -203,9 +250,9 @@ def compared(relation: str, left: Value, right: Value, site: Site) -> Value:
             return Term(
                 "compare", (terms.constant(left, site), terms.constant(right, site)), site, relation, "truth"
             )
-    if any(isinstance(side, Distribution | Concentrated) for side in (left, right)):
+    if any(isinstance(side, Law | Concentrated) for side in (left, right)):
         if not any(
-            isinstance(side, Term) and side.op == "leaf" and side.smooth - {terms.LEVEL}
+            isinstance(side, Term) and side.op == "leaf" and side.data.startswith("quantity ")
             for side in (left, right)
         ):
             raise site.error("only a time such as `time_to(x)` can be compared with a distribution")
@@ -223,6 +270,8 @@ def branched(options: Sequence[Value], build: Callable[[list[Term]], Term], site
         columns = [items(option) if is_list(option) else [option] * len(real[0]) for option in options]
         return tuple(branched(row, build, site) for row in zip(*columns, strict=True))
     kinds = {kind_of(option) for option in real} - {"any"}
+    if kinds == {"number", "distribution"}:
+        options, kinds = [_as_law(option, site) for option in options], {"distribution"}
     if None in kinds or len(kinds) > 1:
         raise site.error(
             f"the state can't choose between {describe(real[0])} and {describe(real[-1])}",
