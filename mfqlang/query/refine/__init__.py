@@ -2,5 +2,6 @@
 
 refinement     what one kind of refinement declares, and the list of them
 extrapolation  the limit of the rungs' values, and its error
+phases         a phase-type stand-in for any law, from `smooth_laws` or from `stages`, which reads `tails`
 method         climbs the ladder until a value is precise enough
 """

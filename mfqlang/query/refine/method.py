@@ -12,7 +12,7 @@ from mfqlang.ir.scalars import error_of, estimated
 from mfqlang.query.costs.estimate import Estimate
 from mfqlang.query.method import SIMULATE, Facts, Method, Plan, Question
 from mfqlang.query.refine.extrapolation import limit
-from mfqlang.query.refine.refinement import refinements_of
+from mfqlang.query.refine.refinement import TooFine, refinements_of
 
 # The precision that is aimed at, and the estimated seconds that one rung may take: unasked, and with `--precision`.
 PRECISION, _SECONDS, _ASKED_SECONDS = 1e-6, 5.0, 120.0
@@ -78,7 +78,10 @@ def _climbed(question: Question) -> float:
     values: list[float] = []
     found = estimated(0.0, math.inf)
     for k in finenesses():
-        model, measure, _ = rung(question, k)
+        try:
+            model, measure, _ = rung(question, k)
+        except TooFine:
+            break
         if len(steps) >= _FEWEST_RUNGS and solver.estimate(model, measure).cost.seconds > seconds:
             break
         steps.append(k)

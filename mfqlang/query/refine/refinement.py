@@ -11,6 +11,17 @@ from mfqlang.query.method import Question
 
 # Each rung applies, in this order, all that concern the question.
 REFINEMENTS: list[str] = []
+# A law's stand-in is a dense matrix of at most this order.
+_MOST_PHASES = 3000
+
+
+class TooFine(Exception):
+    """A rung can't be built at this fineness, so the ladder ends below it."""
+
+
+def admit_phases(count: float) -> None:
+    if count > _MOST_PHASES:
+        raise TooFine
 
 
 class Refinement(ABC):
