@@ -104,7 +104,7 @@ def test_the_phase_type_server_against_pollaczek_khinchine():
         ("at rate 1 { jump Exp(1) }", "not by a distribution"),
         ("inflow 1", "no flows"),
         ("capacity 2.5", "whole number"),
-        ("at rate 1 { jump 1 }; at rate level { jump down 1 }", "without end"),
+        ("at rate 1 + 2 * level { jump 1 }; at rate level { jump down 1 }", "unstable"),
         ("at rate 1 { jump 2 }; at rate 2 { jump down 1 }", "unstable"),
         ("at rate 1 { jump 1 }; on reach 2 { jump down 2 }; on empty { jump 2 }", "for ever in zero time"),
     ],

@@ -171,8 +171,6 @@ def test_slices_equal_written_regimes():
     assert ask(start + "slices 2; outflow 1 + 0.1 * level }", "mean(level)") == close(
         ask(written, "mean(level)")
     )
-    assert "slices" in refusal("queue L { inflow 1; outflow level }", "mean(level)")
-    assert "slices" in refusal(start + "outflow 1 + 0.1 * level }", "mean(level)")
 
 
 def test_sources_that_read_each_other_against_their_product_chain():

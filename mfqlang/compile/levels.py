@@ -10,6 +10,7 @@ import numpy as np
 from mfqlang import limits
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.table import Table
+from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.model import LevelEvent, Model
 from mfqlang.ir.pieces import breakpoints, interior, merged, polynomial
@@ -21,6 +22,10 @@ from mfqlang.solve.regimes.edit import power_of_two_cuts
 # Discrete regimes this short are spelt out, so that reachability is exact in them. A variable may
 # follow the level, which takes the longer limit.
 _SHORT_REGIME, _LONGEST_SPELT_OUT = 32, 2000
+
+
+class VariesWithLevel(ModelError):
+    """Something varies between two thresholds, so the model must be sliced."""
 
 
 def level_terms(model: Model) -> list[Term]:
@@ -41,7 +46,7 @@ def find_thresholds(environment: Environment, extra: Collection[float]) -> Array
             if isinstance(handler.trigger, LevelEvent) and handler.trigger.level % 1:
                 raise handler.site.error(f"a discrete level is never {show(handler.trigger.level)}")
         return _whole_levels(environment, whole_neighbours([*ends, *found]))
-    borders = [model.capacity * k / model.slices for k in range(1, model.slices)]
+    borders = model.borders or [model.capacity * k / model.slices for k in range(1, model.slices)]
     return merged([*borders, *merged(found, ends).tolist()], merged(found, ends).tolist())
 
 
@@ -108,7 +113,8 @@ def refuse_smooth_dependence(table: Table, occupied: Array) -> None:
         between = in_regime & (beside if is_flow else occupied)
         if LEVEL in term.smooth and (polynomial(term, LEVEL, table.grid).varies & between).any():
             needs = "`slices 50`" if model.capacity < math.inf else "a `capacity` and `slices 50`"
-            raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
+            problem = terms.first_use(term, LEVEL, is_smooth=True).site.error(
                 "rates that vary smoothly with `level` have no exact solution",
                 f"add {needs} to cut the buffer into regimes, or use `level` only in comparisons",
             )
+            raise VariesWithLevel(problem.diagnostic)

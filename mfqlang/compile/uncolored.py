@@ -204,9 +204,9 @@ def _check(
 ) -> None:
     table, reachable, flows = compiled.table, compiled.reachable, compiled.flows
     size, occupied = table.environment.size, compiled.occupied(reachable)
+    refuse_smooth_dependence(table, occupied)
     for check in table.model.checks:
         table.enforce(check, occupied, warn)
-    refuse_smooth_dependence(table, occupied)
     raise_if_invalid(table, flows, occupied | exit_rules.needed_sides(flows, reachable.at[:, :size]))
     for row in range(table.row_count):
         raise_if_reached(events.timed(row).faults, row, occupied[row])

@@ -195,6 +195,8 @@ class Model:
     start_given: Term | None
     handlers: tuple[Handler, ...]
     checks: tuple[Check, ...]
+    # The ends of the slices, if they are uneven.
+    borders: tuple[float, ...] = ()
 
     def terms(self) -> Iterator[Term]:
         """Every term that shapes the dynamics."""

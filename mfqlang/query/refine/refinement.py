@@ -10,7 +10,10 @@ from mfqlang.diagnostics import ModelError
 from mfqlang.query.method import Question
 
 # Each rung applies, in this order, all that concern the question.
-REFINEMENTS: list[str] = []
+REFINEMENTS: list[str] = [
+    "mfqlang.query.refine.smooth.Slices",
+    "mfqlang.query.refine.unbounded.Cuts",
+]
 # A law's stand-in is a dense matrix of at most this order.
 _MOST_PHASES = 3000
 

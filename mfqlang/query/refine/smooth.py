@@ -1,0 +1,255 @@
+"""A fluid queue whose rates vary smoothly with the level, as the limit of ever thinner slices."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mfqlang.compile.levels import VariesWithLevel
+from mfqlang.compile.long_run import Unstable
+from mfqlang.diagnostics import ModelError
+from mfqlang.ir import terms
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import LevelEvent, Model
+from mfqlang.ir.scalars import show
+from mfqlang.ir.slicing import sliced_at
+from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.query.costs.estimate import moment_order
+from mfqlang.query.method import SIMULATE, Question, Solver
+from mfqlang.query.refine import landmarks
+from mfqlang.query.refine.mesh import borders
+from mfqlang.query.refine.refinement import Refinement, refinements_of
+
+# A pilot model has a border at each of these powers of two, times a guess of the level's scale.
+_OCTAVES = np.arange(-10, 31)
+# The level's scale is where its tail has fallen to this share.
+_BULK = 0.2
+# No border lies where a term has grown by more than this factor.
+_MOST_GROWTH = 1e20
+# The tail's power is read over these octaves. A moment settles if the power exceeds its order by the margin.
+_TAIL_OCTAVES, _MARGIN = 4, 0.5
+# A tail that falls more slowly than this power does not fall at all, and a drift above this one explodes.
+_FLAT, _EXPLOSIVE = 0.02, 1.05
+# The rung on which a quantile is located, so that the others can have a border beside it.
+_LOCATING_RUNG = 12
+
+
+def coarsest(question: Question) -> Question:
+    """The question with all its refinements at a low rung, which is enough for a first look."""
+    for refinement in refinements_of(question):
+        question = refinement.rung(question, 2)
+    return question
+
+
+def needs_long_run(measure: Measure) -> bool:
+    return measure.time is None and measure.family in ("state", "delay")
+
+
+class _Survey:
+    """What the rungs of one model share: its landmarks, and the scale and tail of its level."""
+
+    def __init__(self, model: Model, solver: Solver) -> None:
+        self._model, self._solver = model, solver
+        self.grid = landmarks.state_grid(model)
+        self.marks = landmarks.model_landmarks(model, self.grid)
+        self._singular = [mark.level for mark in self.marks if mark.is_singular]
+        self._tails: dict[float, float] = {}
+
+    @cached_property
+    def _guess(self) -> float:
+        """A length in the model's own units: that of its landmarks, or else of its jumps."""
+        lengths = [mark.level for mark in self.marks if mark.level < self._model.capacity]
+        sizes = [handler.jump.size for handler in self._model.handlers if handler.jump]
+        given = [node.data for node in terms.walk(sizes) if node.op == "constant"]
+        lengths += [getattr(law, "mean", 0.0) for law in (*given, self._model.start_level)]
+        usable = [length for length in lengths if isinstance(length, float) and length < math.inf]
+        return max(usable) or (self._model.capacity if self._model.capacity < math.inf else 1.0)
+
+    @cached_property
+    def _octaves(self) -> list[float]:
+        """They end before a term such as exp(level) leaves the range of doubles."""
+        levels = self._guess * 2.0**_OCTAVES
+        is_tame = levels < self._model.capacity
+        for term in self._model.terms():
+            if LEVEL in term.smooth and term.kind == "number":
+                sizes = np.nan_to_num(np.abs(landmarks.values_at(term, self.grid, 2 * levels))).max(axis=1)
+                is_tame &= sizes / _MOST_GROWTH <= (sizes[: -_OCTAVES[0]].max() or math.inf)
+        found: list[float] = levels[np.logical_and.accumulate(is_tame)].tolist()
+        return found
+
+    @cached_property
+    def _pilot(self) -> Model:
+        fixed = [mark.level for mark in self.marks]
+        halves = [(a + b) / 2 for a, b in pairwise(fixed)]
+        levels = sorted([*fixed, *landmarks.distinct([*halves, *self._octaves], fixed)])
+        return sliced_at(self._model, levels, self._singular)
+
+    def _tail(self, level: float) -> float:
+        if level not in self._tails:
+            site = self._model.site
+            sides = (terms.leaf(LEVEL, site, is_continuous=True), terms.constant(level, site))
+            measure = Measure("prob", site, Term("compare", sides, site, ">", "truth"))
+            model, measure, solver = coarsest(Question(self._pilot, measure, self._solver))
+            self._tails[level] = solver(model, measure)
+        return self._tails[level]
+
+    @cached_property
+    def scale(self) -> float:
+        """How high the level usually is."""
+        try:
+            bulk = _BULK * self._tail(0.0)
+            place = bisect_left(self._octaves, True, key=lambda level: self._tail(level) <= bulk)
+        except ModelError:  # there is no long run, which not every measure needs
+            return self._guess
+        if place == len(self._octaves):
+            return self._model.capacity if self._model.capacity < math.inf else self._guess
+        return self._octaves[place] if place else self._guess
+
+    @cached_property
+    def tail_power(self) -> float:
+        """The a for which the long-run tail falls like level^-a. It refuses a model without a long run."""
+        near, far = (self._tail(level) for level in self._octaves[-2 * _TAIL_OCTAVES :: _TAIL_OCTAVES])
+        return math.log2(near / far) / _TAIL_OCTAVES if far > 0 else math.inf
+
+    @cached_property
+    def can_explode(self) -> bool:
+        drift = landmarks.drift_of(self._model)
+        near, far = landmarks.values_at(drift, self.grid, np.array(self._octaves[-2:]))
+        return bool(((near > 0) & (far > 2**_EXPLOSIVE * near)).any())
+
+    def sliced(self, asked: tuple[float, ...], k: int) -> Model:
+        top = self._model.capacity
+        levels = borders(self.marks, asked, top, self.scale, k)
+        if top == math.inf:
+            farthest = max(*self._octaves[-1:], *asked, self.marks[-1].level)
+            levels = [level for level in levels if level <= farthest]
+        return sliced_at(self._model, levels, self._singular)
+
+
+def _survey(question: Question) -> _Survey:
+    model, _, solver = question
+    return solver.kept(("survey of levels", model), lambda: _Survey(model, solver))
+
+
+def _varies(question: Question) -> bool:
+    """Only the compiler knows whether the states in which something varies can occur."""
+    plain = question._replace(model=replace(question.model, slices=1))
+    if question.model.colors or refinements_of(plain):
+        return True
+    try:
+        _ = question.analysis
+    except ModelError as problem:
+        return isinstance(problem, VariesWithLevel)
+    return False
+
+
+def _growth(measure: Measure, survey: _Survey) -> float:
+    """The power of the level whose mean the measure needs."""
+    subject = measure.subject
+    if subject is None or measure.kind not in ("mean", "variance"):
+        return 0.0
+    if not subject.reads <= {LEVEL, *survey.grid.leaves}:
+        return moment_order(measure, "quantity delay")
+    levels = survey.scale * 2.0 ** np.array([20, 21])
+    near, far = np.abs(landmarks.values_at(subject, survey.grid, levels)).max(axis=1).tolist()
+    power = math.log2(far / near) if 0 < near < math.inf and far > 0 else 0.0 if far < math.inf else math.inf
+    return power * (2 if measure.kind == "variance" else 1)
+
+
+def _refuse_what_slices_hide(question: Question, survey: _Survey, asked: tuple[float, ...]) -> None:
+    model, measure, _ = question
+    reached = landmarks.goals(measure)
+    reached += [h.trigger.level for h in model.handlers if isinstance(h.trigger, LevelEvent)]
+    for mark in survey.marks:
+        if mark.ends_noise and not landmarks.distinct([mark.level], reached):
+            raise measure.site.error(
+                f"the variance vanishes at level {show(mark.level)}, so slices can't tell whether it is reached",
+                "use a level a little way from it",
+            )
+        if mark.is_singular and measure.kind == "density" and not landmarks.distinct([mark.level], asked):
+            raise measure.site.error(
+                f"the model is singular at level {show(mark.level)}, so the density there may be infinite",
+                "ask at a level a little way from it",
+            )
+    if model.capacity < math.inf:
+        return
+    order = _growth(measure, survey)
+    if measure.time is not None and order > 0 and survey.can_explode:
+        raise measure.site.error(
+            "a drift grows faster than the level, which may become infinite in a finite time",
+            "give the queue a `capacity`, or ask for a probability or a quantile",
+        )
+    if not needs_long_run(measure):
+        return
+    if survey.tail_power < _FLAT:
+        message = f"`{model.name}` is unstable: at high levels its drift is too weak to bring it back"
+        raise Unstable(
+            model.site.error(message, "give it a `capacity`, or ask about a time with `at time`").diagnostic
+        )
+    if survey.tail_power < order + _MARGIN:
+        raise measure.site.error(
+            f"the level's tail falls only about like level^-{survey.tail_power:.2g},"
+            " so this value is infinite or settles too slowly",
+            "give the queue a `capacity`" + (", or ask for a probability or a quantile" if order else ""),
+        )
+
+
+def _with_true_flows(measure: Measure) -> Measure:
+    """A sliced flow takes only a few values, so it has no density, and its quantiles move in steps."""
+    if measure.kind not in ("density", "quantile"):
+        return measure
+    flows = [node for node in terms.walk(measure.terms) if node.op == "flow" and LEVEL in node.smooth]
+    return measure.with_replaced({node: node.args[0] for node in flows})
+
+
+def _asked_levels(question: Question, survey: _Survey) -> tuple[float, ...]:
+    model, measure, solver = question
+    asked = tuple(landmarks.measure_levels(model, measure, survey.grid))
+    _refuse_what_slices_hide(question, survey, asked)
+    if measure.kind == "quantile" and measure.subject and LEVEL in measure.subject.smooth:
+        rough = coarsest(Question(survey.sliced(asked, _LOCATING_RUNG), _with_true_flows(measure), solver))
+        located = replace(measure, kind="density", argument=solver(rough.model, rough.measure))
+        return tuple(landmarks.measure_levels(model, located, survey.grid))
+    return asked
+
+
+class Slices(Refinement):
+    """Each slice takes the rates at its midpoint. That rule is symmetric, so its error has only even powers."""
+
+    name = "ever thinner slices of the level"
+
+    def concerns(self, question: Question) -> bool:
+        model = question.model
+        if model.is_discrete or model.slices or not model.capacity:
+            return False
+        if not any(LEVEL in term.smooth for term in model.terms()):
+            return False
+        return question.solver.kept(("varies with the level", model), lambda: _varies(question))
+
+    def refusal(self, question: Question) -> ModelError | None:
+        if not question.model.colors:
+            return None
+        term = next(term for term in question.model.terms() if LEVEL in term.smooth)
+        return terms.first_use(term, LEVEL, is_smooth=True).site.error(
+            "colors with rates that depend on `level` have no exact solution yet", SIMULATE
+        )
+
+    def powers(self, question: Question) -> tuple[float, ...]:
+        # A density is read at the edge of a slice, and a quantile just beside one.
+        if question.measure.kind == "density":
+            return (1, 2, 3, 4, 5, 6)
+        if question.measure.kind == "quantile" or any(mark.is_rough for mark in _survey(question).marks):
+            return (2, 3, 4, 5, 6)
+        return (2, 4, 6, 8)
+
+    def rung(self, question: Question, k: int) -> Question:
+        model, measure, solver = question
+        survey = _survey(question)
+        asked = solver.kept(("asked levels", model, measure), lambda: _asked_levels(question, survey))
+        rung = solver.kept(("slices", model, asked, k), lambda: survey.sliced(asked, k))
+        return Question(rung, _with_true_flows(measure), solver)
