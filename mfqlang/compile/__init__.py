@@ -3,6 +3,12 @@
 The model's terms are evaluated over a table, with a column for each state of the environment. A row is a zone
 of an uncolored queue (a threshold, or the regime above it), or the color on top of a colored one.
 
+Timers and clocks first become states:
+
+    revision     a model with other chains, and its terms rewritten to read them
+    timers       a state for each phase of a timer
+    clocks       a ring or a line of stages, and the times at which terms change
+
 In reading order, first what both kinds of queue use:
 
     counts       the states of N copies of a chain

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from mfqlang import limits
 from mfqlang.compile.colored import Colored, compile_colored
 from mfqlang.compile.environment import Environment
+from mfqlang.compile.timers import has_only_phase_type_timers, in_phases
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
+from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.model import Model
 from mfqlang.solve.api.exports import EXPORT_FORMAT, Export, stack_arrays, system_arrays
 
@@ -24,6 +26,17 @@ def _labels(compiled: Colored | Uncolored) -> list[str]:
 
 
 def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], None]) -> Export:
+    if has_only_phase_type_timers(model):
+        model = in_phases(model).model
+    for part in model.parts:
+        for timer in part.chain.timers:
+            if isinstance(timer.law, Distribution):
+                continue
+            what = "a clock" if part.chain.is_clock else "a timer that is not phase-type"
+            raise timer.site.error(
+                f"`{model.name}` has {what}, so no finite blocks describe it",
+                "`mfqc run` solves it; for an export, use `after` with a phase-type law such as `Erlang`",
+            )
     environment = Environment(model, max_states or limits.BLOCK_STATES)
     heading = {"format": EXPORT_FORMAT, "name": model.name, "states": environment.size}
     if model.colors:

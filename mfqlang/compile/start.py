@@ -15,6 +15,8 @@ from mfqlang.solve.threads import numerics
 def _own_moves(table: Table, row: int) -> Edges:
     parts = []
     for found in table.environment.transitions:
+        if found.part.chain.staging:  # a clock starts at 0, whatever the other sources do
+            continue
         rate = found.factor * (table.row(found.term, row)[found.origin] if found.term else 1)
         parts.append(Edges(found.origin, found.target, rate).only((rate > 0) & (rate < np.inf)))
     return Edges.joined(parts)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import comb, prod
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from mfqlang.ir.laws import AnyLaw
 from mfqlang.ir.scalars import Array
@@ -73,6 +73,8 @@ class Chain:
     timers: tuple[Timer, ...] = ()
     # A `Clock` has one state and one timer, of its period. Terms read its time as the continuous leaf `Part.time_key`.
     is_clock: bool = False
+    # The chain stands for a clock, as a `ring` of stages, or as a `line` whose last stage lasts for ever.
+    staging: Literal["ring", "line"] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from mfqlang.compile.environment import Environment, refuse_too_many_states
+from mfqlang.compile.revision import Revision
+from mfqlang.compile.timers import has_only_phase_type_timers, in_phases
 from mfqlang.diagnostics import ModelError, Note
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
@@ -22,6 +24,7 @@ from mfqlang.query.inversion.solves import Allowance, within
 from mfqlang.query.laws.analysis import Analysis, Warn
 from mfqlang.query.method import Declined, Facts, Method, Plan, Question
 from mfqlang.query.methods import method_for, passed_over
+from mfqlang.query.refine.method import Ladder
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.threads import numerics
 
@@ -52,7 +55,19 @@ class ExactSolver:
         return blocks + sum(getattr(kept, "footprint", 0) for kept in self._kept.values())
 
     def analysis(self, model: Model) -> Analysis:
+        if has_only_phase_type_timers(model):
+            return self.analysis(self._in_phases(model).model)
         return self._surely(model, lambda: self._analysis(model))
+
+    def _in_phases(self, model: Model) -> Revision:
+        return self.kept((in_phases, model), lambda: in_phases(model))
+
+    def _untimed(self, model: Model, measure: Measure) -> tuple[Model, Measure]:
+        """Phase-type timers are only more states, so no method needs to know of them."""
+        if not has_only_phase_type_timers(model):
+            return model, measure
+        revision = self._in_phases(model)
+        return revision.model, revision.measure(measure)
 
     def kept(self, key: Hashable, make: Callable[[], Found]) -> Found:
         if key not in self._kept:
@@ -61,13 +76,20 @@ class ExactSolver:
         return found
 
     def method(self, model: Model, measure: Measure) -> Method:
+        model, measure = self._untimed(model, measure)
         return self._surely(model, lambda: method_for(self._question(model, measure)))
 
     def facts(self, model: Model) -> Facts | None:
         """Checks the model as the method for its mean level would. None if that compiles it to blocks."""
         measure = Measure("mean", model.site, terms.leaf(LEVEL, model.site, is_continuous=True))
+        model, measure = self._untimed(model, measure)
         with _explaining(model, measure):
-            facts = self.method(model, measure).facts(Question(model, measure, self))
+            # The ladder may refuse the mean level and still take other measures.
+            ladder = Ladder()
+            method = (
+                ladder if ladder.concerns(self._question(model, measure)) else self.method(model, measure)
+            )
+            facts = method.facts(Question(model, measure, self))
         if facts is None:
             with self._with_reasons(Question(model, measure, self)):
                 self.analysis(model)
@@ -89,6 +111,7 @@ class ExactSolver:
 
     def check(self, model: Model, measure: Measure) -> Planned:
         """Makes every refusal that needs no solve."""
+        model, measure = self._untimed(model, measure)
 
         def checked() -> Planned:
             planned = self._plan(model, measure)
@@ -98,6 +121,7 @@ class ExactSolver:
         return self._surely(model, checked)
 
     def estimate(self, model: Model, measure: Measure) -> Estimate:
+        model, measure = self._untimed(model, measure)
         with _explaining(model, measure):
             return self.method(model, measure).cost(Question(model, measure, self))
 
@@ -106,6 +130,7 @@ class ExactSolver:
         return self._budget.admit_estimate(self.estimate(model, measure), model, measure.site)
 
     def __call__(self, model: Model, measure: Measure) -> float:
+        model, measure = self._untimed(model, measure)
         return self._surely(model, lambda: self._answer(model, measure))
 
     def _surely(self, model: Model, attempt: Callable[[], Found]) -> Found:

@@ -107,7 +107,7 @@ class Chains:
     def state_at(self, layout: Layout, horizon: Horizon) -> Single:
         self._reach(horizon)
         law, ticks = self._run.law_at(plain(horizon))
-        return _Rounded(layout, _ChainLaw(self._compiled, self._chain, law), rounding_after(ticks))
+        return _Rounded(layout, ChainLaw(self._compiled, self._chain, law), rounding_after(ticks))
 
     def passage_at(self, horizon: Horizon) -> tuple[Array, float]:
         """As `Absorption.at`."""
@@ -132,7 +132,7 @@ class _Rounded(Single):
         return estimated(value, error_of(value) + self._share * cancelled, rounding_of(value))
 
 
-class _ChainLaw(StateLaw):
+class ChainLaw(StateLaw):
     def __init__(self, compiled: Uncolored, chain: ExplicitChain, law: Array) -> None:
         self._compiled, self._chain, self._table = compiled, chain, chain.spread(law)
         self._size = compiled.table.environment.size
@@ -145,6 +145,9 @@ class _ChainLaw(StateLaw):
         masses = np.zeros((self._compiled.table.row_count, self._table.shape[1]))
         np.add.at(masses, 2 * index + (levels > thresholds[index]), self._table)
         return masses
+
+    def mass_above(self, level: int) -> float:
+        return float(self._table[level + 1 :, : self._size].sum())
 
     def masses(self) -> Array:
         return self._by_phase[:, : self._size]

@@ -4,6 +4,9 @@ refinement     what one kind of refinement declares, and the list of them
 extrapolation  the limit of the rungs' values, and its error
 phases         a phase-type stand-in for any law, from `smooth_laws` or from `stages`, which reads `tails`
 method         climbs the ladder until a value is precise enough
+timers         timers of any law, in ever more phases
+clocks         clocks, in ever shorter stages
+cycles         what phases and stages lose of a fixed period
 smooth         a fluid queue whose rates vary with the level, in ever thinner slices
 landmarks      the levels that must be borders of those slices
 mesh           the borders between them

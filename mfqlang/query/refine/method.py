@@ -91,7 +91,9 @@ def _climbed(question: Question) -> float:
             len(steps) >= _FEWEST_RUNGS and error_of(found) <= precision * abs(found)
         ):
             break
-    return _in_range(found, question.measure)
+    finest = rung(question, steps[-1])
+    unseen = sum(each.unseen_error(question, finest, steps[-1], found) for each in refinements)
+    return _in_range(estimated(found, error_of(found) + unseen), question.measure)
 
 
 def _in_range(value: float, measure: Measure) -> float:

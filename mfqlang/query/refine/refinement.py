@@ -11,6 +11,8 @@ from mfqlang.query.method import Question
 
 # Each rung applies, in this order, all that concern the question.
 REFINEMENTS: list[str] = [
+    "mfqlang.query.refine.timers.Timers",
+    "mfqlang.query.refine.clocks.Clocks",
     "mfqlang.query.refine.smooth.Slices",
     "mfqlang.query.refine.unbounded.Cuts",
 ]
@@ -42,6 +44,10 @@ class Refinement(ABC):
     def known_value(self, question: Question) -> float | None:
         """The answer, if the ladder can't show it: a moment that is infinite is finite on every rung."""
         return None
+
+    def unseen_error(self, question: Question, finest: Question, k: int, value: float) -> float:
+        """What the value may miss by although the rungs agree. `finest` is the last rung, of the fineness k."""
+        return 0.0
 
     @abstractmethod
     def powers(self, question: Question) -> tuple[float, ...]:

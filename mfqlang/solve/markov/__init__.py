@@ -5,5 +5,6 @@ digraph      reachability and closed classes in a sparse graph
 classes      the stationary law of each closed class, and the sign of its mean drift
 strip        reachability across a long run of equal discrete levels
 explicit     a discrete queue as one sparse chain, with its jumps censored out
+cyclic       a sparse chain in a ring or a line of stages
 birth_death  birth-death environments, and the spectral expansion of the queue that they drive
 """
