@@ -6,7 +6,10 @@
 - `site`: a place in the text, which makes errors and warnings.
 - `scalars`: arithmetic on numbers and arrays, with its tolerances and error bounds.
 - `distributions`: phase-type laws.
-- `laws`: laws that need not be phase-type.
+- `simple_laws`, `laws`: laws that need not be phase-type, with their moments and tails.
+- `formulas`: closed forms of the built-in continuous laws.
+- `quadrature`: the integrals behind sums and caps of laws.
+- `families`: makes a law from its arguments, or from other laws.
 - `terms`: expressions that still depend on the queue's state.
 - `grid`: evaluates a term in many states at once.
 - `equality`: when the two sides of a comparison count as equal.

@@ -17,6 +17,10 @@ from mfqlang.ir.site import Site
 SUM_TOLERANCE = 1e-9
 # A row of a subgenerator may sum above 0 by this share of its diagonal: the rounding of thousands of entries.
 _ROW_SUM_TOLERANCE = 1e-12
+# The series of exp(M) is within rounding after this many terms, if M has a norm of at most 1.
+_SERIES_TERMS = 20
+# No phase-type time that doubles can describe lasts this many steps of its fastest phase.
+_MOST_STEPS = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,25 @@ class Distribution:
         return float(
             2 * self.alpha @ np.linalg.solve(scaled, np.linalg.solve(scaled, np.ones(len(scaled)))) - 1
         )
+
+    def curve(self, x: Array, column: Array) -> Array:
+        """alpha exp(A x) column at each x: the tail for a column of ones, and the density for `exits`."""
+        from scipy.linalg import expm
+
+        if len(self.A) == 1:
+            return np.asarray(np.exp(self.A[0, 0] * np.maximum(x, 0.0)) * column[0])
+        # A short series covers what is left of x after whole steps, and squarings cover the steps.
+        step = -0.5 / self.A.diagonal().min()
+        steps, rest = np.divmod(np.clip(np.ravel(x), 0.0, _MOST_STEPS * step) / step, 1)
+        terms = [self.alpha]
+        for order in range(1, _SERIES_TERMS):
+            terms.append(terms[-1] @ self.A * (step / order))
+        rows, power = np.vander(rest, _SERIES_TERMS, increasing=True) @ np.array(terms), expm(self.A * step)
+        while steps.any() and power.any():
+            steps, digit = np.divmod(steps, 2)
+            rows[digit == 1] = rows[digit == 1] @ power
+            power = power @ power
+        return np.where(steps > 0, 0.0, rows @ column).reshape(np.shape(x))
 
 
 @dataclass(frozen=True)

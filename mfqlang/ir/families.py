@@ -10,7 +10,7 @@ import numpy as np
 
 from mfqlang import limits
 from mfqlang.ir.distributions import Distribution, erlang, exponential, positive, probabilities
-from mfqlang.ir.laws import AnyLaw, Capped, Empirical, Law, Mixture, Named, Scaled, Sum, moment_of
+from mfqlang.ir.laws import AnyLaw, Capped, Empirical, Law, Mixture, Named, Scaled, Sum, gathered, general
 from mfqlang.ir.scalars import Array, show
 from mfqlang.ir.site import Site
 
@@ -157,15 +157,14 @@ def capped(site: Site, law: Law, cap: float) -> Law:
         return _gathered(np.minimum(law.values, cap), law.chances)
     if isinstance(law, Capped):
         return Capped(law.law, min(law.cap, cap))
-    if not isinstance(law, Distribution):
-        least, greatest = law.support
-        if not least < cap < greatest:
-            return law if cap >= greatest else constant(site, cap)
+    least, greatest = general(law).support
+    if not least < cap < greatest:
+        return law if cap >= greatest else constant(site, cap)
     return Capped(law, cap)
 
 
 def is_zero(law: AnyLaw) -> bool:
-    return not isinstance(law, Distribution) and moment_of(law, 1) == 0
+    return general(law).support[1] == 0
 
 
 def _as_part(law: Law) -> AnyLaw:
@@ -174,8 +173,8 @@ def _as_part(law: Law) -> AnyLaw:
 
 
 def _gathered(values: Array, weights: Array) -> Empirical:
-    distinct, places = np.unique(values + 0.0, return_inverse=True)
-    return Empirical(distinct, np.bincount(places, weights) / weights.sum())
+    distinct, totals = gathered(values, weights)
+    return Empirical(distinct, totals / totals.sum())
 
 
 def _phase_type(laws: Sequence[Law]) -> list[Distribution] | None:

@@ -6,111 +6,91 @@ These are plain descriptions. `query/refine/` replaces them by phase-type laws, 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
-from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.quadrature import Function, tabulated
 from mfqlang.ir.scalars import Array
+from mfqlang.ir.simple_laws import (
+    AnyLaw,
+    Empirical,
+    GeneralLaw,
+    Law,
+    Named,
+    gathered,
+    general,
+    moment_of,
+    moment_of_sum,
+)
 
+__all__ = [
+    "AnyLaw",
+    "Capped",
+    "Empirical",
+    "GeneralLaw",
+    "Law",
+    "Mixture",
+    "Named",
+    "Scaled",
+    "Sum",
+    "gathered",
+    "general",
+    "moment_of",
+]
 
-class GeneralLaw(ABC):
-    """A law on [0, inf). Two with the same `key` are the same law."""
-
-    @cached_property
-    def key(self) -> bytes:
-        def text(part: Any) -> bytes:
-            if isinstance(part, tuple):
-                return b"(" + b",".join(map(text, part)) + b")"
-            if isinstance(part, np.ndarray):
-                return part.tobytes()
-            return part.key if isinstance(part, GeneralLaw | Distribution) else repr(part).encode()
-
-        own: Any = self
-        return type(self).__name__.encode() + text(
-            tuple(getattr(self, f.name) for f in fields(own) if f.compare)
-        )
-
-    @abstractmethod
-    def moment(self, order: int) -> float:
-        """E Xᵏ, which may be inf."""
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-    @property
-    def mean(self) -> float:
-        return self.moment(1)
-
-    @property
-    def scv(self) -> float:
-        return self.moment(2) / self.mean**2 - 1 if self.moment(2) < math.inf else math.inf
-
-
-Law = Distribution | GeneralLaw
-AnyLaw = float | Law
-
-
-def moment_of(law: AnyLaw, order: int) -> float:
-    if isinstance(law, GeneralLaw):
-        return law.moment(order)
-    if not isinstance(law, Distribution):
-        return float(law**order)
-    vector = np.ones(len(law.A))
-    for k in range(1, order + 1):
-        vector = k * np.linalg.solve(-law.A, vector)
-    return float(law.alpha @ vector)
-
-
-@dataclass(frozen=True, eq=False)
-class Named(GeneralLaw):
-    """A continuous law of scipy.stats, by its name there: lognorm, gamma, weibull_min, lomax, uniform or any other."""
-
-    name: str
-    shapes: tuple[float, ...]
-    location: float
-    scale: float
-
-    @cached_property
-    def frozen(self) -> Any:
-        import scipy.stats
-
-        return getattr(scipy.stats, self.name)(*self.shapes, loc=self.location, scale=self.scale)
-
-    @property
-    def tail_index(self) -> float:
-        """The moments of this order and above are infinite."""
-        return self.shapes[0] if self.name in ("lomax", "pareto") else math.inf
-
-    def moment(self, order: int) -> float:
-        found = math.inf if order >= self.tail_index else float(self.frozen.moment(order))
-        return found if found >= 0 else math.inf
-
-
-@dataclass(frozen=True, eq=False)
-class Empirical(GeneralLaw):
-    """Each of the sorted, distinct `values` has its chance. One value alone is a constant."""
-
-    values: Array
-    chances: Array
-
-    def moment(self, order: int) -> float:
-        return float(self.chances @ self.values**order)
+# A sum keeps about this many marks besides its corners.
+_MOST_MARKS = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled(GeneralLaw):
-    """`factor * law`."""
+    """`factor * law`, for a positive factor."""
 
     factor: float
     law: AnyLaw
 
     def moment(self, order: int) -> float:
         return self.factor**order * moment_of(self.law, order)
+
+    @property
+    def variance(self) -> float:
+        return self.factor**2 * general(self.law).variance
+
+    def tail(self, x: Array) -> Array:
+        return general(self.law).tail(x / self.factor)
+
+    @property
+    def tail_index(self) -> float:
+        return general(self.law).tail_index
+
+    @property
+    def support(self) -> tuple[float, float]:
+        low, high = general(self.law).support
+        return self.factor * low, self.factor * high
+
+    @property
+    def point_masses(self) -> tuple[Array, Array]:
+        values, chances = general(self.law).point_masses
+        return self.factor * values, chances
+
+    @property
+    def corners(self) -> Array:
+        return self.factor * general(self.law).corners
+
+    @property
+    def marks(self) -> Array:
+        return self.factor * general(self.law).marks
+
+    @property
+    def draws(self) -> int:
+        return general(self.law).draws
+
+    def expected(self, g: Function, marks: Array, shifts: Array) -> Array:
+        return general(self.law).expected(
+            lambda x: g(self.factor * x), marks / self.factor, shifts / self.factor
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +100,67 @@ class Sum(GeneralLaw):
     first: AnyLaw
     second: AnyLaw
 
+    @cached_property
+    def _parts(self) -> list[GeneralLaw]:
+        """The one that is cheaper to integrate over comes first."""
+        return sorted(map(general, (self.first, self.second)), key=lambda p: (p.draws, isinstance(p, Capped)))
+
     def moment(self, order: int) -> float:
-        pairs = [(moment_of(self.first, k), moment_of(self.second, order - k)) for k in range(order + 1)]
-        return sum(math.comb(order, k) * a * b for k, (a, b) in enumerate(pairs) if a and b)
+        first, second = (
+            ([part.moment(k) for k in range(order + 1)] for part in self._parts) if order else ([1.0],) * 2
+        )
+        return moment_of_sum(first, second)
+
+    @property
+    def variance(self) -> float:
+        return sum(part.variance for part in self._parts)
+
+    def tail(self, x: Array) -> Array:
+        """Of three continuous draws or more, it has an absolute error of about 1e-11."""
+        first, second = self._parts
+        shifts = -np.clip(np.ravel(x), -1.0, np.finfo(float).max)
+        if self.draws > 2:
+            found = self.expected(lambda y: 1.0 * (y > 0), np.zeros(1), shifts)
+        else:
+            found = first.expected(lambda y: second.tail(-y), -second.marks, shifts)
+        return np.clip(found, 0.0, 1.0).reshape(np.shape(x))
+
+    @property
+    def tail_index(self) -> float:
+        return min(part.tail_index for part in self._parts)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        first, second = (part.support for part in self._parts)
+        return first[0] + second[0], first[1] + second[1]
+
+    @property
+    def point_masses(self) -> tuple[Array, Array]:
+        first, second = (part.point_masses for part in self._parts)
+        return gathered(np.add.outer(first[0], second[0]), np.outer(first[1], second[1]))
+
+    @property
+    def corners(self) -> Array:
+        return np.unique(np.add.outer(*(part.corners for part in self._parts)))
+
+    @cached_property
+    def marks(self) -> Array:
+        return np.union1d(self.corners, _thinned(np.add.outer(*(part.marks for part in self._parts))))
+
+    @property
+    def draws(self) -> int:
+        return sum(part.draws for part in self._parts)
+
+    def expected(self, g: Function, marks: Array, shifts: Array) -> Array:
+        first, second = self._parts
+        inner: Function = partial(second.expected, g, marks)
+        low = shifts.min(initial=marks.max())
+        shifted = np.subtract.outer(marks, second.marks)
+        moved = np.union1d(np.subtract.outer(marks, second.corners), _thinned(shifted[shifted > low]))
+        # Integrals that nest deeper than two take too long, so the inner one becomes a table.
+        if first.draws and not len(second.point_masses[0]) and (self.draws > 2 or len(shifts) > 1):
+            inner = tabulated(inner, moved, low)
+        return first.expected(inner, moved, shifts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,19 +169,111 @@ class Capped(GeneralLaw):
 
     law: AnyLaw
     cap: float
+    _moments: dict[int, float] = field(
+        default_factory=lambda: {0: 1.0}, init=False, compare=False, repr=False
+    )
+
+    def _mean_of(self, g: Function) -> float:
+        return float(self.expected(g, np.array([self.cap]), np.zeros(1))[0])
 
     def moment(self, order: int) -> float:
-        raise NotImplementedError
+        if order not in self._moments:
+            self._moments[order] = self._mean_of(lambda x: x**order)
+        return self._moments[order]
+
+    @cached_property
+    def variance(self) -> float:
+        return max(self._mean_of(lambda x: (x - self.mean) ** 2), 0.0)
+
+    def tail(self, x: Array) -> Array:
+        return np.where(x < self.cap, general(self.law).tail(np.minimum(x, self.cap)), 0.0)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        low, high = general(self.law).support
+        return min(low, self.cap), min(high, self.cap)
+
+    @property
+    def point_masses(self) -> tuple[Array, Array]:
+        values, chances = general(self.law).point_masses
+        chances = np.append(chances[values <= self.cap], general(self.law).tail(np.array([self.cap])))
+        return gathered(np.append(values[values <= self.cap], self.cap)[chances > 0], chances[chances > 0])
+
+    @property
+    def corners(self) -> Array:
+        return np.union1d(np.minimum(general(self.law).corners, self.cap), [self.cap])
+
+    @property
+    def marks(self) -> Array:
+        return np.union1d(np.minimum(general(self.law).marks, self.cap), [self.cap])
+
+    @property
+    def draws(self) -> int:
+        return general(self.law).draws
+
+    def expected(self, g: Function, marks: Array, shifts: Array) -> Array:
+        law = general(self.law)
+
+        def at(shift: float) -> Array:
+            breaks = np.unique(np.clip(marks - shift, 0.0, self.cap))
+            return law.expected(lambda x: g(shift + np.minimum(x, self.cap)), breaks, np.zeros(1))
+
+        return np.concatenate([np.empty(0), *map(at, shifts)])
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture(GeneralLaw):
+    """Each of the laws has its chance."""
+
     chances: tuple[float, ...]
     laws: tuple[AnyLaw, ...]
 
+    @cached_property
+    def _parts(self) -> list[tuple[float, GeneralLaw]]:
+        return [(p, general(law)) for p, law in zip(self.chances, self.laws, strict=True) if p]
+
     def moment(self, order: int) -> float:
-        return sum(
-            chance * moment_of(law, order)
-            for chance, law in zip(self.chances, self.laws, strict=True)
-            if chance
-        )
+        return sum(p * law.moment(order) for p, law in self._parts)
+
+    @property
+    def variance(self) -> float:
+        if (mean := self.mean) == math.inf:
+            return math.inf
+        return sum(p * (law.variance + (law.mean - mean) ** 2) for p, law in self._parts)
+
+    def tail(self, x: Array) -> Array:
+        return np.asarray(sum(p * law.tail(x) for p, law in self._parts))
+
+    @property
+    def tail_index(self) -> float:
+        return min(law.tail_index for _, law in self._parts)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        lows, highs = zip(*(law.support for _, law in self._parts), strict=True)
+        return min(lows), max(highs)
+
+    @property
+    def point_masses(self) -> tuple[Array, Array]:
+        found = [(p, *law.point_masses) for p, law in self._parts]
+        return gathered(np.hstack([x for _, x, _ in found]), np.hstack([p * own for p, _, own in found]))
+
+    @property
+    def corners(self) -> Array:
+        return np.unique(np.hstack([law.corners for _, law in self._parts]))
+
+    @property
+    def marks(self) -> Array:
+        return np.unique(np.hstack([law.marks for _, law in self._parts]))
+
+    @property
+    def draws(self) -> int:
+        return max(law.draws for _, law in self._parts)
+
+    def expected(self, g: Function, marks: Array, shifts: Array) -> Array:
+        return np.asarray(sum(p * law.expected(g, marks, shifts) for p, law in self._parts))
+
+
+def _thinned(marks: Array) -> Array:
+    distinct = np.unique(marks)
+    return distinct[:: -(1 + len(distinct) // _MOST_MARKS)]
