@@ -9,6 +9,7 @@ import numpy as np
 
 from mfqlang.compile.table import Fault, Table
 from mfqlang.diagnostics import Diagnostic
+from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.model import Handler, Jump, LevelEvent, SourceEvent
 from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import TOP, Term
@@ -172,6 +173,11 @@ class Events:
             if jump.color and np.isnan(lift).any():
                 effects.faults.append(bad_color(table, jump.color, edges.origin[np.isnan(lift)]))
         kept = is_valid & ~np.isnan(lift)
+        if jump.size.kind == "distribution" and kept.any():
+            chances = np.array([getattr(law, "chance", 1.0) for law in table.grid.table.entries])
+            made = chances[np.where(kept, size, 0).astype(int)]
+            effects.plain.append(edges._replace(weight=edges.weight * (1 - made)).only(kept & (made < 1)))
+            edges, kept = edges._replace(weight=edges.weight * made), kept & (made > 0)
         effects.jumps.append(
             Jumps(edges.only(kept), jump.is_down, np.rint(size[kept]).astype(int), lift[kept].astype(int))
         )
@@ -184,14 +190,11 @@ class Events:
             hint = "to go down, write `jump down k`" if (size < 0).any() else None
             is_valid = is_close(size, np.rint(size)) & (size >= 0) & (size < _LARGEST_WHOLE)
             return is_valid, "a discrete queue jumps by a whole number from 0, not by {}", hint
-        if is_random:
-            return size >= 0, "", None
-        hint = "use `Erlang(k, mean = ...)` with a large k to come close, or run `mfqc simulate`"
-        return (
-            np.zeros(len(size), bool),
-            "a jump of constant size {} has no exact solution in a fluid queue",
-            hint,
-        )
+        # `run` puts phase-type laws in the place of other sizes before it compiles, so only an export meets them.
+        entries = self._table.grid.table.entries if is_random else []
+        phased = [number for number, law in enumerate(entries) if isinstance(law, Distribution)]
+        message = "this jump's size is not phase-type, so the queue has no matrices of its own"
+        return np.isin(size, phased), message, "use a law such as `Erlang(k, mean = ...)` or `Fit(mean, scv)`"
 
 
 def lifts(color: Array, top: Array, colors: int) -> Array:

@@ -71,6 +71,17 @@ class Distribution:
         return np.where(steps > 0, 0.0, rows @ column).reshape(np.shape(x))
 
 
+@dataclass(frozen=True, eq=False)
+class Sometimes(Distribution):
+    """The size of a jump that is made only with this `chance`, and is otherwise 0."""
+
+    chance: float
+
+    @cached_property
+    def key(self) -> bytes:
+        return self.alpha.tobytes() + self.A.tobytes() + repr(self.chance).encode()
+
+
 @dataclass(frozen=True)
 class Concentrated:
     """`CME(order, mean)`, which is no phase-type law, and serves only as a horizon."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from mfqlang.solve.transient.horizon import ErlangMixture, NoisyTransform, Rule,
 _MOST_BATCHES, _LONGEST_BATCH = 56, 1024
 
 
+@lru_cache(8)
 def horizon_rule(horizon: Distribution | Concentrated) -> Rule | ErlangMixture:
     if isinstance(horizon, Distribution):
         return phase_type_rule(horizon.alpha, horizon.A)

@@ -3,7 +3,9 @@
 refinement     what one kind of refinement declares, and the list of them
 extrapolation  the limit of the rungs' values, and its error
 phases         a phase-type stand-in for any law, from `smooth_laws` or from `stages`, which reads `tails`
-method         climbs the ladder until a value is precise enough
+method         the ladder as a method, and what `explain` says of it
+climb          climbs the ladder until a value is precise enough
+general        general laws as sizes and times, which `sizes` finds, `atoms` takes apart and `heavy_tails` guards
 timers         timers of any law, in ever more phases
 clocks         clocks, in ever shorter stages
 cycles         what phases and stages lose of a fixed period

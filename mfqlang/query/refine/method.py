@@ -3,36 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from itertools import count
+import re
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 
-from mfqlang.diagnostics import ModelError
-from mfqlang.ir.measure import Measure
-from mfqlang.ir.scalars import error_of, estimated
+from mfqlang.compile.long_run import Unstable, top_loads
+from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.query.costs.estimate import Estimate
-from mfqlang.query.method import SIMULATE, Facts, Method, Plan, Question
-from mfqlang.query.refine.extrapolation import limit
-from mfqlang.query.refine.refinement import TooFine, refinements_of
+from mfqlang.query.costs.levels import level_costs
+from mfqlang.query.laws.analysis import LevelAnalysis
+from mfqlang.query.method import SIMULATE, Facts, Method, Plan, Question, Solver
+from mfqlang.query.refine.refinement import TooFine, refinements_of, rung
 
-# The precision that is aimed at, and the estimated seconds that one rung may take: unasked, and with `--precision`.
-PRECISION, _SECONDS, _ASKED_SECONDS = 1e-6, 5.0, 120.0
-_FEWEST_RUNGS, _MOST_RUNGS = 4, 18
-
-
-def finenesses() -> Iterator[int]:
-    """Bulirsch's sequence, which keeps extrapolation stable and yet grows slowly."""
-    yield 1
-    for doublings in count():
-        yield from (2 << doublings, 3 << doublings)
-
-
-def rung(question: Question, k: int) -> Question:
-    for refinement in refinements_of(question):
-        question = refinement.rung(question, k)
-    return question
+# `explain` describes the rung of this fineness, and does no solve on it that takes longer than these seconds.
+_TYPICAL, _QUICK_SECONDS = 4, 0.5
+_NUMBER = re.compile(r"\b\d[\d.,]*(e[+-]?\d+)?")
 
 
 class Ladder(Method):
+    """The error of a rung of the fineness k is a series in 1/k, whose first terms Richardson's extrapolation removes."""
+
     name = "refinement"
     scope = "Any measure of a model with general laws, timers, a clock, or rates that vary smoothly with the level."
     accuracy = "It aims at 6 digits, or at `--precision`. Each value has an error estimate."
@@ -48,57 +38,89 @@ class Ladder(Method):
         return True
 
     def cost(self, question: Question) -> Estimate:
-        model, measure, solver = rung(question, _FEWEST_RUNGS)
-        return solver.estimate(model, measure)
+        with _warning_once(question.solver):
+            model, measure, solver = _low_rung(question, _TYPICAL)
+            return solver.estimate(model, measure)
 
     def plan(self, question: Question) -> Plan:
         def check() -> None:
-            model, measure, solver = rung(question, 1)
-            solver.check(model, measure)
+            with _warning_once(question.solver):
+                try:
+                    question.solver.check(*_low_rung(question, 1)[:2])
+                except Unstable:  # the fault may lie in the rung's coarseness
+                    question.solver.check(*_low_rung(question, _TYPICAL)[:2])
 
-        names = " and ".join(each.name for each in refinements_of(question))
-        solves = f"{_FEWEST_RUNGS} or more rungs, on a ladder of {names}"
-        return Plan(solves, rung(question, 1).model.state_count, lambda: _climbed(question), check)
+        def answer() -> float:
+            from mfqlang.query.refine.climb import Climb
+
+            with _warning_once(question.solver):
+                known = (each.known_value(question) for each in refinements_of(question))
+                value = next((value for value in known if value is not None), None)
+                return Climb(question).answer() if value is None else value
+
+        with _warning_once(question.solver):
+            for refinement in refinements_of(question):
+                if problem := refinement.instability(question):
+                    raise problem
+            states = _low_rung(question, 1).model.state_count
+        return Plan(f"4 or more rungs, on a ladder of {_names(question)}", states, answer, check)
 
     def facts(self, question: Question) -> Facts:
-        first = rung(question, 1)
-        first.solver.facts(first.model)
-        names = " and ".join(each.name for each in refinements_of(question))
-        return [("solver", f"extrapolation along a ladder of {names}")]
+        with _warning_once(question.solver):
+            first = _low_rung(question, 1)
+            is_large = first.solver.facts(first.model) is not None
+            facts = [] if is_large else _rung_facts(question, first)
+        return [*facts, ("solver", f"extrapolation along a ladder of {_names(question)}")]
 
 
-def _climbed(question: Question) -> float:
-    refinements, solver = refinements_of(question), question.solver
-    for refinement in refinements:
-        if (known := refinement.known_value(question)) is not None:
-            return known
-    powers = sorted({power for refinement in refinements for power in refinement.powers(question)})
-    precision, seconds = (solver.precision, _ASKED_SECONDS) if solver.precision else (PRECISION, _SECONDS)
-    steps: list[int] = []
-    values: list[float] = []
-    found = estimated(0.0, math.inf)
-    for k in finenesses():
-        try:
-            model, measure, _ = rung(question, k)
-        except TooFine:
-            break
-        if len(steps) >= _FEWEST_RUNGS and solver.estimate(model, measure).cost.seconds > seconds:
-            break
-        steps.append(k)
-        values.append(solver(model, measure))
-        found = limit(steps, values, powers)
-        if len(steps) == _MOST_RUNGS or (
-            len(steps) >= _FEWEST_RUNGS and error_of(found) <= precision * abs(found)
-        ):
-            break
-    finest = rung(question, steps[-1])
-    unseen = sum(each.unseen_error(question, finest, steps[-1], found) for each in refinements)
-    return _in_range(estimated(found, error_of(found) + unseen), question.measure)
+def _names(question: Question) -> str:
+    return " and ".join(each.name for each in refinements_of(question))
 
 
-def _in_range(value: float, measure: Measure) -> float:
-    if not error_of(value) < math.inf:
-        raise measure.site.error("this value does not settle as the model is refined", SIMULATE)
-    low = 0.0 if measure.kind in ("prob", "variance", "density", "frequency", "loss_ratio") else -math.inf
-    high = 1.0 if measure.kind in ("prob", "loss_ratio") else math.inf
-    return estimated(min(max(value, low), high), error_of(value))
+def _low_rung(question: Question, k: int) -> Question:
+    try:
+        return rung(question, k)
+    except TooFine:
+        raise question.measure.site.error(
+            "a law here needs too many phases, even at the coarsest refinements", SIMULATE
+        ) from None
+
+
+def _rung_facts(question: Question, first: Question) -> Facts:
+    refinements, analysis = refinements_of(question), first.analysis
+    size = f"{first.states:,} states"
+    if isinstance(analysis, LevelAnalysis):
+        size += f", {analysis.compiled.system.size - first.states:,} jump phases"
+        size += f", {len(analysis.compiled.system.regimes):,} regimes"
+    facts = [("first rung", re.sub(r"(?<![\d,])1 (\w[\w ]*)s\b", r"1 \1", size))]
+    if problem := next(filter(None, (each.instability(question) for each in refinements)), None):
+        return [*facts, ("long run", problem.diagnostic.message)]
+    is_true = all(each.keeps_load for each in refinements)
+    if isinstance(analysis, LevelAnalysis):
+        if level_costs(analysis).long_run.checks >= _QUICK_SECONDS:
+            return [*facts, ("long run", "not checked, since that takes a large solve; `mfqc check` does it")]
+        where = " in the top regime" if len(analysis.compiled.system.regimes) > 1 else ""
+        label = "load" if is_true else "load on that rung"
+        facts += [(label, load.text(where)) for load in top_loads(analysis.compiled)]
+    try:
+        analysis.require_long_run()
+        verdict = "stable" if question.model.capacity == math.inf else "stable: the buffer is finite"
+    except ModelError as refusal:
+        verdict = refusal.diagnostic.message
+    return [*facts, ("long run", verdict)]
+
+
+@contextmanager
+def _warning_once(solver: Solver) -> Iterator[None]:
+    """Each rung would repeat a warning, with its own numbers in it."""
+    warn = solver.warn
+    seen: dict[Hashable, Diagnostic] = solver.kept("warnings of rungs", dict)
+
+    def once(found: Diagnostic) -> None:
+        warn(seen.setdefault((found.span, found.notes, _NUMBER.sub("", found.message)), found))
+
+    solver.warn = once
+    try:
+        yield
+    finally:
+        solver.warn = warn

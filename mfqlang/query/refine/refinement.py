@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from functools import cache
 from importlib import import_module
+from typing import NamedTuple
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.query.method import Question
@@ -15,9 +16,12 @@ REFINEMENTS: list[str] = [
     "mfqlang.query.refine.clocks.Clocks",
     "mfqlang.query.refine.smooth.Slices",
     "mfqlang.query.refine.unbounded.Cuts",
+    "mfqlang.query.refine.general.GeneralLaws",
 ]
 # A law's stand-in is a dense matrix of at most this order.
 _MOST_PHASES = 3000
+# The share by which a twin's constants are moved.
+NUDGE = 0.02
 
 
 class TooFine(Exception):
@@ -29,16 +33,32 @@ def admit_phases(count: float) -> None:
         raise TooFine
 
 
+class Twin(NamedTuple):
+    """A question with its constants moved by `NUDGE`. Each becomes `stages_each * k` stages on a rung."""
+
+    question: Question
+    stages_each: int
+
+
 class Refinement(ABC):
-    """`name` is what `explain` calls it."""
+    """`name` is what `explain` calls it. `keeps_load` says that every rung has the true mean flows."""
 
     name: str
+    keeps_load = False
 
     @abstractmethod
     def concerns(self, question: Question) -> bool:
         """Told quickly, without compiling the model. It must be false for the refinement's own rungs."""
 
     def refusal(self, question: Question) -> ModelError | None:
+        return None
+
+    def instability(self, question: Question) -> ModelError | None:
+        """Why the long run that the question needs does not exist, if the rungs can't show it."""
+        return None
+
+    def nudged(self, question: Question) -> Twin | None:
+        """With a twin, the error covers a point mass that lies just on the edge of the question."""
         return None
 
     def known_value(self, question: Question) -> float | None:
@@ -70,3 +90,9 @@ def _loaded(path: str) -> Refinement:
 
 def refinements_of(question: Question) -> list[Refinement]:
     return [refinement for refinement in map(_loaded, REFINEMENTS) if refinement.concerns(question)]
+
+
+def rung(question: Question, k: int) -> Question:
+    for refinement in refinements_of(question):
+        question = refinement.rung(question, k)
+    return question

@@ -24,6 +24,8 @@ _TRIAL_FINENESS, _TRIAL_MISS = 4, 1e-6
 _MOST_FITTED_PHASES, _MOST_GAMMA_STAGES = 420, 300
 # A stand-in keeps the finite moments up to this order, however far out they lie.
 _HIGHEST_MOMENT = 4
+# For an infinite mean, the slowest phase is this much slower than the next, so that no drift makes up for it.
+_ENDLESS = 1e-4
 
 
 def _digits(k: int) -> float:
@@ -68,6 +70,7 @@ def _pareto(shape: float, k: int, reach: float) -> Distribution:
     step = max(step, math.pi * math.sqrt(2 / (shape * depth)) / 2) if shape > 10 else step
     fastest = shape + depth + math.sqrt(2 * shape * depth)
     slowest = shape / (1 + max(reach, 1 / shape) * shape) * math.exp(-depth / (shape + 1) - 1)
+    slowest /= k**2
     count = math.ceil(math.log(fastest / slowest) / step)
     admit_phases(count)
     rates = fastest * np.exp(-step * np.arange(count))
@@ -81,7 +84,7 @@ def _pareto(shape: float, k: int, reach: float) -> Distribution:
     chances = step * np.exp(shape * np.log(rates) - rates - math.lgamma(shape))
     order = min(math.ceil(shape) - 1, _HIGHEST_MOMENT)
     if rest(order) > 0:
-        rate = rest(order - 1) / rest(order) if order else rates[-1] * math.exp(-step) * shape / (1 + shape)
+        rate = rest(order - 1) / rest(order) if order else rates[-1] * _ENDLESS
         rates, chances = np.append(rates, rate), np.append(chances, rest(order) * rate**order)
     law = Distribution(chances / chances.sum(), np.diag(-rates))
     return with_mean(law, 1 / (shape - 1) if shape > 1 else math.inf)

@@ -45,6 +45,8 @@ _TINY = 1e-300
 _WORST_CONDITION = 1e3
 # The depth of the circle for a count's law: rounding grows by 1e3, and aliasing is 1e-12.
 _LATTICE_DEPTH = 3
+# The angles between a hyperbola and the imaginary axis that are tried, and the e-folds to which its sum is exact.
+_HYPERBOLA_WIDTHS, _HYPERBOLA_DEPTH = 0.7 / 1.5 ** np.arange(7), 30.0
 
 
 class Rule(NamedTuple):
@@ -142,17 +144,52 @@ def phase_type_rule(alpha: Array, generator: Array) -> Rule | ErlangMixture:
     """The rule for a phase-type horizon, with `alpha` of shape (n,) and `generator` of shape (n, n).
 
     If -generator = V diag(λ) V⁻¹, the value is Σᵢ (alpha V)ᵢ (V⁻¹ 1)ᵢ F(λᵢ). Repeated rates leave V singular, or
-    nearly so. The law is then uniformized, and SolveError is raised if that takes too many stages.
+    nearly so. The law is then uniformized. If that takes too many stages, only a triangular one has a rule.
     """
     rates, vectors = np.linalg.eig(-generator)
     if np.linalg.cond(vectors) < _WORST_CONDITION:
         return Rule(rates, (alpha @ vectors) * np.linalg.solve(vectors, np.ones(len(alpha))))
     mixture = _uniformized(alpha, generator, _NEGLIGIBLE_CHANCE)
     if mixture.left_out > _ROUNDING:
+        if not np.tril(generator, -1).any():
+            return _on_a_hyperbola(alpha, generator)
         raise SolveError(
             "the horizon has repeated rates and also very different ones; make its rates distinct"
         )
     return mixture._replace(longer=lambda: _uniformized(alpha, generator, _TINIEST_CHANCE))
+
+
+def _on_a_hyperbola(alpha: Array, generator: Array) -> Rule:
+    """For a triangular generator: the integral of F(s) E exp(sT) / (2πi s) around its rates, which are real.
+
+    The path is s = μ cosh(u + iθ), with the trapezoid rule in u. F is analytic up to θ = π/2, so a smaller θ allows
+    longer steps. It is the smallest at which E exp(sT) stays moderate.
+    """
+    rates = -generator.diagonal()
+    slowest, exits = rates.min() / 2, np.maximum(-generator.sum(axis=1), 0)
+    longest = math.log(2 * rates.max() / slowest) + _HYPERBOLA_DEPTH
+
+    def transform(points: Array) -> Array:
+        rows = np.zeros((len(rates), len(points)), complex)
+        for phase in reversed(range(len(rates))):
+            later = phase + 1 + np.flatnonzero(generator[phase, phase + 1 :])
+            rows[phase] = (exits[phase] + generator[phase, later] @ rows[later]) / (rates[phase] - points)
+        return np.asarray(alpha @ rows)
+
+    for width in _HYPERBOLA_WIDTHS:
+        with np.errstate(all="ignore"):
+            beside = transform(
+                slowest * np.cosh(np.arange(0, longest, width) + 1j * (math.pi / 2 - 2 * width))
+            )
+        if np.abs(beside).max() < _WORST_CONDITION:
+            step = 2 * math.pi * width / (_HYPERBOLA_DEPTH + math.log(_WORST_CONDITION))
+            places = np.arange(step / 2, longest, step) + 1j * (math.pi / 2 - width)
+            points = slowest * np.cosh(places)
+            weights = step / math.pi * transform(points) * np.tanh(places) / 1j
+            # The far end of the path adds less than rounding does.
+            is_needed = np.cumsum(np.abs(weights[::-1]))[::-1] > _ROUNDING
+            return Rule(points[is_needed], weights[is_needed])
+    raise SolveError("the horizon is both very concentrated and very spread out")
 
 
 def _uniformized(alpha: Array, generator: Array, negligible: float) -> ErlangMixture:
