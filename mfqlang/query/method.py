@@ -87,6 +87,8 @@ class Method(ABC):
     name: str
     scope: str
     accuracy: str
+    # No later method knows of the features that this one is for, so none may take what it refuses.
+    has_last_word = False
 
     @abstractmethod
     def concerns(self, question: Question) -> bool:

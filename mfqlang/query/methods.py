@@ -49,6 +49,8 @@ def method_for(question: Question, without: Collection[Method] = ()) -> Method:
             refusal = method.refusal(question)
             if refusal is None:
                 return method
+            if method.has_last_word:
+                break
     raise refusal or question.measure.site.error("no exact method answers this measure", SIMULATE)
 
 

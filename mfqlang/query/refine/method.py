@@ -26,6 +26,7 @@ class Ladder(Method):
     name = "refinement"
     scope = "Any measure of a model with general laws, timers, a clock, or rates that vary smoothly with the level."
     accuracy = "It aims at 6 digits, or at `--precision`. Each value has an error estimate."
+    has_last_word = True
 
     def concerns(self, question: Question) -> bool:
         return bool(refinements_of(question))

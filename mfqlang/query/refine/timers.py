@@ -14,10 +14,10 @@ from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.laws import moment_of
 from mfqlang.ir.model import Model, Part, Timer
 from mfqlang.ir.terms import LEVEL, Term
-from mfqlang.query.method import Question
+from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine import cycles
 from mfqlang.query.refine.phases import law_powers, phase_type
-from mfqlang.query.refine.refinement import Refinement
+from mfqlang.query.refine.refinement import Refinement, TooFine
 
 # A ripple that has faded by this exponent is gone. One that has not can be followed for this many turns.
 _FADED, _MOST_TURNS = 14.0, 12
@@ -25,6 +25,8 @@ _FADED, _MOST_TURNS = 14.0, 12
 _LEAST_REACH = 10.0
 # The drifts of more states than this are not looked at, and those of fewer are taken at this level.
 _MOST_SCANNED, _HIGH_LEVEL = 100_000, 1e12
+# The copies of one source may have so many states on a rung, and an error estimate needs so many rungs.
+_MOST_STATES, _FEWEST_RUNGS = 12_000, 3
 # The power that stands for growth beyond any polynomial.
 _EXPONENTIAL = 32
 
@@ -39,6 +41,12 @@ class Timers(Refinement):
         for cycle in _rippling(question):
             if _fixed_time(question) > _MOST_TURNS * cycle.period:
                 return cycles.too_many_turns(question.measure, cycle)
+        if part := _too_many_copies(question, _FEWEST_RUNGS):
+            return part.site.error(
+                f"{part.copies} copies of a source with this `after` have too many states, one for each way"
+                " to spread them over the timer's phases",
+                f"use fewer copies, or a law with few phases such as `Erlang(2, mean = ...)`; {SIMULATE} as it is",
+            )
         found = (_too_heavy(question, part, timer) for part, timer in timers_of(question.model))
         return next(filter(None, found), None) or cycles.out_of_step(question)
 
@@ -47,16 +55,10 @@ class Timers(Refinement):
 
     def rung(self, question: Question, k: int) -> Question:
         model, measure, solver = question
-        each, reach = _stages_each(question), _reach(question)
-
-        def stand_in(timer: Timer) -> Distribution:
-            mean = moment_of(timer.law, 1)
-            return phase_type(timer.law, k, max(reach, _LEAST_REACH * mean if mean < math.inf else 0), each)
-
-        revision = solver.kept(
-            (Timers, model, k, each, reach),
-            lambda: in_phases(model, {timer: stand_in(timer) for _, timer in timers_of(model)}),
-        )
+        if k > _FEWEST_RUNGS and _too_many_copies(question, k):
+            raise TooFine
+        key = (Timers, model, k, _stages_each(question), _reach(question))
+        revision = solver.kept(key, lambda: in_phases(model, _stand_ins(question, k)))
         return Question(revision.model, revision.measure(measure), solver)
 
     def unseen_error(self, question: Question, finest: Question, k: int, value: float) -> float:
@@ -67,6 +69,26 @@ class Timers(Refinement):
             for cycle in cycles.cycles_of(question.model)
             if not cycle.part.chain.is_clock and cycle.fading * latest < _FADED
         )
+
+
+def _stand_ins(question: Question, k: int) -> dict[Timer, Distribution]:
+    each, reach, found = _stages_each(question), _reach(question), {}
+    for _, timer in timers_of(question.model):
+        mean = moment_of(timer.law, 1)
+        found[timer] = phase_type(
+            timer.law, k, max(reach, _LEAST_REACH * mean if mean < math.inf else 0), each
+        )
+    return found
+
+
+def _too_many_copies(question: Question, k: int) -> Part | None:
+    for part in question.model.parts:
+        if part.copies > 1 and part.chain.timers:
+            laws = _stand_ins(question, k)
+            kinds = len(part.chain.states) + sum(len(laws[timer].alpha) - 1 for timer in part.chain.timers)
+            if math.comb(part.copies + kinds - 1, part.copies) > _MOST_STATES:
+                return part
+    return None
 
 
 def _fixed_time(question: Question) -> float:
