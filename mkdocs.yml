@@ -38,6 +38,7 @@ nav:
       - how-to/writing-libraries.md
   - Reference:
       - reference/language.md
+      - reference/laws.md
       - reference/queries.md
       - reference/time.md
       - reference/periods.md

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from mfqlang import limits
 from mfqlang.compile.colored import Colored, compile_colored
@@ -11,8 +12,12 @@ from mfqlang.compile.timers import has_only_phase_type_timers, in_phases
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.distributions import Distribution
-from mfqlang.ir.model import Model
+from mfqlang.ir.laws import GeneralLaw, Law
+from mfqlang.ir.model import Handler, Model
+from mfqlang.ir.terms import Term
 from mfqlang.solve.api.exports import EXPORT_FORMAT, Export, stack_arrays, system_arrays
+
+_USE_PHASES = "`mfqc run` solves it; for an export, use a phase-type law, such as `Erlang(k, mean = ...)` or `Fit(mean, scv)`"
 
 
 def _labels(compiled: Colored | Uncolored) -> list[str]:
@@ -23,6 +28,32 @@ def _labels(compiled: Colored | Uncolored) -> list[str]:
         f"jump {'up' if way > 0 else 'down'} {number}, to {states[state]}"
         for number, (state, way) in enumerate(jump_phases, 1)
     ]
+
+
+def _with_phase_type_jump(handler: Handler) -> Handler:
+    """The handler, with a fault in each state where its jump has a general law."""
+    jump = handler.jump
+    if jump is None or jump.size.kind != "distribution":
+        return handler
+
+    def checked(law: Law) -> Law:
+        if isinstance(law, GeneralLaw):
+            raise jump.site.fault("a jump whose law is not phase-type has no matrices to export", _USE_PHASES)
+        return law
+
+    size = Term("deferred", (jump.size,), jump.size.site, checked, "distribution")
+    return replace(handler, jump=replace(jump, size=size))
+
+
+def _exportable(model: Model) -> Model:
+    """Refuses the general laws of sizes. `Environment` refuses those of timers, and clocks."""
+    if isinstance(model.start_level, GeneralLaw):
+        raise model.sites["start level"].error(
+            "a start level whose law is not phase-type has no matrices to export", _USE_PHASES
+        )
+    if model.is_discrete:
+        return model
+    return replace(model, handlers=tuple(map(_with_phase_type_jump, model.handlers)))
 
 
 def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], None]) -> Export:
@@ -37,6 +68,7 @@ def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], No
                 f"`{model.name}` has {what}, so no finite blocks describe it",
                 "`mfqc run` solves it; for an export, use `after` with a phase-type law such as `Erlang`",
             )
+    model = _exportable(model)
     environment = Environment(model, max_states or limits.BLOCK_STATES)
     heading = {"format": EXPORT_FORMAT, "name": model.name, "states": environment.size}
     if model.colors:

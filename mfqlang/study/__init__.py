@@ -3,6 +3,7 @@
 - `runner`: a `Job`, and the objects that carry it out.
 - `bindings`: the values at one point of a sweep or a search.
 - `sweep`: parameter values from Python and from `-D`.
+- `frozen`: a distribution of scipy.stats as a law.
 - `tasks`: a run as a list of tasks, one for each set of parameter values.
 - `session`: evaluates one query at one point.
 - `search`: `smallest` and `largest`.

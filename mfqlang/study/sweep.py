@@ -15,6 +15,7 @@ from mfqlang.elaborate.declarations.world import World
 from mfqlang.elaborate.eval.values import Value, items, make_list
 from mfqlang.ir.site import Site
 from mfqlang.solve.api.reals import MAX_DEPTH, Place, fault, plain_array, real_array
+from mfqlang.study.frozen import is_scipy_law, law_of
 from mfqlang.syntax import tree
 
 
@@ -43,6 +44,8 @@ def _converted(value: Any, name: str, place: Place, site: Site) -> Value:
         return value
     if isinstance(value, bool | np.bool_ | str):
         return str(value) if isinstance(value, str) else bool(value)
+    if is_scipy_law(value):
+        return law_of(value, f"an item of {name}" if place else name, site)
     if len(place) > MAX_DEPTH:
         raise fault(name, (), f"nests deeper than the limit of {MAX_DEPTH} levels")
     if isinstance(value, range) and value[limits.MATRIX_ENTRIES :]:

@@ -69,6 +69,9 @@ def as_text(value: Value) -> str:
         return f"[{', '.join(shown)}]"
     if isinstance(value, str):
         return value
+    if isinstance(value, Law):
+        spread = f" and scv {round(value.scv, 12):.6g}" if value.mean < math.inf else ""
+        return f"a law of mean {value.mean:.6g}{spread}"
     return show(value) if isinstance(value, float) else describe(value)
 
 
