@@ -34,7 +34,7 @@ _MOST_GROWTH = 1e20
 # The tail's power is read over these octaves. A moment settles if the power exceeds its order by the margin.
 _TAIL_OCTAVES, _MARGIN = 4, 0.5
 # A tail that falls more slowly than this power does not fall at all, and a drift above this one explodes.
-_FLAT, _EXPLOSIVE = 0.02, 1.05
+_FLAT, _EXPLOSIVE = 0.1, 1.05
 # The rung on which a quantile is located, so that the others can have a border beside it.
 _LOCATING_RUNG = 12
 
@@ -113,8 +113,10 @@ class _Survey:
     @cached_property
     def tail_power(self) -> float:
         """The a for which the long-run tail falls like level^-a. It refuses a model without a long run."""
-        near, far = (self._tail(level) for level in self._octaves[-2 * _TAIL_OCTAVES :: _TAIL_OCTAVES])
-        return math.log2(near / far) / _TAIL_OCTAVES if far > 0 else math.inf
+        # The endless last slice bends the tail near it, so that is read further down, if there is room.
+        apart = _TAIL_OCTAVES if len(self._octaves) > len(_OCTAVES) / 2 else 1
+        near, far = self._tail(self._octaves[-2 * apart]), self._tail(self._octaves[-apart])
+        return math.log2(near / far) / apart if far > 0 else math.inf
 
     @cached_property
     def can_explode(self) -> bool:
@@ -187,7 +189,7 @@ def _refuse_what_slices_hide(question: Question, survey: _Survey, asked: tuple[f
     if not needs_long_run(measure):
         return
     if survey.tail_power < _FLAT:
-        message = f"`{model.name}` is unstable: at high levels its drift is too weak to bring it back"
+        message = f"`{model.name}` is unstable, or very nearly so: at high levels its drift is too weak to bring it back"
         raise Unstable(
             model.site.error(message, "give it a `capacity`, or ask about a time with `at time`").diagnostic
         )
@@ -199,20 +201,36 @@ def _refuse_what_slices_hide(question: Question, survey: _Survey, asked: tuple[f
         )
 
 
-def _with_true_flows(measure: Measure) -> Measure:
+def _true_flows(question: Question) -> dict[Term, Term]:
+    """For each smooth flow that the measure reads, its term."""
+    model = question.model
+    flows = {"inflow": model.inflow, "outflow": model.outflow, "drift": landmarks.drift_of(model)}
+    leaves = [node for node in terms.walk(question.measure.terms) if node.op == "leaf" and node.data in flows]
+    return {node: flows[node.data] for node in leaves if flows[node.data].smooth == {LEVEL}}
+
+
+def _on_slices(question: Question, survey: _Survey) -> Measure:
     """A sliced flow takes only a few values, so it has no density, and its quantiles move in steps."""
+    measure, flows = question.measure, _true_flows(question)
     if measure.kind not in ("density", "quantile"):
-        return measure
-    flows = [node for node in terms.walk(measure.terms) if node.op == "flow" and LEVEL in node.smooth]
-    return measure.with_replaced({node: node.args[0] for node in flows})
+        is_compared = any(node.op == "compare" for node in terms.walk(measure.terms))
+        flows = {node: flow for node, flow in flows.items() if is_compared and not flow.curved}
+    site = measure.site
+    level = terms.leaf(LEVEL, site, is_continuous=True)
+    # Where a state is held at a threshold, only the solver knows the mix of its flows.
+    for mark in survey.marks:
+        is_there = Term("compare", (level, terms.constant(mark.level, site)), site, "==", "truth")
+        flows = {node: terms.where(is_there, node, flow, site) for node, flow in flows.items()}
+    return measure.with_replaced(flows) if flows else measure
 
 
 def _asked_levels(question: Question, survey: _Survey) -> tuple[float, ...]:
     model, measure, solver = question
+    measure = measure.with_replaced(_true_flows(question))
     asked = tuple(landmarks.measure_levels(model, measure, survey.grid))
-    _refuse_what_slices_hide(question, survey, asked)
+    _refuse_what_slices_hide(Question(model, measure, solver), survey, asked)
     if measure.kind == "quantile" and measure.subject and LEVEL in measure.subject.smooth:
-        rough = coarsest(Question(survey.sliced(asked, _LOCATING_RUNG), _with_true_flows(measure), solver))
+        rough = coarsest(Question(survey.sliced(asked, _LOCATING_RUNG), _on_slices(question, survey), solver))
         located = replace(measure, kind="density", argument=solver(rough.model, rough.measure))
         return tuple(landmarks.measure_levels(model, located, survey.grid))
     return asked
@@ -252,4 +270,4 @@ class Slices(Refinement):
         survey = _survey(question)
         asked = solver.kept(("asked levels", model, measure), lambda: _asked_levels(question, survey))
         rung = solver.kept(("slices", model, asked, k), lambda: survey.sliced(asked, k))
-        return Question(rung, _with_true_flows(measure), solver)
+        return Question(rung, _on_slices(question, survey), solver)
