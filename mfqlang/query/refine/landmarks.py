@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfqlang.compile.clocks import period_of
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.levels import level_terms
 from mfqlang.ir import terms
@@ -24,6 +25,10 @@ SAME = 1e-10
 # A term that is no polynomial is sampled at this many levels, and may change its piece this often.
 _SAMPLES, _MOST_CHANGES = 2000, 400
 _HALVINGS, _ROOT_ROUNDING = 60, 4e-15
+# A clock is read at this many times of its period.
+_TIMES = 12
+# A peak is narrow if its standard deviation is below this share of its level. It gets borders at these multiples.
+_NARROW, _DEVIATIONS = 0.03, (1, 2, 3, 5, 8)
 # A term vanishes at a level if it is this much smaller at the nearer of two distances from it.
 _NEAR, _FAR, _SHRINKAGE = 1e-9, 1e-5, 0.5
 # Beside a landmark, the j-th border lies at a distance that grows as this power of j.
@@ -51,9 +56,14 @@ class Landmark(NamedTuple):
 
 
 def state_grid(model: Model) -> Grid:
-    """A column for each state of the environment. Clocks stand at 0."""
-    clocks = {part.time_key: np.zeros((1, 1)) for part in model.parts if part.chain.is_clock}
-    return Environment(model).grid.having(clocks)
+    """A column for each state of the environment; with clocks, for each at several times."""
+    environment = Environment(model)
+    clocks = [part for part in model.parts if part.chain.is_clock]
+    if not clocks:
+        return environment.grid
+    shares = ((np.arange(_TIMES) + 0.5) / _TIMES).repeat(environment.size)[None]
+    grid = environment.grid.columns(np.tile(np.arange(environment.size), _TIMES))
+    return grid.having({part.time_key: shares * period_of(part) for part in clocks})
 
 
 def values_at(term: Term, grid: Grid, levels: Array) -> Array:
@@ -166,7 +176,22 @@ def model_landmarks(model: Model, grid: Grid) -> list[Landmark]:
         is_noisy = values_at(model.variance, grid, np.array([level]))[0] > 0
         return _DRIFT_ZERO if (stops & ~is_noisy).any() else _CENTRE if stops.any() else 1
 
-    return [Landmark(level, grading(level)) for level in levels]
+    marks = [Landmark(level, grading(level)) for level in levels]
+    centres = [mark.level for mark in marks if mark.grading == _CENTRE]
+    around = [x for centre in centres for x in _around(centre, model, grid)] if len(centres) == 1 else []
+    return sorted(marks + [Landmark(level, 1) for level in distinct(around, levels)])
+
+
+def _around(centre: float, model: Model, grid: Grid) -> list[float]:
+    """Levels across the narrow peak that weak noise makes about the zero of a drift."""
+    beside = np.array([centre * (1 + _FAR)])
+    variance, drift = (values_at(term, grid, beside) for term in (model.variance, drift_of(model)))
+    with np.errstate(all="ignore"):
+        width = float(np.nan_to_num(np.sqrt(variance * centre * _FAR / np.abs(2 * drift))).max())
+    if not 0 < width < _NARROW * centre:
+        return []
+    levels = [centre + way * count * width for way in (-1, 1) for count in _DEVIATIONS]
+    return [level for level in levels if level < model.capacity]
 
 
 def goals(measure: Measure) -> list[float]:
@@ -180,7 +205,7 @@ def measure_levels(model: Model, measure: Measure, grid: Grid) -> list[float]:
     """The levels that the measure singles out."""
     level = terms.leaf(LEVEL, measure.site, is_continuous=True)
     stand_ins = {"quantity busy.peak": level, "quantity busy.valley": level}
-    if model.outflow.op == "constant" and model.outflow.data > 0:
+    if LEVEL not in model.outflow.reads and len(np.unique(grid(model.outflow))) == 1:
         stand_ins["quantity delay"] = Term("/", (level, model.outflow), measure.site)
     leaves = [node for node in terms.walk(measure.terms) if node.op == "leaf" and node.data in stand_ins]
     of_level = measure.with_replaced({node: stand_ins[node.data] for node in leaves})

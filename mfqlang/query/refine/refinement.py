@@ -12,10 +12,11 @@ from mfqlang.query.method import Question
 
 # Each rung applies, in this order, all that concern the question.
 REFINEMENTS: list[str] = [
-    "mfqlang.query.refine.timers.Timers",
-    "mfqlang.query.refine.clocks.Clocks",
+    # These two come first: they survey the true model, so that all rungs share one mesh or cut.
     "mfqlang.query.refine.smooth.Slices",
     "mfqlang.query.refine.unbounded.Cuts",
+    "mfqlang.query.refine.timers.Timers",
+    "mfqlang.query.refine.clocks.Clocks",
     "mfqlang.query.refine.general.GeneralLaws",
 ]
 # A law's stand-in is a dense matrix of at most this order.

@@ -16,13 +16,14 @@ from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import LevelEvent, Model
-from mfqlang.ir.scalars import show
+from mfqlang.ir.scalars import bound_of, estimated, show
 from mfqlang.ir.slicing import sliced_at
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.costs.estimate import moment_order
 from mfqlang.query.method import SIMULATE, Question, Solver
 from mfqlang.query.refine import landmarks
 from mfqlang.query.refine.mesh import borders
+from mfqlang.query.refine.method import PRECISION
 from mfqlang.query.refine.refinement import Refinement, refinements_of
 
 # A pilot model has a border at each of these powers of two, times a guess of the level's scale.
@@ -35,8 +36,8 @@ _MOST_GROWTH = 1e20
 _TAIL_OCTAVES, _MARGIN = 4, 0.5
 # A tail that falls more slowly than this power does not fall at all, and a drift above this one explodes.
 _FLAT, _EXPLOSIVE = 0.1, 1.05
-# The rung on which a quantile is located, so that the others can have a border beside it.
-_LOCATING_RUNG = 12
+# The rungs that give two guesses of a quantile, and the most steps from there.
+_GUESSING_RUNGS, _MOST_SECANTS = (12, 24), 6
 
 
 def coarsest(question: Question) -> Question:
@@ -229,11 +230,34 @@ def _asked_levels(question: Question, survey: _Survey) -> tuple[float, ...]:
     measure = measure.with_replaced(_true_flows(question))
     asked = tuple(landmarks.measure_levels(model, measure, survey.grid))
     _refuse_what_slices_hide(Question(model, measure, solver), survey, asked)
-    if measure.kind == "quantile" and measure.subject and LEVEL in measure.subject.smooth:
-        rough = coarsest(Question(survey.sliced(asked, _LOCATING_RUNG), _on_slices(question, survey), solver))
-        located = replace(measure, kind="density", argument=solver(rough.model, rough.measure))
-        return tuple(landmarks.measure_levels(model, located, survey.grid))
     return asked
+
+
+def _quantile(question: Question, before: float, point: float) -> float | None:
+    """By the secant method on probabilities, from two guesses. None if it finds no slope, as at a point mass."""
+    model, measure, solver = question
+    assert measure.subject is not None
+    subject, site, p = measure.subject, measure.site, measure.argument
+    relation, share = ("<=", p) if p < 0.5 else (">", 1 - p)
+
+    def chance(x: float) -> float:
+        event = Term("compare", (subject, terms.constant(x, site)), site, relation, "truth")
+        return solver(model, replace(measure, kind="prob", subject=event, argument=0.0))
+
+    if not math.isfinite(before - point) or math.isclose(before, point, rel_tol=landmarks.SAME):
+        return None
+    earlier = chance(before)
+    for _ in range(_MOST_SECANTS):
+        later = chance(point)
+        blur, change = bound_of(earlier) + bound_of(later), later - earlier
+        if not abs(change) > 2 * blur:
+            return None
+        slope = change / (point - before)
+        step, noise = (share - later) / slope, 2 * blur / abs(slope)
+        if abs(step) <= 4 * noise + (solver.precision or PRECISION) * abs(point):
+            return estimated(point + step, abs(step) + noise)
+        before, earlier, point = point, later, point + step
+    return None
 
 
 class Slices(Refinement):
@@ -257,11 +281,19 @@ class Slices(Refinement):
             "colors with rates that depend on `level` have no exact solution yet", SIMULATE
         )
 
+    def known_value(self, question: Question) -> float | None:
+        """A rung's quantile falls anywhere in a slice, so it does not extrapolate. Probabilities do."""
+        measure = question.measure.with_replaced(_true_flows(question))
+        if measure.kind != "quantile" or not measure.subject or LEVEL not in measure.subject.smooth:
+            return None
+        rungs = [coarsest(self.rung(question, k)) for k in _GUESSING_RUNGS]
+        return _quantile(question, *(float(question.solver(each.model, each.measure)) for each in rungs))
+
     def powers(self, question: Question) -> tuple[float, ...]:
-        # A density is read at the edge of a slice, and a quantile just beside one.
+        # A density is read at the edge of a slice.
         if question.measure.kind == "density":
             return (1, 2, 3, 4, 5, 6)
-        if question.measure.kind == "quantile" or any(mark.is_rough for mark in _survey(question).marks):
+        if any(mark.is_rough for mark in _survey(question).marks):
             return (2, 3, 4, 5, 6)
         return (2, 4, 6, 8)
 
