@@ -131,11 +131,11 @@ def test_a_retrial_queue():
 
 
 def test_with_timers():
-    """Arrivals every 2 time units: by Little's law, the mean is their rate times the mean stay."""
-    source = "source Beat { state a; a -> a after 2 emit tick }\n"
+    """Arrivals every 2 time units on average: by Little's law, the mean is their rate times the mean stay."""
+    source = "source Beat { state a; a -> a after Erlang(2, mean = 2) emit tick }\n"
     fluid = "queue Q { source s = Beat; outflow 0.1 * level; on s.tick { jump Exp(1) } }"
     discrete = (
         "discrete queue Q { source s = Beat; on s.tick { jump 1 }; at rate level / 30 { jump down 1 } }"
     )
-    covers(source + fluid, "mean(level)", 5, rel=1e-3)
-    covers(source + discrete, "mean(level)", 15, rel=1e-3)
+    covers(source + fluid, "mean(level)", 5)
+    covers(source + discrete, "mean(level)", 15)

@@ -22,9 +22,9 @@ from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.costs.estimate import moment_order
 from mfqlang.query.method import SIMULATE, Question, Solver
 from mfqlang.query.refine import landmarks
+from mfqlang.query.refine.climb import PRECISION
 from mfqlang.query.refine.mesh import borders
-from mfqlang.query.refine.method import PRECISION
-from mfqlang.query.refine.refinement import Refinement, refinements_of
+from mfqlang.query.refine.refinement import Refinement, refinements_of, rung
 
 # A pilot model has a border at each of these powers of two, times a guess of the level's scale.
 _OCTAVES = np.arange(-10, 31)
@@ -42,9 +42,7 @@ _GUESSING_RUNGS, _MOST_SECANTS = (12, 24), 6
 
 def coarsest(question: Question) -> Question:
     """The question with all its refinements at a low rung, which is enough for a first look."""
-    for refinement in refinements_of(question):
-        question = refinement.rung(question, 2)
-    return question
+    return rung(question, 2)
 
 
 def needs_long_run(measure: Measure) -> bool:
@@ -96,7 +94,12 @@ class _Survey:
             sides = (terms.leaf(LEVEL, site, is_continuous=True), terms.constant(level, site))
             measure = Measure("prob", site, Term("compare", sides, site, ">", "truth"))
             model, measure, solver = coarsest(Question(self._pilot, measure, self._solver))
-            self._tails[level] = solver(model, measure)
+            # The pilot's far slices may be delicate in ways that no rung is.
+            warn, solver.warn = solver.warn, lambda _: None
+            try:
+                self._tails[level] = solver(model, measure)
+            finally:
+                solver.warn = warn
         return self._tails[level]
 
     @cached_property
@@ -301,5 +304,5 @@ class Slices(Refinement):
         model, measure, solver = question
         survey = _survey(question)
         asked = solver.kept(("asked levels", model, measure), lambda: _asked_levels(question, survey))
-        rung = solver.kept(("slices", model, asked, k), lambda: survey.sliced(asked, k))
-        return Question(rung, _on_slices(question, survey), solver)
+        sliced = solver.kept(("slices", model, asked, k), lambda: survey.sliced(asked, k))
+        return Question(sliced, _on_slices(question, survey), solver)
