@@ -75,6 +75,11 @@ def test_a_capped_phase_type_law_in_closed_form():
     assert ask("let X = min(Erlang(30, 1), 31)", "[X.mean, X.scv]") == close([mean, square / mean**2 - 1])
 
 
+def test_a_long_sum_against_the_irwin_hall_law():
+    short_of_three = sum((-1) ** k * math.comb(6, k) * (3 - k) ** 7 for k in range(3)) / math.factorial(7)
+    assert ask("", "min(sum([Uniform(0, 1) for i in 1..6]), 3).mean") == close(3 - short_of_three)
+
+
 def test_point_masses_and_support():
     capped = Capped(Distribution(np.ones(1), -np.ones((1, 1))), 2.0)
     coin = Empirical(np.array([0.0, 1.0]), np.array([0.5, 0.5]))
@@ -122,6 +127,9 @@ def test_a_law_may_depend_on_the_state():
         ("Weibull(1e-4, 1).mean", "past what a number can hold"),
         ("Pareto(1, mean = 1).mean", "infinite mean"),
         ("Pareto(1, 1).scv", "scv is not defined"),
+        ("(1e50 * (1e50 * (Uniform(1, 2) + Exp(1)))).scv", "past the limits"),
+        ("Uniform(0, 1e-200).scv", "past the limits"),
+        ("sum([Uniform(0, 1) for i in 1..2000]).mean", "more laws than the limit"),
         ("Uniform(3, 1).mean", "is above `high`"),
         ("Empirical([]).mean", "at least one value"),
         ("Empirical([1, -2]).mean", "not negative"),
@@ -182,6 +190,7 @@ def test_a_file_that_has_the_new_words_as_names_keeps_its_meaning():
     """
     assert dict(mfqlang.loads(text).run()) == close({"pi": 0.25, "cos": 1.25, "twice": 2.5})
     assert ask("", "sin(pi / 6) + cos(0)") == close(1.5)
+    assert list(ask("", "[sin(2 * pi), cos(pi / 2), sin(1e-30)]")) == [0, 0, 1e-30]
 
 
 def test_fmt_spaces_after(tmp_path):

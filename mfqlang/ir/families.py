@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from mfqlang.ir.site import Site
 
 # The exponential of a number beyond this, either way, is no ordinary double.
 _LARGEST_EXPONENT = 700.0
+# With its scale between these, a law's low moments neither overflow nor underflow.
+_LEAST_SCALE, _GREATEST_SCALE = 1e-60, 1e60
 
 
 def constant(site: Site, value: float) -> Empirical:
@@ -48,7 +51,7 @@ def lognormal(
             "`LogNormal` takes either `mean` and `scv`, or `mu` and `sigma`",
             "write `LogNormal(mean = ..., scv = ...)` or `LogNormal(mu = ..., sigma = ...)`",
         )
-    return Named("lognorm", (sigma,), 0.0, median) if sigma else constant(site, median)
+    return Named("lognorm", (sigma,), 0.0, _scale(median, site)) if sigma else constant(site, median)
 
 
 def gamma(site: Site, shape: float, rate: float | None = None, mean: float | None = None) -> Law:
@@ -57,7 +60,7 @@ def gamma(site: Site, shape: float, rate: float | None = None, mean: float | Non
     if shape % 1 == 0 and shape <= limits.DISTRIBUTION_ORDER:
         return erlang(site, shape, rate, mean)
     scale = 1 / positive(rate, "the rate", site) if mean is None else positive(mean, "the mean", site) / shape
-    return Named("gamma", (shape,), 0.0, positive(scale, "the scale", site))
+    return Named("gamma", (shape,), 0.0, _scale(scale, site))
 
 
 def weibull(site: Site, shape: float, scale: float | None = None, mean: float | None = None) -> Law:
@@ -67,7 +70,11 @@ def weibull(site: Site, shape: float, scale: float | None = None, mean: float | 
     if mean is not None:
         scale = positive(mean, "the mean", site) / math.gamma(1 + 1 / shape)
     scale = positive(scale, "the scale", site)
-    return exponential(site, mean=scale) if shape == 1 else Named("weibull_min", (shape,), 0.0, scale)
+    return (
+        exponential(site, mean=scale)
+        if shape == 1
+        else Named("weibull_min", (shape,), 0.0, _scale(scale, site))
+    )
 
 
 def pareto(site: Site, shape: float, scale: float | None = None, mean: float | None = None) -> Law:
@@ -80,13 +87,13 @@ def pareto(site: Site, shape: float, scale: float | None = None, mean: float | N
                 "give it a shape above 1, or a `scale` in place of the mean",
             )
         scale = positive(mean, "the mean", site) * (shape - 1)
-    return Named("lomax", (shape,), 0.0, positive(scale, "the scale", site))
+    return Named("lomax", (shape,), 0.0, _scale(positive(scale, "the scale", site), site))
 
 
 def uniform(site: Site, low: float, high: float) -> Law:
     if _size(low, "`low`", site) > _size(high, "`high`", site):
         raise site.fault(f"`low`, {show(low)}, is above `high`, {show(high)}", "write `Uniform(low, high)`")
-    return Named("uniform", (), low, high - low) if low < high else constant(site, low)
+    return Named("uniform", (), low, _scale(high - low, site)) if low < high else constant(site, low)
 
 
 def empirical(site: Site, values: Array) -> Law:
@@ -115,7 +122,7 @@ def mixture(site: Site, probs: Array, laws: Sequence[AnyLaw]) -> Law:
     if len(points) == len(parts):
         weights = [chance * law.chances for chance, law in zip(chances, points, strict=True)]
         return _gathered(np.concatenate([law.values for law in points]), np.concatenate(weights))
-    return Mixture(tuple(chances.tolist()), tuple(map(_as_part, parts)))
+    return _within_limits(Mixture(tuple(chances.tolist()), tuple(map(_as_part, parts))), site)
 
 
 def scaled(site: Site, factor: float, law: Law) -> Law:
@@ -125,11 +132,12 @@ def scaled(site: Site, factor: float, law: Law) -> Law:
         positive(float(np.abs(law.A).max()) / factor, "each rate", site)
         return Distribution(law.alpha, law.A / factor)
     if isinstance(law, Named):
-        scale = positive(factor * law.scale, "the scale", site)
+        scale = _scale(factor * law.scale, site)
         return replace(law, location=factor * law.location, scale=scale)
     if isinstance(law, Empirical):
         _size(factor * float(law.values[-1]), "each value", site)
         return _gathered(factor * law.values, law.chances)
+    _scale(factor * max(_scales(law)), site)
     return Scaled(factor, law)
 
 
@@ -145,7 +153,7 @@ def added(site: Site, first: AnyLaw, second: AnyLaw) -> Law:
         matrix, size = _side_by_side(phased), len(phased[0].A)
         matrix[:size, size:] = np.outer(phased[0].exits, phased[1].alpha)
         return Distribution(np.pad(phased[0].alpha, (0, len(matrix) - size)), matrix)
-    return Sum(_as_part(first), _as_part(second))
+    return _within_limits(Sum(_as_part(first), _as_part(second)), site)
 
 
 def capped(site: Site, law: Law, cap: float) -> Law:
@@ -200,4 +208,32 @@ def _one_of(name: str, value: float | None, mean: float | None, site: Site) -> N
 def _size(value: float, what: str, site: Site) -> float:
     if not 0 <= value < math.inf:
         raise site.fault(f"{what} must be finite and not negative, but it is {show(value)}")
+    return _scale(value, site) if value > 1 else float(value)
+
+
+def _scale(value: float, site: Site) -> float:
+    if not _LEAST_SCALE <= value <= _GREATEST_SCALE:
+        raise site.fault(
+            f"a law on the scale of {value:.3g} is past the limits of {_LEAST_SCALE:g} and {_GREATEST_SCALE:g}",
+            "measure it in other units",
+        )
     return float(value)
+
+
+def _scales(law: AnyLaw) -> Iterator[float]:
+    """A typical size of each simple law in it."""
+    if isinstance(law, Sum | Mixture):
+        for part in (law.first, law.second) if isinstance(law, Sum) else law.laws:
+            yield from _scales(part)
+    elif isinstance(law, Scaled | Capped):
+        yield from (size * (law.factor if isinstance(law, Scaled) else 1) for size in _scales(law.law))
+    else:
+        yield law.scale if isinstance(law, Named) else law.mean if isinstance(law, Law) else law
+
+
+def _within_limits(law: Law, site: Site) -> Law:
+    scales = list(islice(_scales(law), limits.LAW_PARTS + 1))
+    if len(scales) > limits.LAW_PARTS:
+        raise site.error(f"this law is made of more laws than the limit of {limits.LAW_PARTS:,}")
+    _scale(max(scales), site)
+    return law

@@ -152,15 +152,19 @@ class Sum(GeneralLaw):
         return sum(part.draws for part in self._parts)
 
     def expected(self, g: Function, marks: Array, shifts: Array) -> Array:
-        first, second = self._parts
-        inner: Function = partial(second.expected, g, marks)
-        low = shifts.min(initial=marks.max())
-        shifted = np.subtract.outer(marks, second.marks)
-        moved = np.union1d(np.subtract.outer(marks, second.corners), _thinned(shifted[shifted > low]))
-        # Integrals that nest deeper than two take too long, so the inner one becomes a table.
-        if first.draws and not len(second.point_masses[0]) and (self.draws > 2 or len(shifts) > 1):
-            inner = tabulated(inner, moved, low)
-        return first.expected(inner, moved, shifts)
+        outermost, *others = sorted(self._summands, key=lambda part: part.draws)
+        low, is_deep = shifts.min(initial=marks.max()), self.draws + (len(shifts) > 1) > 2
+        for part in reversed(others):
+            g, shifted = partial(part.expected, g, marks), np.subtract.outer(marks, part.marks)
+            marks = np.union1d(np.subtract.outer(marks, part.corners), _thinned(shifted[shifted > low]))
+            # Integrals that nest deeper than two take too long, so the inner one becomes a table.
+            if is_deep and part.draws:
+                g = tabulated(g, marks, low)
+        return outermost.expected(g, marks, shifts)
+
+    @property
+    def _summands(self) -> list[GeneralLaw]:
+        return [law for part in self._parts for law in (part._summands if isinstance(part, Sum) else [part])]
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,8 @@ _TABLE_NODES = np.linspace(-2.95, 2.95, 241)
 _SPLINE_DEGREE = 9
 # A panel narrower than this share of its place is only rounding.
 _NARROWEST_PANEL = 1e-12
+# A table starts early by this share of its span, so that its first mark has a left side too.
+_MARGIN = 1e-6
 
 
 def _share(t: Array) -> Array:
@@ -43,10 +45,13 @@ def panel_rule(edges: Array) -> tuple[Array, Array]:
 
 
 def tabulated(function: Function, marks: Array, low: float) -> Function:
-    """A quick stand-in, from `low` on, for a continuous function that is constant past its last mark."""
+    """A quick stand-in, from `low` on, for a function that is constant past its last mark.
+
+    Where it jumps, at a mark, it has the value from the left.
+    """
     from scipy.interpolate import make_interp_spline
 
-    edges = np.unique(np.append(marks[marks > low], low))
+    edges = np.unique(np.append(marks[marks >= low], low - _MARGIN * np.abs(marks - low).max()))
     edges = edges[np.append(True, np.diff(edges) > _NARROWEST_PANEL * np.abs(edges[1:]))]
     widths, shares = np.diff(edges), _share(_TABLE_NODES)
     points = edges[:-1, None] + widths[:, None] * shares
@@ -54,7 +59,7 @@ def tabulated(function: Function, marks: Array, low: float) -> Function:
     beyond = float(function(np.array([np.inf]))[0])
 
     def looked_up(x: Array) -> Array:
-        values, panels = np.full(x.shape, beyond), np.maximum(np.searchsorted(edges, x, "right") - 1, 0)
+        values, panels = np.full(x.shape, beyond), np.maximum(np.searchsorted(edges, x, "left") - 1, 0)
         for panel, spline in enumerate(splines):
             inside = panels == panel
             share = np.clip((x[inside] - edges[panel]) / widths[panel], shares[0], shares[-1])

@@ -23,6 +23,8 @@ CANCELLATION = 1e-15
 LARGEST_COUNT = 2.0**53
 # A number is taken for a short decimal only if that has at most this many digits, as typed numbers do.
 _SHORT_DIGITS = 8
+# Past this angle, a sine within the angle's rounding is too large to be taken for 0.
+_WIDEST_ANGLE = 1e4
 # An error below this share of its value does not reach the ten digits that a table prints.
 PRINTED = 5e-11
 
@@ -99,6 +101,15 @@ def _whole(rounder: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return rounded
 
 
+def _wave(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    # sin(2 * pi) is 0, and not a negative rate, though `pi` is rounded.
+    def exact_at_zeros(angle: Any) -> Any:
+        value = function(angle)
+        return np.where(abs(value) < CANCELLATION * np.minimum(abs(angle), _WIDEST_ANGLE), 0.0, value)
+
+    return exact_at_zeros
+
+
 def _round_half_away(value: Any) -> Any:
     """Halves go away from zero, where NumPy would take them to the even neighbour."""
     whole = np.trunc(value)
@@ -145,8 +156,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
     "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
+    "sin": _wave(np.sin),
+    "cos": _wave(np.cos),
 }
 _PLAIN: dict[str, Callable[..., Any]] = {
     "+": _add,
