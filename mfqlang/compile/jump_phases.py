@@ -13,6 +13,7 @@ import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.events import Jumps
+from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.scalars import Array
 from mfqlang.solve.blocks import Edges
 
@@ -36,12 +37,17 @@ class JumpPhases:
     def __init__(self, environment: Environment, most_phases: float) -> None:
         self._environment, self._most_phases = environment, most_phases
         self._is_discrete = environment.model.is_discrete
-        self._distributions = environment.grid.table.entries
+        self._laws = environment.grid.table.entries
         self.first: dict[PendingJump, int] = {}
         self.phase_count = environment.size
 
+    def _distribution(self, size: int) -> Distribution:
+        law = self._laws[size]
+        assert isinstance(law, Distribution), "a general law is replaced or refused before this"
+        return law
+
     def order(self, pending: PendingJump) -> int:
-        return 1 if self._is_discrete else len(self._distributions[pending.size].alpha)
+        return 1 if self._is_discrete else len(self._distribution(pending.size).alpha)
 
     def phase(self, pending: PendingJump) -> int:
         """Its first phase. A discrete jump also gets a phase for each shorter jump that it turns into."""
@@ -72,7 +78,7 @@ class JumpPhases:
             return Edges(origin, firsts, weight), np.arange(len(firsts))
         parts, sources = [], []
         for size in dict.fromkeys(jumps.size.tolist()):
-            alpha, which = self._distributions[size].alpha, np.flatnonzero(jumps.size == size)
+            alpha, which = self._distribution(size).alpha, np.flatnonzero(jumps.size == size)
             for phase in np.flatnonzero(alpha):
                 parts.append(Edges(origin[which], firsts[which] + phase, weight[which] * alpha[phase]))
                 sources.append(which)
@@ -87,7 +93,7 @@ class JumpPhases:
                 onward = self.phase(pending._replace(size=pending.size - 1))
                 parts.append(Edges(np.array([first]), np.array([onward]), np.ones(1)))
                 continue
-            distribution = self._distributions[pending.size]
+            distribution = self._distribution(pending.size)
             origin, target, rate = Edges.of(
                 np.column_stack([np.maximum(distribution.A, 0), distribution.exits])
             )

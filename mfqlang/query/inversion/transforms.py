@@ -57,6 +57,7 @@ def at_horizon(
         values = transform(rates)
         return values, np.zeros(values.shape)
 
+    assert isinstance(horizon, Distribution | Concentrated)
     value, _, rounding = at_random_horizon(exact, horizon)
     return Measured(value, np.where(rounding > PRINTED * np.abs(value), rounding, 0.0))
 

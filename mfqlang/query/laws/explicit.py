@@ -43,7 +43,7 @@ _ENDLESS = Cost(math.inf, math.inf, "")
 
 
 def plain(horizon: Horizon) -> float | PhaseType:
-    assert not isinstance(horizon, Concentrated)
+    assert isinstance(horizon, float | Distribution)
     return (
         PhaseType(horizon.alpha, horizon.A, horizon.exits) if isinstance(horizon, Distribution) else horizon
     )

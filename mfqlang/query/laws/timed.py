@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfqlang.ir import terms
+from mfqlang.ir.laws import GeneralLaw
 from mfqlang.ir.measure import Horizon
 from mfqlang.ir.pieces import breakpoints
 from mfqlang.ir.scalars import PRINTED, Array, error_of, estimated
@@ -57,6 +58,7 @@ class Timed(Population):
     def _take(self, functional: Callable[[Law], Measured], spacing: float) -> float:
         """`spacing` is that of the levels at which the functional repeats itself, or 0."""
         analysis, horizon, inherited = self._analysis, self._horizon, [0.0]
+        assert not isinstance(horizon, GeneralLaw)
         if not isinstance(horizon, float):
             value, error, rounding = at_random_horizon(partial(self._at_rates, functional), horizon)
             if rounding > PRINTED * abs(value):
