@@ -60,6 +60,7 @@ class Clocks(Refinement):
         return Question(revision.model, measure, solver)
 
     def unseen_error(self, question: Question, finest: Question, k: int, value: float) -> float:
+        cycles.require_forgetting(question, finest)
         if question.measure.family == "state":
             return 0.0
         edges, periods = _edges(question, k), map(period_of, clocks_of(question.model))

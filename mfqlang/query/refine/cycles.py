@@ -17,7 +17,7 @@ from mfqlang.ir import terms
 from mfqlang.ir.laws import moment_of
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Chain, Model, Part
-from mfqlang.ir.terms import Term
+from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine.tails import corners, tail
 
@@ -25,6 +25,8 @@ from mfqlang.query.refine.tails import corners, tail
 STAGES_PER_TURN = 2 * math.pi**2
 _DURATIONS = ("time_to", "busy.duration", "idle.duration", "delay")
 _NO_SPREAD = 1e-12
+# A mean drift below this share of the mean speed can't be told from 0 by the rungs.
+_BALANCED = 1e-3
 
 
 class Cycle(NamedTuple):
@@ -75,7 +77,7 @@ def _keeps_to_a_lattice(part: Part) -> bool:
 def out_of_step(question: Question) -> ModelError | None:
     """Two cycles keep the offset with which they start, while stages would average over all offsets."""
     model, measure = question.model, question.measure
-    if measure.time is not None or measure.family.startswith("time_to") or model.start_given is not None:
+    if not _is_long_run(measure) or model.start_given is not None:
         return None
     if sum(part.copies for part in model.parts if part.chain.timers) < 2:
         return None
@@ -87,6 +89,39 @@ def out_of_step(question: Question) -> ModelError | None:
         f"`{timed[-1].source}` keeps in step with another cycle of fixed times for ever, which `run` can't follow",
         "write both with one `Clock`, give them random offsets by `start sources stationary`, or run `mfqc simulate`",
     )
+
+
+def require_forgetting(question: Question, finest: Question) -> None:
+    """A level that ends each turn where it began stays near its start, while that of stages wanders everywhere."""
+    model, measure = question.model, question.measure
+    if not _is_long_run(measure) or model.is_discrete or any(handler.jump for handler in model.handlers):
+        return
+    locked = [part for part in model.parts if part.chain.timers and _keeps_to_a_lattice(part)]
+    known = {key for part in locked for key in (part.time_key, f"source {part.source}")}
+    is_noisy = any(
+        node.op != "constant" or node.data for node in terms.walk([model.variance]) if not node.args
+    )
+    if is_noisy or not (read := model.inflow.reads | model.outflow.reads) or read - known:
+        return
+    drift = Term("-", (finest.model.inflow, finest.model.outflow), model.site)
+    mean, speed = (
+        finest.solver(finest.model, Measure("mean", measure.site, term))
+        for term in (drift, Term("abs", (drift,), model.site))
+    )
+    period = min(cycle.period for cycle in cycles_of(model))
+    reads_level = (
+        measure.subject is None or measure.quantities or any(LEVEL in t.reads for t in measure.terms)
+    )
+    if reads_level and abs(mean) < _BALANCED * speed and speed * period / 2 < model.capacity:
+        raise measure.site.error(
+            "nothing here is random, and each turn of the cycle takes out what it puts in,"
+            " so the long run depends on where the level starts",
+            f"ask about a time with `at time`; {SIMULATE} as it is",
+        )
+
+
+def _is_long_run(measure: Measure) -> bool:
+    return measure.time is None and not measure.family.startswith("time_to")
 
 
 def _is_duration(term: Term) -> bool:

@@ -62,6 +62,7 @@ class Timers(Refinement):
         return Question(revision.model, revision.measure(measure), solver)
 
     def unseen_error(self, question: Question, finest: Question, k: int, value: float) -> float:
+        cycles.require_forgetting(question, finest)
         latest = max([abs(value) * (question.measure.kind == "quantile"), question.measure.argument])
         latest = max([latest, *(deadline.data for deadline in cycles.deadlines(question.measure))])
         return sum(
