@@ -95,3 +95,11 @@ def test_a_tank_with_no_randomness():
     text = "queue Q { source day = Clock(4); capacity 9; inflow if day.time < 1 then %s else 0; outflow %s }"
     covers(row(text % (3, 2), "mean(level)"), 0.75 / 4, 1e-3)
     assert "where the level starts" in refusal(text % (4, 1), "mean(level)")
+
+
+def test_a_point_mass_is_found_or_lies_within_the_error():
+    """The tank is empty from 1.5 until it fills again at 4, and it holds exactly 1 at the time 1."""
+    text = "queue Q { source day = Clock(4); capacity 9; inflow if day.time < 1 then 3 else 0; outflow 2 }"
+    covers(row(text, "prob(level == 0) at time 4"), 1, 1e-3)
+    covers(row(text, "prob(level >= 1) at time 1"), 1, 1)
+    assert "narrow range" in refusal(text, "prob(level == 1) at time 1")

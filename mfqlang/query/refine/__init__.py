@@ -9,6 +9,7 @@ general        general laws as sizes and times, which `sizes` finds, `atoms` tak
 timers         timers of any law, in ever more phases
 clocks         clocks, in ever shorter stages
 cycles         what phases and stages lose of a fixed period
+ties           the point masses that they spread out
 smooth         a fluid queue whose rates vary with the level, in ever thinner slices
 landmarks      the levels that must be borders of those slices
 mesh           the borders between them

@@ -20,8 +20,8 @@ from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import Term
 from mfqlang.query.method import SIMULATE, Question
-from mfqlang.query.refine import cycles
-from mfqlang.query.refine.refinement import Refinement, TooFine
+from mfqlang.query.refine import cycles, ties
+from mfqlang.query.refine.refinement import Refinement, TooFine, Twin
 
 # The first rung has about this many stages in a period, and in a line that is shorter. Stages of a discrete queue
 # are cheap, since they are solved one by one.
@@ -41,7 +41,11 @@ class Clocks(Refinement):
 
     def refusal(self, question: Question) -> ModelError | None:
         reason = _why_not(question)
-        return question.measure.site.error(reason, SIMULATE) if reason else None
+        return question.measure.site.error(reason, SIMULATE) if reason else ties.refuse_equality(question)
+
+    def nudged(self, question: Question) -> Twin | None:
+        twin = ties.nudged(question, moves_time=False)
+        return twin and Twin(twin, 1)
 
     def powers(self, question: Question) -> tuple[float, ...]:
         return tuple(map(float, range(1, 9)))
@@ -57,7 +61,10 @@ class Clocks(Refinement):
             if not _goes_by_stages(question):
                 last = _in_last_stage(revision.model, clocks_of(model)[0].number)
                 measure = replace(measure, given=terms.both(last, measure.given) if measure.given else last)
-        return Question(revision.model, measure, solver)
+        staged = revision.model
+        if end and not model.is_discrete and not any(node.op == "flow" for node in terms.walk(measure.terms)):
+            staged = solver.kept((_held, staged), lambda: _held(revision.model, clocks_of(model)[0].number))
+        return Question(staged, measure, solver)
 
     def unseen_error(self, question: Question, finest: Question, k: int, value: float) -> float:
         cycles.require_forgetting(question, finest)
@@ -80,6 +87,16 @@ def _in_last_stage(model: Model, number: int) -> Term:
     size = len(part.chain.states)
     count = attribute(part, np.eye(1, size, size - 2)[0])
     return Term("compare", (count, terms.constant(0.0, part.site)), part.site, ">", "truth")
+
+
+def _held(model: Model, number: int) -> Model:
+    """The level rests in the last stage. Otherwise a battery that is empty at sunrise would never be seen so."""
+    last, zero = _in_last_stage(model, number), terms.constant(0.0, model.site)
+    inflow, outflow, variance = (
+        flow if flow.op == "constant" and not flow.data else terms.where(last, zero, flow, flow.site)
+        for flow in (model.inflow, model.outflow, model.variance)
+    )
+    return replace(model, inflow=inflow, outflow=outflow, variance=variance)
 
 
 def _edges(question: Question, k: int) -> Array:

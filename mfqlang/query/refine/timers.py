@@ -15,9 +15,9 @@ from mfqlang.ir.laws import moment_of
 from mfqlang.ir.model import Model, Part, Timer
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
-from mfqlang.query.refine import cycles
+from mfqlang.query.refine import cycles, ties
 from mfqlang.query.refine.phases import law_powers, phase_type
-from mfqlang.query.refine.refinement import Refinement, TooFine
+from mfqlang.query.refine.refinement import Refinement, TooFine, Twin
 
 # A ripple that has faded by this exponent is gone. One that has not can be followed for this many turns.
 _FADED, _MOST_TURNS = 14.0, 12
@@ -27,12 +27,15 @@ _LEAST_REACH = 10.0
 _MOST_SCANNED, _HIGH_LEVEL = 100_000, 1e12
 # The copies of one source may have so many states on a rung, and an error estimate needs so many rungs.
 _MOST_STATES, _FEWEST_RUNGS = 12_000, 3
+# Long chains of stages ring, so an inversion in time takes far more solves than estimated. Unasked, they end here.
+_MOST_INVERTED = 48
 # The power that stands for growth beyond any polynomial.
 _EXPONENTIAL = 32
 
 
 class Timers(Refinement):
     name = "timers' phases"
+    keeps_load = True
 
     def concerns(self, question: Question) -> bool:
         return any(not isinstance(timer.law, Distribution) for _, timer in timers_of(question.model))
@@ -48,7 +51,15 @@ class Timers(Refinement):
                 f"use fewer copies, or a law with few phases such as `Erlang(2, mean = ...)`; {SIMULATE} as it is",
             )
         found = (_too_heavy(question, part, timer) for part, timer in timers_of(question.model))
-        return next(filter(None, found), None) or cycles.out_of_step(question)
+        return (
+            next(filter(None, found), None)
+            or cycles.out_of_step(question)
+            or (ties.refuse_equality(question) if self.powers(question) else None)
+        )
+
+    def nudged(self, question: Question) -> Twin | None:
+        twin = ties.nudged(question, moves_time=True) if self.powers(question) else None
+        return twin and Twin(twin, _stages_each(question))
 
     def powers(self, question: Question) -> tuple[float, ...]:
         return max((law_powers(timer.law) for _, timer in timers_of(question.model)), key=len)
@@ -56,6 +67,9 @@ class Timers(Refinement):
     def rung(self, question: Question, k: int) -> Question:
         model, measure, solver = question
         if k > _FEWEST_RUNGS and _too_many_copies(question, k):
+            raise TooFine
+        is_inverted = _fixed_time(question) or cycles.deadlines(measure)
+        if is_inverted and not solver.precision and k > max(_MOST_INVERTED / _stages_each(question), 6):
             raise TooFine
         key = (Timers, model, k, _stages_each(question), _reach(question))
         revision = solver.kept(key, lambda: in_phases(model, _stand_ins(question, k)))
