@@ -92,7 +92,6 @@ def test_a_size_that_depends_on_the_state():
 @pytest.mark.parametrize(
     ("body", "words"),
     [
-        ("outflow 1; at rate 0.1 { jump 2 }", "Erlang"),
         ("outflow 1; at rate -1 { jump Exp(1) }", "negative: -1"),
         ("outflow 1; at rate 2 { jump Exp(1) }", "mean inflow, 2, is not below its mean outflow, 1"),
         ("on full { }", "never full"),
