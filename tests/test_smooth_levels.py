@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import ask, close, refusal, row
+from helpers import ask, close, program, refusal, row
 from scipy import integrate, special, stats
 
 ROUNDS = int(os.environ.get("MFQ_EXAMPLES", "1"))
@@ -139,3 +139,10 @@ def test_with_timers():
     )
     covers(source + fluid, "mean(level)", 5)
     covers(source + discrete, "mean(level)", 15)
+
+
+def test_check_and_explain_need_no_long_run_for_a_passage():
+    text, query, _ = interest(0.9, 0.5, 1, 0.5)
+    insurer = program(f"{text}\nquery ruin = {query}")
+    insurer.check()
+    assert insurer.run().rows[0].value > 0

@@ -182,6 +182,11 @@ def _refuse_what_slices_hide(question: Question, survey: _Survey, asked: tuple[f
                 f"the model is singular at level {show(mark.level)}, so the density there may be infinite",
                 "ask at a level a little way from it",
             )
+
+
+def _refuse_infinite_moment(question: Question, survey: _Survey) -> None:
+    """Every rung has an exponential tail, so all its moments are finite."""
+    model, measure = question.model, question.measure.with_replaced(_true_flows(question))
     if model.capacity < math.inf:
         return
     order = _growth(measure, survey)
@@ -190,14 +195,7 @@ def _refuse_what_slices_hide(question: Question, survey: _Survey, asked: tuple[f
             "a drift grows faster than the level, which may become infinite in a finite time",
             "give the queue a `capacity`, or ask for a probability or a quantile",
         )
-    if not needs_long_run(measure):
-        return
-    if survey.tail_power < _FLAT:
-        message = f"`{model.name}` is unstable, or very nearly so: at high levels its drift is too weak to bring it back"
-        raise Unstable(
-            model.site.error(message, "give it a `capacity`, or ask about a time with `at time`").diagnostic
-        )
-    if survey.tail_power < order + _MARGIN:
+    if needs_long_run(measure) and survey.tail_power < order + _MARGIN:
         raise measure.site.error(
             f"the level's tail falls only about like level^-{survey.tail_power:.2g},"
             " so this value is infinite or settles too slowly",
@@ -284,8 +282,24 @@ class Slices(Refinement):
             "colors with rates that depend on `level` have no exact solution yet", SIMULATE
         )
 
+    def instability(self, question: Question) -> ModelError | None:
+        model = question.model
+        if model.capacity < math.inf or not needs_long_run(question.measure):
+            return None
+        try:
+            if _survey(question).tail_power >= _FLAT:
+                return None
+            cause = ", or very nearly so: at high levels its drift is too weak to bring it back"
+        except Unstable:
+            cause = ": at high levels its mean inflow is not below its mean outflow"
+        except ModelError as problem:
+            return problem
+        hint = "give it a `capacity`, lower the load, or ask about a time with `at time`"
+        return Unstable(model.site.error(f"`{model.name}` is unstable{cause}", hint).diagnostic)
+
     def known_value(self, question: Question) -> float | None:
         """A rung's quantile falls anywhere in a slice, so it does not extrapolate. Probabilities do."""
+        _refuse_infinite_moment(question, _survey(question))
         measure = question.measure.with_replaced(_true_flows(question))
         if measure.kind != "quantile" or not measure.subject or LEVEL not in measure.subject.smooth:
             return None

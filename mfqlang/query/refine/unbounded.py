@@ -6,6 +6,7 @@ Above the cut the rates keep their values there, so no customer is lost, and an 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -14,7 +15,7 @@ import numpy as np
 from mfqlang import limits
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.levels import level_terms
-from mfqlang.compile.long_run import top_loads
+from mfqlang.compile.long_run import Unstable, top_loads
 from mfqlang.compile.uncolored import compile_uncolored
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
@@ -157,7 +158,10 @@ class Cuts(Refinement):
         model, measure, solver = question
 
         def cut() -> float:
-            is_alone = len(refinements_of(question)) == 1
-            return _first_cut(question) if is_alone else _settled(question, _ROUGH_AGREEMENT)[0]
+            if len(refinements_of(question)) > 1:
+                # An unstable queue is so on every rung, and is refused there if the measure needs a long run.
+                with suppress(Unstable):
+                    return _settled(question, _ROUGH_AGREEMENT)[0]
+            return _first_cut(question)
 
         return _cut_at(question, solver.kept(("cut for", model, measure), cut))
