@@ -227,7 +227,6 @@ def test_what_is_too_rare_or_unsettled_is_said():
     [
         ("var n in 0..3; at rate 1 { n = n + 1 }", "0..3"),
         ("colors 2; at rate 1 { jump Exp(1) color top + 1 }", "color 3"),
-        ("inflow 1; outflow level", "slices"),
         ("capacity 2; inflow 1; on full { jump down 2 }; on empty { jump 2 }", "for ever"),
     ],
 )

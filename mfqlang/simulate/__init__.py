@@ -18,12 +18,14 @@ readings      what each measure needs recorded
 samples       weighted samples, as columns
 tallies       each statistic as a few sums
 batches       those sums by path and batch
+heavy_tails   moments that may be infinite
 intervals     95% intervals and the warm-up, from batches
 
 Rare events:
 
 scores        how near a path is to a rare event
 cuts          the scores at which a path is split
+stages        a general law in parts, so that one long draw can be split
 
 Paths:
 
@@ -31,7 +33,10 @@ crew          a few paths, advanced together
 walker        one path's engine, its questions and its faults
 blueprint     a model as the engine's tables
 instructions  terms as the engine's instructions
+continuum     how terms read the level and the clocks between two steps
+laws          laws as the engine's tables
+timers        where deadlines are kept, and a timer's age in the long run
 start         the states in which runs start
-draws         random horizons and start levels
+draws         draws from any law
 engine/       the compiled event loop
 """

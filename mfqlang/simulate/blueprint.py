@@ -10,18 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfqlang.ir import terms
-from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.grid import Grid
-from mfqlang.ir.model import Check, Event, Handler, Label, LevelEvent, Model, Moves, Part, SourceEvent
+from mfqlang.ir.laws import AnyLaw
+from mfqlang.ir.model import Check, Event, Handler, Label, LevelEvent, Model, Part, SourceEvent
 from mfqlang.ir.pieces import breakpoints, interior, merged
 from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.simulate.continuum import Continuum, piece_key
 from mfqlang.simulate.engine import machine as op
 from mfqlang.simulate.engine import state
 from mfqlang.simulate.engine.state import NONE
 from mfqlang.simulate.instructions import PLACE, STATE, Assembler, Listing
-from mfqlang.simulate.refusals import has_variance, refuse_smooth
+from mfqlang.simulate.laws import move_table
+from mfqlang.simulate.refusals import has_variance
+from mfqlang.simulate.timers import periods
 
+# A period of a clock that something reads smoothly has at least this many steps.
+_STEPS_A_PERIOD = 16
 # The columns that the engine fills in by itself.
 COLUMNS = {
     LEVEL: state.SEEN,
@@ -72,40 +77,16 @@ class Role(NamedTuple):
     message: str
 
 
-def _move_table(rows: Array, rates: Array, count: int) -> tuple[Array, Array, Array]:
-    """An order that sorts moves by row, where each row starts, and the chances summed along each row."""
-    order = np.argsort(rows, kind="stable")
-    first = rows[order].searchsorted(np.arange(count + 1))
-    sums = [np.cumsum(row) / row.sum() for row in np.split(rates[order], first[1:-1]) if len(row)]
-    return order, first, np.concatenate([np.zeros(0), *sums])
-
-
-def law_table(law: Distribution) -> state.Law:
-    size, rates = len(law.alpha), -law.A.diagonal()
-    steps = np.block([[np.maximum(law.A, 0), law.exits[:, None]], [law.alpha, 0]])
-    rows, targets = np.nonzero(steps)
-    _, first, chances = _move_table(rows, steps[rows, targets], size + 1)
-    is_erlang = np.array_equal(targets, [*range(1, size + 1), 0]) and (rates == rates[0]).all()
-    kind = state.GAMMA if is_erlang else state.PHASE_TYPE
-    return state.Law(
-        kind=kind,
-        order=size,
-        rates=rates,
-        first=first,
-        chances=chances,
-        targets=targets,
-        shape=size,
-        rate=rates[0],
-    )
-
-
 class Blueprint:
     """`fields` go into each engine as they are. `signals` are what its signals stand for: a part's events, or a
     handler's own clock. `clocks` has the fields of each clock, with the part that it moves."""
 
     def __init__(self, model: Model, watch: Watch) -> None:
         self.model, self.watch = model, watch
-        refuse_smooth(model)
+        self.continuum = along = Continuum(model)
+        # The sizes whose laws vary with the level or the time of day, and some of the laws that they have had.
+        self.drawn: list[Term] = []
+        self.drawn_laws: dict[Term, list[AnyLaw]] = {}
         self.assembler = assembler = Assembler(model)
         self._main = main = Listing(assembler, state.PROBE)
         self.roles: dict[int, Role] = {}
@@ -116,7 +97,9 @@ class Blueprint:
         for handler in model.handlers:
             if isinstance(handler.trigger, Term):
                 self.signals.append(handler)
-                rate = main.emit(op.WHERE, main(handler.condition), main(handler.trigger), state.ZERO)
+                rate = main.emit(
+                    op.WHERE, main(along(handler.condition)), main(along(handler.trigger)), state.ZERO
+                )
                 blamed = terms.where(
                     handler.condition, handler.trigger, handler.trigger, handler.trigger.site
                 )
@@ -126,17 +109,19 @@ class Blueprint:
         self.stops: list[float] = merged(
             [*named, *([watch.goal] if watch.goal else [])], [0.0, model.capacity]
         ).tolist()
-        self.checks: dict[int, Check] = {main.own(main(check.condition)): check for check in model.checks}
-        self.level_terms = [
-            t for t in (*model.terms(), *(c.condition for c in model.checks)) if LEVEL in t.reads
-        ]
+        self.checks: dict[int, Check] = {
+            main.own(main(along(check.condition))): check for check in model.checks
+        }
+        self.timers = self._timers()
+        used = map(along, (*model.terms(), *(check.condition for check in model.checks)))
+        self.level_terms = [term for term in used if LEVEL in term.reads]
         self.fields = self._fields()
 
     def _triggers(self) -> list[Event | Term]:
         return [*self.watch.events, *(handler.trigger for handler in self.model.handlers)]
 
     def _blamed(self, listing: Listing, term: Term, message: str) -> int:
-        register = listing.own(listing(term))
+        register = listing.own(listing(self.continuum(term, has_pieces=listing is self._main)))
         self.roles[register] = Role(term, message)
         return register
 
@@ -145,17 +130,36 @@ class Blueprint:
         self.roles[register] = Role(term, "this rate must be finite, and not negative, but it is {}")
         return register
 
-    def _signal(self, part: Part, moves: Moves) -> int:
-        if not any(isinstance(e, SourceEvent) and e.matches(part, moves.events) for e in self._triggers()):
+    def _signal(self, part: Part, events: frozenset[Label]) -> int:
+        if not any(isinstance(e, SourceEvent) and e.matches(part, events) for e in self._triggers()):
             return NONE
-        if (part, moves.events) not in self.signals:
-            self.signals.append((part, moves.events))
-        return self.signals.index((part, moves.events))
+        if (part, events) not in self.signals:
+            self.signals.append((part, events))
+        return self.signals.index((part, events))
+
+    def _timers(self) -> list[dict[str, Any]]:
+        """The fields of each, but for its law, which each engine supplies itself."""
+        assembler, found = self.assembler, []
+        following = {part: assembler.layout.by_state(part, NONE) for part in self.model.parts}
+        for part, timer, heap in assembler.layout.slots:
+            fields = {"state": assembler.first[part.number], "is_counted": part.copies > 1, "piece": NONE}
+            fields |= {"origin": timer.origin, "target": timer.target, "then": following[part][timer.target]}
+            fields |= {"signal": self._signal(part, timer.events), "heap": assembler.first_heap + heap}
+            marks = np.array([0.0, timer.law] if isinstance(timer.law, float) else [0.0])
+            if part.chain.is_clock:
+                key, marks = part.time_key, self.continuum.marks[part.time_key]
+                fields |= {"time": assembler.leaves[key], "piece": assembler.leaves[piece_key(key)]}
+            found.append({**fields, "marks": marks, "piece_count": len(marks) - 1})
+        return found
 
     def _add_clock(self, part: Part | None, rate: int, targets: Array, signals: Any, **more: Any) -> None:
         fields = {"rate": rate, "factor": 1.0, "origin": 0, "first": [0, 1], "chances": [1.0], "state": NONE}
         if part:
             fields |= {"state": self.assembler.first[part.number], "is_counted": part.copies > 1}
+            fields |= {
+                "has_timers": bool(part.chain.timers),
+                "timers": self.assembler.layout.by_state(part, NONE),
+            }
         self.clocks.append((part, fields | {"targets": targets, "signals": signals} | more))
 
     def _add_part(self, part: Part) -> None:
@@ -163,22 +167,23 @@ class Blueprint:
         fixed = []
         for moves in part.chain.moves:
             if not isinstance(moves.rate, Term):
-                signals = np.full(len(moves.origin), self._signal(part, moves))
+                signals = np.full(len(moves.origin), self._signal(part, moves.events))
                 fixed.append(
                     [each[moves.rate > 0] for each in (moves.origin, moves.target, moves.rate, signals)]
                 )
                 continue
             able = main.attribute(part.number, np.eye(1, size, moves.origin[0])[0])
             is_able = main.emit(op.COMPARE + op.GREATER, able, state.ZERO)
-            rate = main.emit(op.WHERE, is_able, main.emit(op.MULTIPLY, able, main(moves.rate)), state.ZERO)
-            signal = self._signal(part, moves)
+            each = main(self.continuum(moves.rate))
+            rate = main.emit(op.WHERE, is_able, main.emit(op.MULTIPLY, able, each), state.ZERO)
+            signal = self._signal(part, moves.events)
             self._add_clock(
                 part, self._rate(rate, moves.rate), moves.target, [signal], origin=moves.origin[0]
             )
         if not fixed:
             return
         origin, target, rates, heard = map(np.concatenate, zip(*fixed, strict=True))
-        order, first, chances = _move_table(origin, rates, size)
+        order, first, chances = move_table(origin, rates, size)
         leaving, moved = np.bincount(origin, rates, size), (target[order], heard[order])
         if part.copies == 1:
             self._add_clock(
@@ -196,7 +201,10 @@ class Blueprint:
         # A handler with a clock of its own rings only while its condition holds.
         holds = terms.constant(True, handler.site) if isinstance(handler.trigger, Term) else handler.condition
         made = state.Handler(
-            condition=self._blamed(test, holds, ""), assignments=len(handler.assignments), color=NONE
+            condition=self._blamed(test, holds, ""),
+            assignments=len(handler.assignments),
+            color=NONE,
+            drawn=NONE,
         )
         variables = [variable for variable, _ in handler.assignments]
         made.set(
@@ -216,9 +224,15 @@ class Blueprint:
             if self.model.is_discrete:
                 message = "a discrete queue jumps by a whole number from 0, not by "
                 message += "a distribution" if is_random else "{}"
-            made.set(
-                way=-1 if jump.is_down else 1, size=self._blamed(act, jump.size, message), is_random=is_random
-            )
+            made.way = -1 if jump.is_down else 1
+            made_laws = [
+                n for n in terms.walk([jump.size]) if n.op == "deferred" and n.kind == "distribution"
+            ]
+            if not self.model.is_discrete and self.continuum.varies(*map(self.continuum, made_laws)):
+                made.drawn = len(self.drawn)
+                self.drawn.append(jump.size)
+            else:
+                made.set(size=self._blamed(act, jump.size, message), is_random=is_random)
             if jump.color:
                 made.color = self._blamed(act, jump.color, self._color_message())
         made.set(test=test.program(), act=act.program())
@@ -241,10 +255,7 @@ class Blueprint:
         """The parts of the state on which the thresholds depend."""
         if self.model.is_discrete:
             return []
-        compared = [
-            node for node in terms.walk(self.level_terms) if node.op == "compare" and LEVEL in node.reads
-        ]
-        nodes = terms.walk(compared, lambda node: LEVEL in node.reads)
+        nodes = terms.walk(self.continuum.thresholds(self.level_terms), lambda node: LEVEL in node.reads)
         return [arg for node in nodes for arg in node.args if arg.reads and LEVEL not in arg.reads]
 
     def _fields(self) -> dict[str, Any]:
@@ -281,6 +292,9 @@ class Blueprint:
         else:
             self.zoning_question = NONE
         is_watched = watch.follows_periods or watch.follows_delays or self.checks
+        fields |= self._timing() | self._smoothness()
+        is_curved = fields["is_smooth"] or any(LEVEL in term.smooth for term in self.level_terms)
+        is_watched = is_watched or self.timers or is_curved
         if not (model.colors or model.is_discrete or has_variance(model) or operands or is_watched):
             fields |= {"can_cruise": True, "has_plain_bottom": watch.goal != 0 and self._has_plain_bottom()}
         if watch.score:
@@ -293,6 +307,43 @@ class Blueprint:
             "on_both": main.program(),
         }
         return fields | programs | self._columns()
+
+    def _timing(self) -> dict[str, Any]:
+        layout, heaps = self.assembler.layout, list(dict.fromkeys(timer["heap"] for timer in self.timers))
+        dials = [number for number, slot in enumerate(layout.slots) if slot.part.chain.is_clock]
+        fields: dict[str, Any] = {
+            "heaps": heaps,
+            "heap_count": len(heaps),
+            "dials": dials,
+            "dial_count": len(dials),
+        }
+        if dials:
+            fields["cycle"] = max((self.timers[dial] for dial in dials), key=lambda dial: dial["marks"][-1])[
+                "time"
+            ]
+        return fields | {"most_deadlines": layout.most_deadlines, "tie": layout.tie()}
+
+    def _smoothness(self) -> dict[str, Any]:
+        model, along, main = self.model, self.continuum, self._main
+        flows = [along(term) for term in (model.inflow, model.outflow, model.variance, model.flow_color)]
+        rates = [moves.rate for part in model.parts for moves in part.chain.moves]
+        for handler in model.handlers:
+            rates += [handler.trigger, handler.condition] if isinstance(handler.trigger, Term) else []
+        rates += [check.condition for check in model.checks]
+        used = flows + [along(rate) for rate in rates if isinstance(rate, Term)]
+        switches = state.ZERO
+        for place, switch in enumerate(along.live_switches(used)):
+            # With these weights, two changes at once don't cancel.
+            weighted = main.emit(op.MULTIPLY, main(switch), self.assembler.constant(math.log(3 + place)))
+            switches = main.emit(op.ADD, switches, weighted)
+        return {
+            "is_smooth": along.varies(*used),
+            "is_timed": along.is_timed(*used),
+            "has_timed_flows": along.is_timed(*flows),
+            "has_smooth_variance": along.varies(flows[2]),
+            "switches": switches,
+            "longest_span": min(periods(model)) / _STEPS_A_PERIOD if along.is_timed(*used) else math.inf,
+        }
 
     def _has_plain_bottom(self) -> bool:
         if (

@@ -49,7 +49,8 @@ class Crew:
     def __init__(
         self, model: Model, watch: Watch, seed: np.random.SeedSequence, horizon: Horizon = 1.0
     ) -> None:
-        self.blueprint, starts = Blueprint(model, watch), Starts(model)
+        self.blueprint = Blueprint(model, watch)
+        starts = Starts(model, self.blueprint.continuum.marks)
         self.walkers = [Walker(self.blueprint, starts, child, horizon) for child in seed.spawn(PATHS)]
         self._seen, self._events = np.zeros(len(self.walkers[0].streams)), 0
         # For each stream: how much of it goes by in one event.

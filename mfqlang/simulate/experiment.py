@@ -25,6 +25,7 @@ from mfqlang.simulate.batches import Batches, Summer
 from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import Crew, Look, Overrun
+from mfqlang.simulate.heavy_tails import check_moments, indices_of
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import STATES, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims, Forecast, features
@@ -45,6 +46,8 @@ _AFFORDABLE_SAMPLES = 500_000
 _LONGEST_OVERRUN, _ALWAYS_ALLOWED = 1.0, 1_000_000
 # A run stops a little below the precision that was asked for, because it tends to stop when the error looks small.
 _MARGIN = 0.9
+# An interval is widened this much if a heavy tail leaves its samples without a variance.
+_WILD = 3.0
 # For a bound on what never happened, a path is taken to forget its past within this many events.
 _MEMORY = 10_000
 
@@ -184,8 +187,10 @@ class Experiment(ABC):
         crew, look = self.first_look()
         aims = Aims(self.model, look.samples[STATES])
         groups: dict[str, tuple[Aim | None, list[Reading]]] = {}
+        indices, doubts = indices_of(crew.blueprint), {}
         for reading in self.readings:
             with self.sparing_the_others(reading):
+                doubts[reading] = check_moments(self.model, reading.measure, indices)
                 aim = self.aim(reading, aims, look) if self._is_rare(reading, look, crew) else None
                 key = f"{reading.measure.family} {fingerprint(aim.term)}" if aim else ""
                 known, members = groups.get(key, (aim, []))
@@ -201,6 +206,10 @@ class Experiment(ABC):
             else:
                 self._measure_rare(aim, forecast, members, look, meter)
             self.meter.events += meter.events
+        for reading, doubt in doubts.items():
+            if doubt and reading.value:
+                reading.warnings.append(doubt)
+                reading.finish(Estimate(reading.value, _WILD * reading.value.error))
 
     def _forecast(self) -> Forecast:
         site, meter = self.model.site, self.meter

@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mfqlang.ir import terms
-from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.grid import DistributionTable, Grid
+from mfqlang.ir.laws import Law
 from mfqlang.ir.measure import Quantity, quantities_in
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL, TOP, Term
+from mfqlang.simulate.continuum import HERE, piece_key
 from mfqlang.simulate.engine import machine as op
 from mfqlang.simulate.engine import state
 from mfqlang.simulate.engine.state import Program
+from mfqlang.simulate.timers import Layout
 
 _PLAIN = {
     "+": op.ADD,
@@ -35,6 +37,8 @@ _PLAIN = {
     "sqrt": op.SQRT,
     "exp": op.EXP,
     "log": op.LOG,
+    "sin": op.SIN,
+    "cos": op.COS,
     "not": op.NOT,
     "where": op.WHERE,
 }
@@ -56,12 +60,16 @@ class Assembler:
     def __init__(self, model: Model) -> None:
         self.model, self.laws = model, DistributionTable()
         self.values: list[float] = [0.0] * state.FIXED_REGISTERS
-        self.depends = {state.PROBE: PLACE, state.TOP: PLACE}
+        self.depends = {state.PROBE: PLACE, state.TOP: PLACE, state.HERE: STATE}
         self.tables: list[float] = []
         self.lists: list[int] = []
         self.questions: list[Question] = []
         self.first = [self._states(1 if part.copies == 1 else len(part.chain.states)) for part in model.parts]
         self.leaves = {variable.key: self._states(1) for variable in model.variables} | {TOP: state.TOP}
+        for key in (part.time_key for part in model.parts if part.chain.is_clock):
+            self.leaves |= {key: self._states(1), piece_key(key): self._states(1)}
+        self.leaves[HERE], self.layout = state.HERE, Layout(model, state.ENTRY)
+        self.first_heap = self._states(self.layout.size)
         self.state_end = len(self.values)
         self._constants = {0.0: state.ZERO}
 
@@ -132,7 +140,7 @@ class Listing:
     def _node(self, term: Term, args: list[int]) -> int:
         assembler, name = self._assembler, term.op
         if name == "constant":
-            is_law = isinstance(term.data, Distribution)
+            is_law = isinstance(term.data, Law)
             return assembler.constant(float(assembler.laws.number(term.data) if is_law else term.data))
         if name == "leaf":
             return self._leaf(term)
@@ -198,7 +206,7 @@ class Listing:
         orders = op.LESS | op.GREATER if term.data == "!=" else sum({_ORDERS[sign] for sign in term.data})
         size = state.ZERO
         # 1000.3 - 1000 misses 0.3 by the rounding of 1000.3.
-        if not self._assembler.model.is_discrete and LEVEL in term.reads:
+        if not self._assembler.model.is_discrete and term.reads & {LEVEL, HERE}:
             for side in term.args:
                 if any(node.op in ("+", "-") for node in terms.walk([side])):
                     size = self.emit(op.MAX, size, self._size(side))

@@ -93,6 +93,9 @@ class LongRun(Experiment):
                     if part:
                         moves[part] += clock.rings
                         could |= {part} if walker.registers[clock.rate] > 0 else set()
+                for slot, timer in zip(crew.blueprint.assembler.layout.slots, walker.timers, strict=True):
+                    moves[slot.part] += timer.rings
+                    could |= {slot.part} if walker.registers[timer.heap] > 0 else set()
         return next(
             (part.source for part in moves if part in could and moves[part] < _FEWEST_MOVES * PATHS), None
         )

@@ -27,11 +27,13 @@ from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import PATHS, Crew, Look
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.experiment import Experiment
+from mfqlang.simulate.heavy_tails import indices_of
 from mfqlang.simulate.intervals import ratio
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import ARRIVALS, FIRST_EVENT, PATH, STATES, WEIGHT, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims
 from mfqlang.simulate.tallies import FEWEST_BATCHES, MORE_TIME, Tally, Warn
+from mfqlang.simulate.timers import periods
 
 _CUT_OFF = FIRST_EVENT
 # The cut-off grows by this factor at a time, until a run takes this share of the work.
@@ -43,6 +45,8 @@ _TRIAL, _TRIAL_RUNS, _FIRST_EVENTS = 0.03, 200, 20
 _SURELY_OVER, _LATEST = 1e3, 1e290
 # A level that is this many times σ²/drift away, beyond twice the first distance, comes back once in e²⁰ times.
 _FAR = 10.0
+# The distance to the goal has then grown by at least this factor in the second half of the time.
+_LAST_GROWTH = 1.5
 # The exponential rest of a time is laid out on these multiples of its mean.
 _MULTIPLES = np.append(0, np.geomspace(1e-16, 60, 12_000))
 # A single time is repeated this often, since each copy meets its own draw of a rival time.
@@ -107,6 +111,9 @@ class Passage(Experiment):
         free = Crew(self.model, Watch({}), self.new_seed())
         free.advance(_FIRST_EVENTS * PATHS, meter, lambda *_: None)
         self._cut = min(float(np.median(free.total("time"))) or 1.0, needed)
+        if period := max(periods(self.model), default=0.0):
+            # The hazard is compared between quarters of the time, so each must hold whole periods.
+            self._cut = min(4 * period * math.ceil(self._cut / (4 * period)), needed)
         self._start = self._start_level()
         events, before = _TRIAL_RUNS * _FIRST_EVENTS, np.zeros(0)
         while self._cut < min(needed, _LATEST):
@@ -130,7 +137,9 @@ class Passage(Experiment):
 
     def _start_level(self) -> float:
         start = self.model.start_level
-        return start if isinstance(start, float) else start.mean
+        if isinstance(start, float):
+            return start
+        return start.mean if start.mean < math.inf else float(np.median(draw(start, _COPIES, self.random)))
 
     def _is_far(self, left: Samples) -> bool:
         levels = left.columns[LEVEL]
@@ -236,7 +245,11 @@ class Passage(Experiment):
                 )
             found = with_rest(0.0, say=warn)
             # We allow for as many arrivals after the cut-off as twice those in the second half before it.
-            return Estimate(found, found.error + _gap(with_rest(0.0, 2 * late), found))
+            allowed = 2.0
+            if (index := min(indices_of(self.crews[0].blueprint, is_down=True))) < math.inf:
+                # One large jump can still end a run, with a chance that falls as a power of the distance.
+                allowed = max(allowed, 1.5 / (_LAST_GROWTH ** min(max(index - 1, 0.01), 10) - 1))
+            return Estimate(found, found.error + _gap(with_rest(0.0, allowed * late), found))
         if (self._is_settled or share < _FEW_LEFT) and min(
             map(np.count_nonzero, (early_count, late_count))
         ) >= FEWEST_BATCHES:

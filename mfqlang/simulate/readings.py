@@ -22,6 +22,7 @@ from mfqlang.simulate.intervals import ratio
 from mfqlang.simulate.samples import Samples
 from mfqlang.simulate.survey import fingerprint
 from mfqlang.simulate.tallies import TALLIES, Mean, Tally, Warn
+from mfqlang.simulate.timers import periods
 
 FLOWS = ("inflow", "outflow", "drift")
 
@@ -182,14 +183,16 @@ def _range_of(model: Model, measure: Measure) -> tuple[float, float]:
         return 0.0, 1.0
     if measure.subject is None or measure.kind == "density":
         return 0.0, math.inf
-    low, high = _bounds(model, measure.subject)
+    low, high = bounds_of(model, measure.subject)[measure.subject]
     return (0.0, (high - low) ** 2 / 4) if measure.kind == "variance" else (low, high)
 
 
-def _bounds(model: Model, term: Term) -> tuple[float, float]:
-    """By interval arithmetic, as far as that is simple."""
+def bounds_of(model: Model, term: Term) -> dict[Term, tuple[float, float]]:
+    """Of each node, by interval arithmetic, as far as that is simple."""
     named = {variable.key: (float(variable.low), float(variable.high)) for variable in model.variables}
     named |= {TOP: (0.0, float(model.colors))} | dict.fromkeys(FLOWS, (-math.inf, math.inf))
+    clocks = [part.time_key for part in model.parts if part.chain.is_clock]
+    named |= {key: (0.0, period) for key, period in zip(clocks, periods(model), strict=True)}
     known: dict[Term, tuple[float, float]] = {}
     for node in terms.walk([term]):
         args = [known[arg] for arg in node.args]
@@ -204,6 +207,16 @@ def _bounds(model: Model, term: Term) -> tuple[float, float]:
             ends = named.get(node.data, (0.0, model.capacity if is_a_level else math.inf))
         elif node.op == "attribute":
             ends = (model.parts[node.data[0]].copies * node.data[1]).tolist()
+        elif node.op == "where" and node.data == "corner":
+            ends = map(min if node.args[0].data == "<=" else max, args[1], args[2])
+        elif node.op in ("min", "max"):
+            ends = map(min if node.op == "min" else max, args[0], args[1])
+        elif node.op == "negate":
+            ends = [-end for end in args[0]]
+        elif node.op == "exp":
+            ends = [math.exp(end) if end < 700 else math.inf for end in args[0]]
+        elif node.op == "/" and args[1][0] == args[1][1] != 0:
+            ends = [end / args[1][0] for end in args[0]]
         elif node.op == "where":
             ends = [*args[1], *args[2]]
         elif node.op == "+":
@@ -214,4 +227,4 @@ def _bounds(model: Model, term: Term) -> tuple[float, float]:
             ends = [a * b if a and b else 0.0 for a in args[0] for b in args[1]]
         ends = list(ends)
         known[node] = (-math.inf, math.inf) if any(map(math.isnan, ends)) else (min(ends), max(ends))
-    return known[term]
+    return known

@@ -8,20 +8,11 @@ from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model, SourceEvent
-from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.ir.terms import Term
 
 
 def has_variance(model: Model) -> bool:
     return any(node.op != "constant" or node.data for node in terms.walk([model.variance]) if not node.args)
-
-
-def refuse_smooth(model: Model) -> None:
-    for term in () if model.slices or model.is_discrete else model.terms():
-        if LEVEL in term.smooth:
-            raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
-                "rates can't vary smoothly with `level`",
-                "add a `capacity` and `slices 50`, or use `level` only in comparisons",
-            )
 
 
 def refuse_by_form(model: Model, measure: Measure) -> None:
@@ -34,16 +25,19 @@ def refuse_by_form(model: Model, measure: Measure) -> None:
     is_a_rate = (
         measure.time is not None and not measure.subject and not isinstance(measure.event, SourceEvent)
     )
-    if is_a_rate and (measure.event or has_jumps or has_variance(model)):
+    event = measure.event if measure.time is not None else None
+    is_timed = isinstance(event, SourceEvent) and any(
+        event.matches(part, timer.events) for part in model.parts for timer in part.chain.timers
+    )
+    if is_timed or (is_a_rate and (measure.event or has_jumps or has_variance(model))):
         raise site.error("a simulation can't see this rate at a single moment", "ask for it in the long run")
 
 
 def can_simulate(model: Model, measure: Measure) -> bool:
     try:
-        refuse_smooth(model)
         refuse_by_form(model, measure)
     except ModelError:
         return False
     rates = [moves.rate for part in model.parts for moves in part.chain.moves if isinstance(moves.rate, Term)]
-    read_each_other = any(name.startswith("source ") for rate in rates for name in rate.reads)
+    read_each_other = any(name.startswith(("source ", "clock ")) for rate in rates for name in rate.reads)
     return not (model.colors and has_variance(model)) and not (model.start_given and read_each_other)

@@ -19,6 +19,8 @@ from mfqlang.simulate.walker import Walker
 def _state(model: Model, walker: Walker) -> dict[str, float]:
     grid, state = walker.grid(walker.registers), dict[str, float]()
     for part, states in zip(model.parts, grid.parts, strict=True):
+        if part.chain.is_clock:
+            continue
         counts = np.arange(len(part.chain.states)) == states[0, 0] if part.copies == 1 else states[0, 0]
         for label, count in zip(part.chain.states, counts.tolist(), strict=True):
             state[f"{part.source}.{label}"] = state.get(f"{part.source}.{label}", 0.0) + count
@@ -32,7 +34,8 @@ def _amounts(walker: Walker) -> dict[int, float]:
 
 
 def sample_path(model: Model, steps: int, seed: int | None, warn: Callable[[Diagnostic], None]) -> Trace:
-    walker = Walker(Blueprint(model, Watch({})), Starts(model), np.random.SeedSequence(seed))
+    blueprint = Blueprint(model, Watch({}))
+    walker = Walker(blueprint, Starts(model, blueprint.continuum.marks), np.random.SeedSequence(seed))
     walker.engine.set(is_traced=True, can_cruise=False)
     rows: list[tuple[float, float, dict[int, float], dict[str, float]]] = []
 

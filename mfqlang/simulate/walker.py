@@ -11,17 +11,19 @@ from typing import NoReturn
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic, ModelError
-from mfqlang.ir.grid import Grid
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.grid import DistributionTable, Grid
 from mfqlang.ir.measure import Horizon
 from mfqlang.ir.model import Handler, Label, LevelEvent, Part
-from mfqlang.ir.pieces import breakpoints
 from mfqlang.ir.scalars import Array, show
-from mfqlang.ir.terms import LEVEL, TOP
+from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.simulate import samples
-from mfqlang.simulate.blueprint import Blueprint, is_about, law_table
+from mfqlang.simulate.blueprint import Blueprint, is_about
+from mfqlang.simulate.continuum import changes_of
 from mfqlang.simulate.draws import draw
-from mfqlang.simulate.engine import loop, machine, observe, state
+from mfqlang.simulate.engine import curve, loop, machine, observe, smooth, state
 from mfqlang.simulate.engine.native import Callback, address_of
+from mfqlang.simulate.laws import Supply, phase_table
 from mfqlang.simulate.samples import REACHED, WEIGHT, Samples, values_of
 from mfqlang.simulate.start import Starts, is_fixed
 
@@ -30,6 +32,10 @@ _BUFFER_SIZE = 16_384
 # Random numbers come in blocks, which are small at first, since many runs are short.
 _FIRST_BLOCK, _BLOCK = 256, 16_384
 _FIRST_STARTS, _MOST_STARTS = 64, 16_384
+# A block of starts holds at most about this many numbers.
+_START_WORDS = 2**20
+# The laws of drawn jumps are kept, to judge their tails, for this many events.
+_LAWS_KEPT = 500
 # The loop comes back this often, so that an interrupt is seen.
 _EVENTS_BETWEEN_PAUSES = 1_000_000
 # Questions may add to the tables that a model's engines share.
@@ -92,6 +98,15 @@ class Walker:
         engine.set(**{name: self.streams[number] for name, number in named.items()})
         engine.set(arrival_stream=samples.ARRIVALS, first_time_stream=len(self.streams))
         engine.set(buffer=np.empty((len(self._names), _BUFFER_SIZE)), buffer_size=_BUFFER_SIZE)
+        engine.set(
+            slopes=np.zeros(smooth.STAGES * curve.TOTALS), curve=np.zeros(curve.COEFFICIENTS * curve.TOTALS)
+        )
+        self._supply = Supply(self.random, has_stages=watch.score is not None)
+        self.timers = [state.Timer(**fields) for fields in blueprint.timers]
+        for made, slot in zip(self.timers, assembler.layout.slots, strict=True):
+            if not made.piece_count:
+                made.law = self._supply.table(slot.timer.law)
+        engine.set(timers=self.timers)
         self._add_laws()
         if blueprint.zoning_question == state.NONE:
             self._add_zoning()
@@ -109,13 +124,13 @@ class Walker:
             handlers=handlers, handler_count=len(handlers), streams=streams, stream_count=len(streams)
         )
 
-    def grid(self, registers: Array) -> Grid:
+    def grid(self, registers: Array, level: int = state.PROBE) -> Grid:
         """The state that these registers hold."""
         assembler, parts = self._blueprint.assembler, []
         for part, first in zip(assembler.model.parts, assembler.first, strict=True):
             own = registers[first] if part.copies == 1 else registers[first : first + len(part.chain.states)]
             parts.append(np.asarray(own, int)[None, None])
-        places = assembler.leaves | {LEVEL: state.PROBE, TOP: state.TOP}
+        places = assembler.leaves | {LEVEL: level, TOP: state.TOP}
         return Grid(
             {name: np.array([[registers[place]]]) for name, place in places.items()}, parts, assembler.laws
         )
@@ -123,18 +138,34 @@ class Walker:
     def _add_laws(self) -> None:
         laws, entries = self.engine.array("laws"), self._blueprint.assembler.laws.entries
         if len(laws) < len(entries):
-            self.engine.set(laws=[*laws, *map(law_table, entries[len(laws) :])])
+            more = [
+                phase_table(law) if isinstance(law, Distribution) else self._supply.table(law)
+                for law in entries[len(laws) :]
+            ]
+            self.engine.set(laws=[*laws, *more])
+
+    def _draw_jump(self, size: Term) -> float:
+        state_now = self.grid(self.registers, state.HERE)
+        grid = Grid(state_now.leaves, state_now.parts, DistributionTable())
+        law = grid.table.entries[int(values_of(size, grid, 1)[0])]
+        if self.engine.events < _LAWS_KEPT:
+            self._blueprint.drawn_laws.setdefault(size, []).append(law)
+        return float(draw(law, 1, self.random)[0])
 
     def _add_zoning(self) -> float:
         blueprint, known = self._blueprint, self.engine.array("zonings")
         model, found = blueprint.model, np.zeros(0)
         if not model.is_discrete:
-            found = breakpoints(blueprint.level_terms, LEVEL, self.grid(self.registers), model.capacity)
+            found = changes_of(blueprint.level_terms, LEVEL, self.grid(self.registers), model.capacity)
         self.engine.set(zonings=[*known, blueprint.zones(found.tolist())])
         return float(len(known))
 
     def _refill(self, number: int) -> float:
         count = min(_BLOCK, _FIRST_BLOCK + self.engine.events)
+        if number == state.MORE_DRAWS:
+            return self._supply.refill(self.engine.asked_law, self.engine.asked_block, count)
+        if number == state.ONE_JUMP:
+            return self._draw_jump(self._blueprint.drawn[self.engine.asked_law])
         if number == state.MORE_UNIFORMS:
             self.random.random(out=self.engine.array("uniforms")[:count])
         else:
@@ -158,7 +189,7 @@ class Walker:
         except BaseException as problem:
             self._failure, self.engine.status = problem, state.CALLBACK_FAILED
             if number < 0:
-                return _BLOCK
+                return 1.0
             if not self.engine.array("zonings"):
                 self.engine.set(zonings=[self._blueprint.zones([])])
             return 0.0 if number == self._blueprint.zoning_question else math.nan
@@ -205,7 +236,7 @@ class Walker:
         arrive while the loop is calling Python, and be lost there.
         """
         engine = self.engine
-        engine.goal += events
+        engine.goal, engine.grace = engine.goal + events, events
         while True:
             engine.pause = engine.events + min(_EVENTS_BETWEEN_PAUSES, max(events, 1000))
             started = time.perf_counter()
@@ -225,6 +256,7 @@ class Walker:
         engine, model = self.engine, self._blueprint.model
         is_same = is_fixed(model) and isinstance(self._horizon, float) and engine.time_count < 2
         count = 1 if is_same or not engine.time_count else min(max(engine.runs, _FIRST_STARTS), _MOST_STARTS)
+        count = min(count, 1 + _START_WORDS // self._blueprint.assembler.state_end)
         looks = np.searchsorted(-self._blueprint.watch.reaching(), -self.random.random(count))
         rows = self._starts.draw(draw(self._horizon, count, self.random), looks, self.random)
         engine.set(
@@ -247,7 +279,11 @@ class Walker:
         engine, blueprint = self.engine, self._blueprint
         if self._failure:
             raise self._failure
-        grid = self.grid(engine.array("fault_registers"))
+        role, check = blueprint.roles.get(engine.culprit), blueprint.checks.get(engine.culprit)
+        blamed = role.term if role else check and check.condition
+        is_smooth = blamed and blueprint.continuum.varies(blueprint.continuum(blamed))
+        is_here = is_smooth and not blueprint.model.is_discrete
+        grid = self.grid(engine.array("fault_registers"), state.HERE if is_here else state.PROBE)
         if engine.status != state.BROKEN_CHECK:
             self._raise(grid)
         check = blueprint.checks[engine.culprit]
@@ -268,6 +304,22 @@ class Walker:
             site = next((h.site for h in model.handlers if isinstance(h.trigger, LevelEvent)), model.site)
             raise site.error(
                 "handlers fire each other for ever in zero time", "add a `when` condition that ends the loop"
+            )
+        if status == state.ENDLESS_TIMERS:
+            timer = self._blueprint.assembler.layout.slots[
+                int(np.argmax([t.rings for t in self.timers]))
+            ].timer
+            raise timer.site.error(
+                "moves follow each other for ever in zero time", "give one of them a time above 0"
+            )
+        if status == state.CHATTERS:
+            raise model.site.error(
+                "the level is held on a threshold that moves with the time, or that comes from rounding",
+                "let the flow change gradually across it, or give the queue a `capacity`",
+            )
+        if status == state.RUNAWAY:
+            raise model.site.error(
+                f"a flow or a rate grows without bound near the level {show(self.path.level)}"
             )
         if status == state.BROWNIAN_COLOR:
             raise model.variance.site.error(

@@ -4,12 +4,16 @@ native     structures that Python fills in and compiled code reads
 state      those structures: the model's tables, one path, and the engine that runs it
 draws      random numbers
 machine    the instructions that evaluate a model's terms
+timers     the deadlines of moves that come after a time, and the time of day
+curve      the course of a step that is not straight
 observe    what is recorded along a path: samples, periods and delays
 flows      the flows at a level, and their mix on a threshold
 actions    what takes no time: handlers and jumps
 motion     how the level will move next: the rules for thresholds, ends and colors
+smooth     steps along which flows or rates vary
+smooth_noise  the same, with a variance
 diffusion  Brownian steps
-clocks     what happens at a rate
+clocks     moves: at a rate, or at a deadline
 cruise     a quick loop for the commonest steps
 splitting  copies of a path that nears a rare event
 loop       one step, and the loop itself

@@ -6,17 +6,20 @@ import math
 
 import numpy as np
 
-from mfqlang.simulate.engine.draws import exponential, gamma, next_phase, rest_of_phases
+from mfqlang.simulate.engine.draws import exponential, gamma, next_part, next_phase, rest_of_phases
 from mfqlang.simulate.engine.flows import read_threshold
 from mfqlang.simulate.engine.machine import execute, fail, is_close, read
-from mfqlang.simulate.engine.native import inlined, native
+from mfqlang.simulate.engine.native import call, inlined, native
 from mfqlang.simulate.engine.observe import count_signal, follow_period, record
 from mfqlang.simulate.engine.state import (
     BAD_VALUE,
     ENDLESS,
     GAMMA,
+    GENERAL,
+    HERE,
     NET,
     NONE,
+    ONE_JUMP,
     TOP,
     Engine,
     Handler,
@@ -60,17 +63,25 @@ def color_in(e: Engine, register: int) -> float:
 @native
 def _launch(e: Engine, handler: Handler) -> None:
     path, size = e.path, e.registers[handler.size]
+    if handler.drawn != NONE:
+        e.asked_law = handler.drawn
+        size = call(e.ask, ONE_JUMP)
     is_whole = is_close(size, np.rint(size))
-    if not 0 <= size < math.inf or (e.is_discrete and (handler.is_random or not is_whole)):
+    if not 0 <= size < math.inf or (e.is_discrete and not is_whole):
         fail(e, BAD_VALUE, handler.size)
         return
     path.way, path.phase, path.left = handler.way, NONE, np.rint(size) if e.is_discrete else size
+    path.stage = NONE
     if handler.is_random:
         law = e.laws[int(size)]
-        if law.kind == GAMMA and law.order > (_MOST_SPLIT_PHASES if e.cut_count else _MOST_PHASES):
+        if law.kind == GENERAL:
+            path.law, path.left, path.stage = int(size), 0, 0
+        elif law.kind == GAMMA and law.order > (_MOST_SPLIT_PHASES if e.cut_count else _MOST_PHASES):
             path.left = gamma(e, law.shape) / law.rate
         else:
             path.law, path.phase = int(size), next_phase(e, law, law.order)
+        if e.is_discrete:
+            fail(e, BAD_VALUE, handler.size)
     if e.colors and handler.way > 0:
         path.color = max(e.registers[TOP], 1.0) if handler.color == NONE else color_in(e, handler.color)
 
@@ -79,6 +90,7 @@ def _launch(e: Engine, handler: Handler) -> None:
 def run_handlers(e: Engine, signal: Signal) -> bool:
     """Runs the first that holds, in the state that was last read. Says whether anything changed."""
     registers = e.registers
+    registers[HERE] = e.path.level
     for place in range(signal.handler_count):
         handler = signal.handlers[place]
         execute(e, handler.test)
@@ -116,20 +128,22 @@ def arrive(e: Engine, stop: Stop) -> None:
     if stop.is_goal:
         reach_goal(e)
         return
+    if e.is_smooth:
+        e.registers[HERE], e.path.is_stale = stop.level, True
     if stop.signal.stream_count:
         read_threshold(e)
         count_signal(e, stop.signal, stop.level)
     if stop.signal.handler_count:
         read(e, stop.level, e.path.top)
         if run_handlers(e, stop.signal):
-            count_instant(e)
+            count_instant(e, ENDLESS)
 
 
 @native
-def count_instant(e: Engine) -> None:
+def count_instant(e: Engine, fault: int) -> None:
     e.path.instants += 1
-    if e.path.instants > MOST_IN_NO_TIME + e.stop_count:
-        fail(e, ENDLESS, 0)
+    if e.path.instants > MOST_IN_NO_TIME + e.stop_count + 4 * e.most_deadlines:
+        fail(e, fault, 0)
 
 
 @inlined
@@ -153,13 +167,19 @@ def fly(e: Engine) -> None:
     room, cut_off, halts = abs(stop.level - before), 0.0, False
     if room == 0:
         cut_off = path.left if path.phase == NONE else rest_of_phases(e, e.laws[path.law], path.phase)
+        while path.stage != NONE:
+            cut_off += next_part(e, e.laws[path.law], path.stage)
+            path.stage = e.stage
         path.way = 0
     elif path.phase == NONE:
+        if path.left == 0 and path.stage != NONE:
+            path.left = next_part(e, e.laws[path.law], path.stage)
+            path.stage = e.stage
         halts = path.left >= room - _LANDING * path.left
         path.level = stop.level if halts else before + way * path.left
         path.left -= room
         if path.left <= _LANDING * room:
-            path.way = 0
+            path.left, path.way = 0, 0.0 if path.stage == NONE else way
     else:
         law = e.laws[path.law]
         length = exponential(e) / law.rates[path.phase]

@@ -1,15 +1,17 @@
-"""Everything that happens at a rate: the sources' transitions, and the handlers with clocks of their own."""
+"""Moves: the sources' transitions, at a rate or at a deadline, and the handlers with clocks of their own."""
 
 from __future__ import annotations
 
 import math
 
-from mfqlang.simulate.engine.actions import run_handlers
+from mfqlang.simulate.engine.actions import count_instant, run_handlers
 from mfqlang.simulate.engine.draws import pick, uniform
-from mfqlang.simulate.engine.machine import fail
-from mfqlang.simulate.engine.native import inlined
+from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
+from mfqlang.simulate.engine.machine import fail, read
+from mfqlang.simulate.engine.native import inlined, native
 from mfqlang.simulate.engine.observe import count_signal
-from mfqlang.simulate.engine.state import BAD_VALUE, NONE, Clock, Engine
+from mfqlang.simulate.engine.state import BAD_VALUE, ENDLESS_TIMERS, NONE, Clock, Engine
+from mfqlang.simulate.engine.timers import change_timers, remove, start_stage
 
 
 @inlined
@@ -40,6 +42,9 @@ def ring(e: Engine, total: float) -> None:
         if signal.stream_count:
             count_signal(e, signal, e.path.level)
         run_handlers(e, signal)
+    if clock.has_timers:
+        origin = clock.origin if clock.is_counted else int(registers[clock.state])
+        change_timers(e, clock.timers, origin, clock.targets[move])
     if clock.is_counted:
         registers[clock.state + clock.origin] -= 1
         registers[clock.state + clock.targets[move]] += 1
@@ -47,3 +52,34 @@ def ring(e: Engine, total: float) -> None:
     elif clock.state != NONE:
         registers[clock.state] = clock.targets[move]
         e.path.is_stale = True
+
+
+@native
+def expire(e: Engine) -> None:
+    """The earliest deadline of the heap `e.due` has come."""
+    path, registers, heap = e.path, e.registers, e.due
+    stage, number = int(registers[heap + 2]), int(registers[heap + 3])
+    timer, e.events = e.timers[number], e.events + 1
+    if stage == NONE and timer.signal != NONE:
+        signal = e.signals[timer.signal]
+        read(e, path.level, path.top)
+        if signal.stream_count:
+            if path.level == locate(e).levels[path.place]:
+                read_threshold(e)
+            else:
+                read_side(e, e.flow, path.level, path.top, False)
+            count_signal(e, signal, path.level)
+        run_handlers(e, signal)
+    remove(e, heap, 0)
+    if stage != NONE:
+        start_stage(e, number, stage)
+        return
+    if timer.is_counted:
+        registers[timer.state + timer.origin] -= 1
+        registers[timer.state + timer.target] += 1
+    else:
+        registers[timer.state] = timer.target
+    path.is_stale, path.glided, timer.rings = True, 0, timer.rings + 1
+    if timer.then != NONE:
+        start_stage(e, timer.then, 0)
+    count_instant(e, ENDLESS_TIMERS)

@@ -13,12 +13,15 @@ from mfqlang.simulate.engine.draws import exponential, inverse_gaussian, normal,
 from mfqlang.simulate.engine.flows import locate, take
 from mfqlang.simulate.engine.machine import read
 from mfqlang.simulate.engine.native import native
+from mfqlang.simulate.engine.smooth_noise import smooth_end
 from mfqlang.simulate.engine.state import PEAK, RESTING, Engine, Flow
 
 # A step stays this many of its standard deviations from the farther threshold, so it meets at most one.
 _CLEARANCE = 5.0
 # The way off a threshold, as a share of the shortest length that matters there.
 _EXIT_SHARE = 0.1
+# Until a smooth step has shown what span suits the model.
+_FIRST_SPAN = 1e-12
 
 
 @native
@@ -38,8 +41,13 @@ def longest_step(e: Engine) -> float:
 @native
 def diffuse(e: Engine, elapsed: float) -> None:
     """To the end of the time, or to a threshold that the bridge meets before."""
-    level, spread = e.path.level, e.flow.variance * elapsed
-    end = level + e.speed * elapsed + math.sqrt(spread) * normal(e)
+    level = e.path.level
+    if e.is_smooth:
+        end = smooth_end(e, elapsed)
+    else:
+        noise = math.sqrt(e.flow.variance * elapsed) * normal(e)
+        end = level + e.speed * elapsed + noise
+    spread = e.flow.variance * elapsed
     highest = (level + end + math.sqrt((end - level) ** 2 + 2 * spread * exponential(e))) / 2
     lowest = (level + end - math.sqrt((end - level) ** 2 + 2 * spread * exponential(e))) / 2
     meets_low = lowest <= e.low and (highest < e.high or level - e.low < e.high - level)
@@ -75,6 +83,8 @@ def choose_exit(e: Engine) -> None:
     path, below, above, level = e.path, e.below, e.above, e.path.level
     root_time = min(_root_time(e, below, level - e.low), _root_time(e, above, e.high - level))
     root_time = min(root_time, 1 / math.sqrt(e.total_rate))
+    if e.is_smooth:
+        root_time = min(root_time, 3 * math.sqrt(e.usual_span or _FIRST_SPAN))
     root_time = _EXIT_SHARE * (root_time if root_time < math.inf else 1.0)
     lower, upper = math.sqrt(below.variance), math.sqrt(above.variance)
     pull_down = -2 * below.drift * root_time / lower if lower > 0 else 0.0

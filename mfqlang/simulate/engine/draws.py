@@ -1,11 +1,19 @@
-"""Random numbers, all made from uniform and exponential ones, which NumPy supplies in blocks."""
+"""Random numbers, made from the blocks that NumPy supplies: uniform, exponential, and of each general law."""
 
 from __future__ import annotations
 
 import math
 
 from mfqlang.simulate.engine.native import Row, call, inlined, native
-from mfqlang.simulate.engine.state import MORE_EXPONENTIALS, MORE_UNIFORMS, Engine, Law
+from mfqlang.simulate.engine.state import (
+    DRAWS,
+    MORE_DRAWS,
+    MORE_EXPONENTIALS,
+    MORE_UNIFORMS,
+    NONE,
+    Engine,
+    Law,
+)
 
 
 @inlined
@@ -79,3 +87,22 @@ def rest_of_phases(e: Engine, law: Law, phase: int) -> float:
         total += exponential(e) / law.rates[phase]
         phase = next_phase(e, law, phase)
     return total
+
+
+@native
+def next_part(e: Engine, law: Law, stage: int) -> float:
+    """Of a draw from a general law. The stage that follows is left in `e.stage`, which is NONE after the last.
+
+    A path that may be split takes a draw in parts, so that its copies go on independently, given what has passed.
+    """
+    block, passed, e.stage = law.order, 0.0, NONE
+    if law.order and (stage or e.cut_count):
+        block, passed = stage, law.edges[stage]
+        if uniform(e) < law.chances[stage]:
+            e.stage = stage + 1
+            return law.edges[stage + 1] - passed
+    if law.left[block] == 0:
+        e.asked_law, e.asked_block = law.number, block
+        law.left[block] = int(call(e.ask, MORE_DRAWS))
+    law.left[block] -= 1
+    return max(law.blocks[DRAWS * block + law.left[block]] - passed, 0.0)

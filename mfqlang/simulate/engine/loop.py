@@ -11,11 +11,11 @@ from typing import cast
 import numba
 
 from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal
-from mfqlang.simulate.engine.clocks import add_rates, ring
+from mfqlang.simulate.engine.clocks import add_rates, expire, ring
 from mfqlang.simulate.engine.cruise import cruise
 from mfqlang.simulate.engine.diffusion import choose_exit, diffuse, leave, longest_step, on_the_way_off
-from mfqlang.simulate.engine.draws import exponential
-from mfqlang.simulate.engine.flows import locate
+from mfqlang.simulate.engine.draws import exponential, uniform
+from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
 from mfqlang.simulate.engine.machine import fail, is_close, read
 from mfqlang.simulate.engine.motion import settle
 from mfqlang.simulate.engine.native import at_address, inlined, native
@@ -27,6 +27,8 @@ from mfqlang.simulate.engine.observe import (
     sample_along,
     wind,
 )
+from mfqlang.simulate.engine.smooth import glide, is_curved, move_to
+from mfqlang.simulate.engine.smooth_noise import choose_span
 from mfqlang.simulate.engine.splitting import resume_parent, split
 from mfqlang.simulate.engine.state import (
     BROKEN_CHECK,
@@ -34,6 +36,7 @@ from mfqlang.simulate.engine.state import (
     DONE,
     FIXED_REGISTERS,
     FLOWING,
+    HERE,
     LEAVING,
     NEEDS_STARTS,
     NET,
@@ -44,6 +47,7 @@ from mfqlang.simulate.engine.state import (
     TIME,
     Engine,
 )
+from mfqlang.simulate.engine.timers import next_due, pass_time, show_time
 
 # A path on which nothing will ever happen still has to let time pass.
 _IDLE_STEP = 1.0
@@ -64,6 +68,7 @@ def _begin(e: Engine) -> None:
     if e.colors and level > 0:
         push(e, 1.0)
     path.level, path.is_busy = level, level > 0
+    registers[HERE] = level
     read(e, level, path.top)
     e.next_start, e.runs, e.events = e.next_start + (not e.has_one_start), e.runs + 1, e.events + 1
     for place in range(e.stop_count):
@@ -94,15 +99,26 @@ def _brownian_step(e: Engine, longest: float) -> None:
         sample = on_the_way_off(e)
         leave(e, longest)
     states.countdown -= e.elapsed
+    show_time(e, e.elapsed)
     while states.countdown <= 0:
         record(e, states.number, states.spacing, sample)
+        # Samples end steps, and their spacing follows the steps. That must not keep both short for ever.
+        if states.spacing < e.usual_span / 2:
+            states.spacing = e.usual_span
         wind(e, states)
 
 
 @inlined
 def _step(e: Engine) -> None:
     path, registers, flow = e.path, e.registers, e.flow
-    before = path.level
+    before, due = path.level, math.inf
+    if e.is_smooth:
+        registers[HERE], path.is_stale = before, True
+    if e.heap_count:
+        due = next_due(e)
+        if due == 0:
+            expire(e)
+            return
     if e.follows_periods and before == 0 and path.is_busy:
         end_period(e)
     if not settle(e):
@@ -110,7 +126,7 @@ def _step(e: Engine) -> None:
     until = math.inf
     if e.time_count:
         until = path.scale * e.times[path.looks] - registers[TIME]
-        if until <= 0:
+        if until <= e.tie:
             _look(e)
             return
     total = add_rates(e)
@@ -121,13 +137,25 @@ def _step(e: Engine) -> None:
     for place in range(e.check_count):
         if registers[e.checks[place]] != 1:
             fail(e, BROKEN_CHECK, e.checks[place])
+    longest = min(until, due)
+    if e.is_smooth:
+        e.is_curved = e.mode == FLOWING and is_curved(e)
+        if e.mode == DIFFUSING:
+            total = choose_span(e, longest_step(e), total)
+            longest = min(longest, e.span)
     wait = exponential(e) / total if total > 0 else math.inf
 
-    if e.mode == FLOWING:
+    if e.is_curved:
+        rings = glide(e, total, longest)
+        after, elapsed, highest, lost = e.after, e.elapsed, e.highest, e.push
+        wait = elapsed if rings else math.inf
+    elif e.mode == FLOWING:
         speed = e.speed
         bound = e.high if speed > 0 else e.low
         travel = (bound - before) / speed if speed != 0 else math.inf
-        elapsed = min(wait, travel, until)
+        if abs(travel - longest) < e.tie:
+            travel = longest
+        elapsed = min(wait, travel, longest)
         if e.cut_count:
             elapsed = min(elapsed, e.stride / abs(speed))
         if elapsed == math.inf:
@@ -142,7 +170,7 @@ def _step(e: Engine) -> None:
         if e.states.countdown <= 0:
             sample_along(e, before, elapsed)
     else:
-        _brownian_step(e, min(wait, until))
+        _brownian_step(e, min(wait, longest))
         after, elapsed, highest, lost = e.after, e.elapsed, e.highest, e.push
 
     offered = flow.inflow * elapsed
@@ -164,18 +192,41 @@ def _step(e: Engine) -> None:
     if elapsed > 0:
         path.instants = 0
 
+    if e.heap_count:
+        pass_time(e, elapsed)
+
     if elapsed == wait:
-        ring(e, total)
+        if e.is_smooth and (e.is_curved or e.mode == DIFFUSING):
+            total = _rate_at_the_end(e, total)
+        if total > 0:
+            ring(e, total)
     elif after != before and (after == e.low or after == e.high):
         _meet_threshold(e)
 
 
 @native
+def _rate_at_the_end(e: Engine, bound: float) -> float:
+    """Of a smooth step. It is 0 if a Brownian step's move, which came at the rate `bound`, is thinned out."""
+    move_to(e, e.path.level, 0.0)
+    if e.is_curved and e.is_held:
+        read_threshold(e)
+    else:
+        read_side(e, e.flow, e.registers[PROBE], e.path.top, False)
+    total = add_rates(e)
+    return total if e.is_curved or uniform(e) * bound < total else 0.0
+
+
+@native
 def _meet_threshold(e: Engine) -> None:
-    zones = locate(e)
+    zones, e.path.glided = locate(e), 0
     pop_spent(e)
     if e.path.level == zones.levels[e.path.place] and zones.stops[e.path.place] != NONE:
         arrive(e, e.stops[zones.stops[e.path.place]])
+
+
+@inlined
+def _ends_a_cycle(e: Engine) -> bool:
+    return e.registers[e.cycle] == 0 or e.events >= e.goal + e.grace
 
 
 @native
@@ -183,7 +234,7 @@ def _run(e: Engine) -> None:
     path = e.path
     e.status = RUNNING
     while e.status == RUNNING:
-        if e.events >= e.goal and e.depth == 0 and (path.is_over or not e.time_count):
+        if e.events >= e.goal and e.depth == 0 and (path.is_over if e.time_count else _ends_a_cycle(e)):
             e.status = DONE
         elif e.events >= e.pause:
             return

@@ -14,7 +14,7 @@ WORDS = 5
 # Operands are registers, but for these: DOT sums `c` registers from `a` against the table at `b`. LOOKUP reads the
 # table at `b`. INDEX is a * c + b - 1, if b is in 1..c. SELECT and ASK take the `c` registers listed at `b`.
 DOT, LOOKUP, WHERE, ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN, MAX, NOT, NEGATE, ABS = range(12)
-POWER, FLOOR, CEIL, ROUND, MOD, SQRT, EXP, LOG, INDEX, SELECT, ASK, AMOUNT = range(12, 24)
+POWER, FLOOR, CEIL, ROUND, MOD, SQRT, EXP, LOG, INDEX, SELECT, ASK, AMOUNT, SIN, COS = range(12, 26)
 # A comparison is COMPARE plus the orders in which it holds. Its `c` holds the size of the operands' own operands.
 COMPARE, LESS, EQUAL, GREATER = 32, 1, 2, 4
 KNOWN_ANSWERS = 2**14
@@ -75,6 +75,8 @@ def _seldom(e: Engine, operation: int, a: int, b: int, c: int) -> float:
         return e.registers[e.lists[b + int(x) - 1]] if 1 <= x <= c and x == np.floor(x) else math.nan
     if operation == AMOUNT:
         return amount_of(e, x)
+    if operation == SIN or operation == COS:  # noqa: SIM109
+        return math.sin(x) if operation == SIN else math.cos(x)
     y = e.registers[b]
     if operation == INDEX:
         return x * c + y - 1 if 1 <= y <= c and y == np.floor(y) else math.nan

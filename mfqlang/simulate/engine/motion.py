@@ -16,6 +16,7 @@ from mfqlang.simulate.engine.state import (
     BROWNIAN_COLOR,
     COLOR_RAISES_ITSELF,
     DIFFUSING,
+    ENDLESS,
     FLOWING,
     LEAVING,
     NONE,
@@ -129,7 +130,7 @@ def _scatter(e: Engine, zones: Zones, is_noisy_below: bool, is_noisy_above: bool
     if zones.stops[place] != NONE:
         stop = e.stops[zones.stops[place]]
         if run_handlers(e, stop.signal):
-            count_instant(e)
+            count_instant(e, ENDLESS)
             return False
         stop.is_endless = True
         for k in range(stop.signal.stream_count):

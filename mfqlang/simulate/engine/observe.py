@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from mfqlang.simulate.engine.curve import CAME, RISE, WENT, time_past, total_at
 from mfqlang.simulate.engine.draws import exponential, uniform
 from mfqlang.simulate.engine.machine import execute
 from mfqlang.simulate.engine.native import inlined, native
@@ -30,6 +31,7 @@ from mfqlang.simulate.engine.state import (
     Signal,
     Stream,
 )
+from mfqlang.simulate.engine.timers import show_time
 
 # A step that is long for its stream gives this many samples, with larger weights.
 MOST_SAMPLES_A_STEP = 8
@@ -89,10 +91,12 @@ def sample_along(e: Engine, before: float, elapsed: float) -> None:
         for part in range(MOST_SAMPLES_A_STEP):
             offset = (part + uniform(e)) * elapsed / MOST_SAMPLES_A_STEP
             e.registers[TIME] = start + offset
+            show_time(e, offset)
             record(e, states.number, elapsed / MOST_SAMPLES_A_STEP, max(before + e.speed * offset, 0.0))
     while states.countdown <= 0:
         offset = elapsed + states.countdown
         e.registers[TIME] = start + offset
+        show_time(e, offset)
         record(e, states.number, states.spacing, max(before + e.speed * offset, 0.0))
         wind(e, states)
     e.registers[TIME] = start
@@ -146,8 +150,15 @@ def end_period(e: Engine) -> None:
 
 
 @native
-def _mark(e: Engine, offset: float, found: float, weight: float) -> None:
+def _mark(e: Engine, share: float, before: float, after: float, elapsed: float, weight: float) -> None:
+    """The unit that comes after this share of what the step admits."""
     path, store = e.path, e.store
+    offset, found = share * elapsed, before + share * (after - before)
+    drained = e.flow.outflow * offset
+    if e.is_curved:
+        admitted = WENT if e.push > 0 else CAME
+        offset = time_past(e, admitted, -math.inf, share * total_at(e, admitted, elapsed), elapsed)
+        found, drained = before + total_at(e, RISE, offset), total_at(e, WENT, offset)
     if found <= 0:
         e.registers[DELAY] = 0
         record(e, e.delays.number, weight, 0.0)
@@ -164,7 +175,7 @@ def _mark(e: Engine, offset: float, found: float, weight: float) -> None:
                 )
                 kept += MARK
         path.used = kept
-    store[path.used] = path.drained + e.flow.outflow * offset + found
+    store[path.used] = path.drained + drained + found
     store[path.used + 1], store[path.used + 2] = e.registers[TIME] + offset, weight
     path.used += MARK
 
@@ -177,16 +188,18 @@ def follow_delays(e: Engine, before: float, after: float, elapsed: float, admitt
     if admitted > MOST_SAMPLES_A_STEP * delays.spacing > 0:
         for part in range(MOST_SAMPLES_A_STEP):
             share = (part + uniform(e)) / MOST_SAMPLES_A_STEP
-            _mark(e, share * elapsed, before + share * (after - before), admitted / MOST_SAMPLES_A_STEP)
+            _mark(e, share, before, after, elapsed, admitted / MOST_SAMPLES_A_STEP)
     elif admitted > 0 and delays.spacing > 0:
         delays.countdown -= admitted
         while delays.countdown <= 0:
             share = 1 + delays.countdown / admitted
-            _mark(e, share * elapsed, before + share * (after - before), delays.spacing)
+            _mark(e, share, before, after, elapsed, delays.spacing)
             wind(e, delays)
     gone, path.ahead = 0, path.ahead - outflow * elapsed if after > 0 else 0.0
     while gone < path.used and (after == 0 or store[gone] - path.drained <= outflow * elapsed * _DRAINED):
         offset = min((store[gone] - path.drained) / outflow, elapsed) if outflow > 0 else 0.0
+        if e.is_curved:
+            offset = time_past(e, WENT, -math.inf, store[gone] - path.drained, elapsed)
         e.registers[DELAY] = max(e.registers[TIME] - store[gone + 1] + offset, 0.0)
         record(e, delays.number, store[gone + 2], 0.0)
         gone += MARK

@@ -15,22 +15,29 @@ ZERO, PROBE, TOP, SEEN, INFLOW, OUTFLOW, DRIFT, SPILL, SCORE, TIME, NET, DELAY, 
 )
 # The totals of the present busy period.
 DURATION, PEAK, PEAKS, VALLEY, OVERFLOWS, LOST, FULL_TIME = range(15, 22)
-FIXED_REGISTERS = 22
+# The true level, as the model's terms read it outside their comparisons with thresholds.
+HERE = 22
+FIXED_REGISTERS = 23
+# The registers of one deadline: see `timers.py`.
+ENTRY = 3
 
 # Why the loop came back. From FAULTY on, the model is at fault, and `Engine.culprit` says where.
 RUNNING, DONE, BUFFER_FULL, NEEDS_STARTS, FAULTY = range(5)
 BAD_VALUE, ENDLESS, BROWNIAN_COLOR, COLOR_RAISES_ITSELF, BROKEN_CHECK, CALLBACK_FAILED = range(
     FAULTY, FAULTY + 6
 )
+CHATTERS, RUNAWAY, ENDLESS_TIMERS = range(FAULTY + 6, FAULTY + 9)
 
 # How the level moves in the next step. The last two are for a threshold with Brownian motion beside it.
 FLOWING, DIFFUSING, LEAVING, RESTING = range(4)
 
 # Kinds of law.
-PHASE_TYPE, GAMMA = range(2)
+PHASE_TYPE, GAMMA, GENERAL = range(3)
 NONE = -1
 # What the loop can ask of Python, besides the questions of its instructions, which count from 0.
-MORE_UNIFORMS, MORE_EXPONENTIALS = -1, -2
+MORE_UNIFORMS, MORE_EXPONENTIALS, MORE_DRAWS, ONE_JUMP = -1, -2, -3, -4
+# A general law's draws come in blocks of at most this many.
+DRAWS = 2048
 
 
 class Program(Struct):
@@ -42,7 +49,11 @@ class Program(Struct):
 
 class Law(Struct):
     """A phase-type law has `order` phases. Its row i holds the next phase, or `order` for the end, and the last row
-    holds the first phase. A law that is a gamma law too has a `shape` and a `rate`."""
+    holds the first phase. A law that is a gamma law too has a `shape` and a `rate`.
+
+    Python draws from a general law, which it knows by its `number`. A draw that has come to `edges[k]` goes on to
+    the next edge with `chances[k]`, and otherwise is one from block k. Block `order` holds whole draws.
+    """
 
     kind: int
     order: int
@@ -52,6 +63,10 @@ class Law(Struct):
     targets: Row[int]
     shape: float
     rate: float
+    number: int
+    edges: Row[float]
+    blocks: Row[float]
+    left: Row[int]
 
 
 class Handler(Struct):
@@ -68,6 +83,8 @@ class Handler(Struct):
     way: float
     size: int
     is_random: bool
+    # A law that varies with the level or the time of day is new for each jump, so Python draws it, by this number.
+    drawn: int
     color: int
 
 
@@ -116,6 +133,31 @@ class Clock(Struct):
     targets: Row[int]
     signals: Row[int]
     rings: int
+    # The timer of each of the source's states, or NONE.
+    has_timers: bool
+    timers: Row[int]
+
+
+class Timer(Struct):
+    """A move after a time. That is drawn from `law`, or else it is fixed, and cut into pieces at the `marks`.
+
+    `state` is as for a clock. `heap` is a register. So are a `Clock`'s `piece` and `time`, which are otherwise NONE.
+    `then` is the timer of the target.
+    """
+
+    state: int
+    is_counted: bool
+    origin: int
+    target: int
+    signal: int
+    then: int
+    heap: int
+    law: Law
+    piece_count: int
+    marks: Row[float]
+    piece: int
+    time: int
+    rings: int
 
 
 class Zones(Struct):
@@ -152,8 +194,17 @@ class Path(Struct):
     left: float
     law: int
     phase: int
+    # The stage of a general law that follows what is left, or NONE.
+    stage: int
     color: float
     instants: int
+    # The present, as the deadlines count it, and the steps since that count began.
+    now: float
+    steps: int
+    # Smooth steps: the next one's span, their time since the last move, and how many in a row were very short.
+    span: float
+    glided: float
+    short_steps: int
     # Periods and delays.
     is_busy: bool
     is_whole: bool
@@ -220,8 +271,31 @@ class Engine(Struct):
     absorbs_above: int
     zoning: int
 
+    # Timers. `dials` are those of the `Clock`s. Moments within `tie` of each other are the same.
+    timers: Row[Timer]
+    heaps: Row[int]
+    heap_count: int
+    most_deadlines: int
+    dials: Row[int]
+    dial_count: int
+    tie: float
+    due: int
+
+    # Whether flows or rates vary between thresholds, and with the time of day. The register `switches` changes
+    # with each comparison that has no fixed threshold.
+    is_smooth: bool
+    is_timed: bool
+    has_timed_flows: bool
+    has_smooth_variance: bool
+    switches: int
+    longest_span: float
+    usual_span: float
+    spanned: float
+
     # What only Python can evaluate: the function that asks it, and the answers so far, by hash.
     ask: int
+    asked_law: int
+    asked_block: int
     bits: Row[int]
     known_hashes: Row[int]
     known_values: Row[float]
@@ -240,6 +314,13 @@ class Engine(Struct):
     highest: float
     elapsed: float
     push: float
+    stage: int
+    # See `curve.py`. A level is held if it stays on a threshold.
+    is_curved: bool
+    is_held: bool
+    span: float
+    slopes: Row[float]
+    curve: Row[float]
 
     # Runs from the start. Each start is a level, a scale, the number of times to look at, and the state's registers.
     times: Row[float]
@@ -291,6 +372,9 @@ class Engine(Struct):
     events: int
     # The loop comes back at `pause`, and at `goal` once no copy of the path and no run is under way.
     goal: int
+    # A long path goes on for up to `grace` events, until the register `cycle` is 0: the time of its slowest clock.
+    cycle: int
+    grace: int
     # Then the loop comes back after each step, and each part of a jump.
     is_traced: bool
     pause: int
