@@ -26,6 +26,8 @@ from mfqlang.simulate.samples import PATH, Samples
 _RARE_DEVIATIONS = 2.5
 # A forecast has at most this many coefficients for one source. A larger source is represented by its attributes.
 _MOST_STATES = 64
+# From this many copies on, the move of one changes a forecast little.
+_MANY_COPIES = 20
 # Directions in which the state varies less than this, as a share of the most, are left out of the forecast.
 _SMALLEST_SINGULAR = 1e-9
 
@@ -167,6 +169,10 @@ def features(model: Model) -> dict[str, Term]:
     """What a forecast may read, as columns."""
     site, found = model.site, [terms.leaf(variable.key, model.site) for variable in model.variables]
     for part in model.parts:
+        if part.chain.timers and part.copies < _MANY_COPIES:
+            # What a timed state will bring depends on its age. A forecast without that would drop by many cuts when
+            # a long timer ends, and leave what follows to a few heavy paths.
+            continue
         size = len(part.chain.states)
         rows = list(np.eye(size)[1:]) if size <= _MOST_STATES else []
         for values in () if rows else part.chain.attributes.values():

@@ -60,7 +60,7 @@ _SHORTEST = 1e-8
 _FINEST_TIME = 1e-12
 _MOST_SHORTEST_STEPS = 5000
 # Where a variance vanishes, a step is not cut below this share of the usual Brownian one.
-SHORTEST_SHARE = 1e-4
+SHORTEST_SHARE = 5e-3
 # A step holds at most this many expected moves, and this share of the capacity. It is searched in so many parts.
 _MOST_MOVES, _OF_THE_CAPACITY, _PARTS = 3.0, 0.125, 8
 _MOST_SAMPLES = 8

@@ -82,7 +82,7 @@ def choose_span(e: Engine, longest: float, total: float) -> float:
     wanted = max(1.25 * path.span or math.inf, SHORTEST_SHARE * e.usual_span)
     span = _short_enough(e, level, min(longest, e.longest_span / 8, wanted))
     reach = math.sqrt(e.flow.variance * span) + abs(e.speed) * span
-    e.span = path.span = span
+    e.span, path.span, path.short_steps = span, span, 0
     # The mean of the spans so far, each weighted by itself.
     e.spanned += span
     e.usual_span += (span - e.usual_span) * span / e.spanned
