@@ -31,6 +31,8 @@ _LAST_STAGE = 1 / 64
 # A line spans at most so many periods: in a fluid queue, and in a discrete one.
 _MOST_TURNS, _MOST_DISCRETE_TURNS = 60, 200
 _MOST_STAGES = 20_000
+# A time is round if it cuts the period into one of these numbers of equal parts.
+_ROUND_COUNTS = (1, 4, 8, 12, 24)
 
 
 class Clocks(Refinement):
@@ -111,6 +113,7 @@ def _edges(question: Question, k: int) -> Array:
     cuts = solver.kept((changes, model, span), lambda: changes(model, used, span))
     if end is None and any(clock.time_key in term.reads for clock in clocks for term in measure.terms):
         more = solver.kept((changes, model, measure), lambda: changes(model, measure.terms, span))
+        more = _evenly(more, span)
         is_new = np.abs(more[:, None] - cuts).min(axis=1) > 4 * SAME_TIME * shortest
         cuts = np.union1d(cuts, more[is_new])
     first = (
@@ -122,6 +125,15 @@ def _edges(question: Question, k: int) -> Array:
         raise TooFine
     pieces = [np.linspace(*ends, n, endpoint=False) for ends, n in zip(pairwise(cuts), counts, strict=True)]
     return np.concatenate([*pieces, [span] if end is None else [span, span + _LAST_STAGE * width / k]])
+
+
+def _evenly(cuts: Array, span: float) -> Array:
+    """Cuts at round times become all such times, so that a sweep over the hours shares its rungs."""
+    for count in _ROUND_COUNTS:
+        places = cuts * count / span
+        if np.abs(places - np.round(places)).max() < SAME_TIME:
+            return np.linspace(0, span, count + 1)
+    return cuts
 
 
 def _why_not(question: Question) -> str | None:
