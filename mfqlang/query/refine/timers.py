@@ -28,7 +28,7 @@ _MOST_SCANNED, _HIGH_LEVEL = 100_000, 1e12
 # The copies of one source may have so many states on a rung, and an error estimate needs so many rungs.
 _MOST_STATES, _FEWEST_RUNGS = 12_000, 3
 # Long chains of stages ring, so an inversion in time takes far more solves than estimated. Unasked, they end here.
-_MOST_INVERTED = 48
+_MOST_INVERTED = 32
 # The power that stands for growth beyond any polynomial.
 _EXPONENTIAL = 32
 
