@@ -86,7 +86,8 @@ class Climb:
 
     def _took(self, k: int) -> bool:
         model, measure, solver = rung(self._question, k)
-        if len(self._steps) >= FEWEST_RUNGS and solver.estimate(model, measure).cost.seconds > self._seconds:
+        allowed = self._seconds / (1 + len(self._twins)) ** 2
+        if len(self._steps) >= FEWEST_RUNGS and solver.estimate(model, measure).cost.seconds > allowed:
             return False
         self._values.append(solver(model, measure))
         self._steps.append(k)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Distribution, Sometimes, exponential
 from mfqlang.ir.laws import AnyLaw, Empirical, GeneralLaw, Scaled
 from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import LevelEvent
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine.refinement import NUDGE, Refinement, Twin
-from mfqlang.query.refine.sizes import Role, measure_with, model_with, uses_of
+from mfqlang.query.refine.sizes import Role, measure_with, model_with, sampled_grid, uses_of
 
 # A constant gets this many stages for each step of fineness. Jump phases are cheap, since they multiply no states.
 _STAGES_EACH = 4
@@ -30,7 +33,7 @@ class GeneralLaws(Refinement):
         return bool(uses_of(question))
 
     def refusal(self, question: Question) -> ModelError | None:
-        from mfqlang.query.refine.atoms import has_atoms, without_zero
+        from mfqlang.query.refine.atoms import without_zero
 
         uses = uses_of(question)
         for law, role, site in uses:
@@ -39,7 +42,7 @@ class GeneralLaws(Refinement):
                     f"a random {role} that can be exactly 0 has no phase-type stand-in",
                     f"ask about 0 and about the rest of the law separately; {SIMULATE}",
                 )
-        if any(has_atoms(law) and not _is_constant(law, role) for law, role, _ in uses):
+        if self.nudged(question):
             for node in terms.walk(question.measure.terms):
                 if _asks_for_a_point(node, question.model.capacity):
                     return node.site.error(
@@ -71,6 +74,8 @@ class GeneralLaws(Refinement):
         model, measure, solver = question
         if not any(has_atoms(law) and not _is_constant(law, role) for law, role, _ in uses_of(question)):
             return None
+        if _has_a_density(question):
+            return None
 
         def moved(law: AnyLaw, role: Role) -> AnyLaw:
             if not has_atoms(law) or _is_constant(law, role):
@@ -89,6 +94,19 @@ class GeneralLaws(Refinement):
 def _is_constant(law: AnyLaw, role: Role = "horizon") -> bool:
     """A start level or a time that is one number needs no stand-in."""
     return not role.startswith("jump") and isinstance(law, Empirical) and len(law.values) == 1
+
+
+def _has_a_density(question: Question) -> bool:
+    """A level that always moves, and that nothing reads, has no point mass in the long run but at its ends."""
+    model, measure, _ = question
+    if measure.family != "state" or measure.time is not None or measure.event or model.colors:
+        return False
+    if any(LEVEL in term.reads for term in model.terms()):
+        return False
+    if any(isinstance(handler.trigger, LevelEvent) for handler in model.handlers):
+        return False
+    drift = Term("-", (model.inflow, model.outflow), model.site)
+    return not drift.smooth and bool(sampled_grid(model, drift, np.zeros(1))(drift).all())
 
 
 def _asks_for_a_point(node: Term, capacity: float) -> bool:

@@ -20,7 +20,7 @@ from mfqlang.query.refine.stages import chain, with_mean
 # With a location, these are a constant plus the law without one.
 SHIFTABLE = ("lomax", "gamma", "lognorm", "expon")
 # A law counts as smooth if the fit at this fineness misses its tail by no more than this share.
-_TRIAL_FINENESS, _TRIAL_MISS = 4, 1e-6
+_TRIAL_FINENESS, _TRIAL_MISS = 4, 3e-6
 _MOST_FITTED_PHASES, _MOST_GAMMA_STAGES = 420, 300
 # A stand-in keeps the finite moments up to this order, however far out they lie.
 _HIGHEST_MOMENT = 4
@@ -134,10 +134,13 @@ def _fitted(name: str, shapes: tuple[float, ...], k: int, reach: float) -> tuple
         shortest = median * shares[np.argmax(frozen.cdf(median * shares) * shares > small)] / 2
     step = min(spread, 1.1) * 2 / _digits(k)
     if name == "weibull_min":
-        step = min(3.2, 2 / shapes[0]) / _digits(k)
+        step = 2.4 * min(1.0, 2.5 * (1 - shapes[0]) + 0.2) / _digits(k)
     if not 0 < shortest < longest < math.inf or math.log(longest / shortest) > step * _MOST_FITTED_PHASES:
         raise TooFine
     means = np.exp(np.arange(math.log(longest), math.log(shortest * step / 2), -step))
+    # The high moments of a very wide law lie farther out than the tail is fitted, so a few stages go there.
+    farthest = 10 * moments[-1] / moments[-2] if len(moments) > 1 else longest
+    means = np.concatenate([longest * 2.0 ** np.arange(math.ceil(math.log2(farthest / longest)), 0, -1), means])
     stages = chain(1 / means, np.ones(len(means) - 1))
     sizes, tails = _tails_from_each_stage(stages.A, shortest / 8, longest, math.ceil(3 / step))
     with np.errstate(all="ignore"):
