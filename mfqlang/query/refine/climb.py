@@ -63,7 +63,7 @@ class Climb:
         self._found = estimated(0.0, math.inf)
 
     def answer(self) -> float:
-        deadline, failure = time.process_time() + _OVERRUN * self._seconds, None
+        first, failure = time.process_time(), None
         for k in finenesses():
             started = time.process_time()
             try:
@@ -77,9 +77,14 @@ class Climb:
                 if k >= _COARSE or isinstance(problem, TooFine | TooLarge):
                     break
                 continue
-            now = time.process_time()
-            if len(self._steps) >= FEWEST_RUNGS and (self._is_done() or 3 * now - 2 * started > deadline):
-                break
+            if len(self._steps) >= FEWEST_RUNGS:
+                # The next rung takes about twice as long as this one, and each twin as long as all so far.
+                is_done, now = self._is_done(), time.process_time()
+                if (
+                    is_done
+                    or (3 * now - 2 * started - first) * (1 + len(self._twins)) > _OVERRUN * self._seconds
+                ):
+                    break
         if len(self._steps) < 3:
             raise self._too_few_rungs(failure)
         return self._reported()
@@ -96,7 +101,7 @@ class Climb:
 
     def _is_done(self) -> bool:
         allowed = self._precision * abs(self._found) if math.isfinite(self._found) else 0.0
-        if len(self._steps) == _MOST_RUNGS:
+        if len(self._steps) == _MOST_RUNGS - (2 if self._twins else 0):
             return True
         return error_of(self._found) <= allowed and error_of(self._found) + self._tie_error() <= allowed
 

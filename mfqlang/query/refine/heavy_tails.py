@@ -9,7 +9,7 @@ import numpy as np
 
 from mfqlang.compile.long_run import Unstable
 from mfqlang.diagnostics import ModelError
-from mfqlang.ir.laws import AnyLaw, Capped, GeneralLaw, Mixture, Named, Scaled, Sum
+from mfqlang.ir.laws import AnyLaw, GeneralLaw, Mixture, Named, Scaled, Sum
 from mfqlang.ir.scalars import bound_of
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import Question
@@ -34,18 +34,11 @@ def tail_order(law: AnyLaw) -> float:
         return tail_order(law.law)
     if isinstance(law, Sum | Mixture):
         return min(map(tail_order, (law.first, law.second) if isinstance(law, Sum) else law.laws))
-    if isinstance(law, Capped) or not isinstance(law, Named) or law.support[1] < math.inf:
+    if not isinstance(law, Named) or law.support[1] < math.inf:
         return math.inf
-    if law.name in ("lomax", "pareto"):
-        return law.shapes[0]
     if law.name in ("gamma", "expon") or (law.name == "weibull_min" and law.shapes[0] >= 1):
         return math.inf
-    if law.name in ("lognorm", "weibull_min"):
-        return _BEYOND_POWERS
-    # A power tail spaces these quantiles evenly in the logarithm, and a lighter one does not.
-    with np.errstate(all="ignore"):
-        near, far = np.diff(np.log(law.frozen.isf([1e-8, 1e-10, 1e-12]))).tolist()
-    return round(math.log(100) / far, 2) if far > 0.97 * near > 0 else _BEYOND_POWERS
+    return min(law.tail_index, _BEYOND_POWERS)
 
 
 def _needs_long_run(question: Question) -> bool:

@@ -140,7 +140,9 @@ def _fitted(name: str, shapes: tuple[float, ...], k: int, reach: float) -> tuple
     means = np.exp(np.arange(math.log(longest), math.log(shortest * step / 2), -step))
     # The high moments of a very wide law lie farther out than the tail is fitted, so a few stages go there.
     farthest = 10 * moments[-1] / moments[-2] if len(moments) > 1 else longest
-    means = np.concatenate([longest * 2.0 ** np.arange(math.ceil(math.log2(farthest / longest)), 0, -1), means])
+    means = np.concatenate(
+        [longest * 2.0 ** np.arange(math.ceil(math.log2(farthest / longest)), 0, -1), means]
+    )
     stages = chain(1 / means, np.ones(len(means) - 1))
     sizes, tails = _tails_from_each_stage(stages.A, shortest / 8, longest, math.ceil(3 / step))
     with np.errstate(all="ignore"):

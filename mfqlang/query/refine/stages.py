@@ -17,7 +17,7 @@ from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.laws import Empirical, GeneralLaw
 from mfqlang.ir.scalars import Array
 from mfqlang.query.refine.refinement import admit_phases
-from mfqlang.query.refine.tails import corners, farthest, graded, tail
+from mfqlang.query.refine.tails import farthest, graded
 
 # The chance that is cut off the end of a law is this, over the square of the fineness.
 _CUT = 1e-12
@@ -67,10 +67,10 @@ def in_stages(law: GeneralLaw, k: int, reach: float) -> Distribution:
         points, weights = _thinned(counts(law.values), law.chances, edges)
         goes_on = gammainc(stage[:, None] + 1, points) @ weights
     else:
-        edges = graded(edges, counts(corners(law)))
+        edges = graded(edges, counts(law.corners))
         points, weights = _points(edges), np.outer(np.diff(edges) / 2, _WEIGHTS).ravel()
         poisson = np.exp(xlogy(stage[:, None], points) - points - gammaln(stage + 1)[:, None])
-        goes_on = poisson @ (weights * tail(law, sizes(points)))
+        goes_on = poisson @ (weights * law.tail(sizes(points)))
     reached = np.minimum.accumulate(np.concatenate([[1.0], goes_on]))
     reached = reached[reached > cut]
     admit_phases(len(reached))
