@@ -63,6 +63,7 @@ nav:
       - theory/periods.md
       - theory/fast-paths.md
       - theory/resolvents.md
+      - theory/refinement.md
       - theory/simulation.md
       - theory/accuracy.md
       - theory/bibliography.md

@@ -31,6 +31,8 @@ _LEAST_ERROR = 1e-11
 _WIDE = 1e-2
 # Half of a point mass is at most this many times the unsettled part of the slope, over the root of the stages.
 _TIE_FACTOR = 6.0
+# A point mass is taken to be real if the error that it causes has not halved over this many rungs.
+_STUCK_RUNGS = 6
 
 
 def finenesses() -> Iterator[int]:
@@ -58,6 +60,7 @@ class Climb:
         self._precision, self._seconds = (asked, _ASKED_SECONDS) if asked else (PRECISION, _SECONDS)
         self._steps: list[int] = []
         self._values: list[float] = []
+        self._ties: list[float] = []
         twins = filter(None, (each.nudged(question) for each in self._refinements))
         self._twins: list[tuple[Twin, dict[int, float]]] = [(twin, {}) for twin in twins]
         self._found = estimated(0.0, math.inf)
@@ -78,12 +81,9 @@ class Climb:
                     break
                 continue
             if len(self._steps) >= FEWEST_RUNGS:
-                # The next rung takes about twice as long as this one, and each twin as long as all so far.
+                # The next rung takes about twice as long as this one.
                 is_done, now = self._is_done(), time.process_time()
-                if (
-                    is_done
-                    or (3 * now - 2 * started - first) * (1 + len(self._twins)) > _OVERRUN * self._seconds
-                ):
+                if is_done or now - first + 2 * (now - started) > _OVERRUN * self._seconds:
                     break
         if len(self._steps) < 3:
             raise self._too_few_rungs(failure)
@@ -103,7 +103,14 @@ class Climb:
         allowed = self._precision * abs(self._found) if math.isfinite(self._found) else 0.0
         if len(self._steps) == _MOST_RUNGS - (2 if self._twins else 0):
             return True
-        return error_of(self._found) <= allowed and error_of(self._found) + self._tie_error() <= allowed
+        self._ties.append(self._tie_error())
+        # On a true point mass, more rungs don't help.
+        is_stuck = len(self._ties) > _STUCK_RUNGS and self._ties[-1] > max(
+            self._ties[-_STUCK_RUNGS] / 2, allowed
+        )
+        if is_stuck and not self._question.solver.precision:
+            return True
+        return error_of(self._found) + self._ties[-1] <= allowed
 
     def _tie_error(self) -> float:
         """What a point mass on the edge of the question may hide, since stages put half of it on either side.

@@ -97,16 +97,26 @@ def _is_constant(law: AnyLaw, role: Role = "horizon") -> bool:
 
 
 def _has_a_density(question: Question) -> bool:
-    """A level that always moves, and that nothing reads, has no point mass in the long run but at its ends."""
+    """Whether what is measured surely has no point mass, but at the buffer's ends. Its level must never stand still."""
     model, measure, _ = question
-    if measure.family != "state" or measure.time is not None or measure.event or model.colors:
-        return False
-    if any(LEVEL in term.reads for term in model.terms()):
+    drift = Term("-", (model.inflow, model.outflow), model.site)
+    if measure.event or model.colors or drift.smooth or any(LEVEL in term.reads for term in model.terms()):
         return False
     if any(isinstance(handler.trigger, LevelEvent) for handler in model.handlers):
         return False
-    drift = Term("-", (model.inflow, model.outflow), model.site)
-    return not drift.smooth and bool(sampled_grid(model, drift, np.zeros(1))(drift).all())
+    drifts, start = sampled_grid(model, drift, np.zeros(1))(drift), model.start_level
+    if measure.family == "state" and measure.time is None:
+        return bool(drifts.all())
+    if any(part.chain.timers for part in model.parts) or not isinstance(start, float):
+        return False
+    if measure.family == "state":
+        # It waits at 0 for a random time.
+        return start == 0 and bool((drifts < 0).all())
+    if measure.family.startswith("time_to") and model.capacity == math.inf:
+        # Only a jump can end the passage, and it comes at a random time.
+        goal = measure.quantities[0].argument
+        return goal is not None and goal < start and bool((drifts > 0).all())
+    return False
 
 
 def _asks_for_a_point(node: Term, capacity: float) -> bool:

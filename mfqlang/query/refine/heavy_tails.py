@@ -137,6 +137,11 @@ def infinite_moment(
     order, role = min(orders)
     if order == math.inf or not (growth := _growth(question)) or growth + _MARGIN <= order:
         return None
+    doubt = measure.site.error(
+        f"this moment may be infinite, since a {role} has so heavy a tail", _WAY_FORWARD
+    )
+    if growth >= _BEYOND_POWERS:
+        raise doubt
     coarse = question
     for refinement in refinements_of(question):
         coarse = coarse if refinement is own else refinement.rung(coarse, 2)
@@ -145,7 +150,7 @@ def infinite_moment(
         return near
     moved = abs(far - near) - bound_of(far) - bound_of(near)
     is_surely_finite = growth < order
-    if moved <= (_MOVED * _MOVED if is_surely_finite else _STILL) * abs(near) and growth < _BEYOND_POWERS:
+    if moved <= (_MOVED * _MOVED if is_surely_finite else _STILL) * abs(near):
         return None
     if is_surely_finite:
         raise measure.site.error(
@@ -154,4 +159,4 @@ def infinite_moment(
         )
     if moved > _MOVED * abs(near) and role != "horizon" and not _varies_smoothly(question):
         return math.copysign(math.inf, far - near)
-    raise measure.site.error(f"this moment may be infinite, since a {role} has so heavy a tail", _WAY_FORWARD)
+    raise doubt
