@@ -3,15 +3,18 @@
 import itertools
 import math
 import os
+from itertools import islice
 
 import numpy as np
 import pytest
 from helpers import mfqc, program, refusal, row
 from scipy import stats
 from scipy.integrate import quad
+from scipy.signal import lfilter
 
 from mfqlang import ModelWarning
 from mfqlang.ir.scalars import error_of
+from mfqlang.query.refine.climb import finenesses
 from mfqlang.query.refine.extrapolation import limit, runs_away
 
 CAMPAIGN = int(os.environ.get("MFQ_EXAMPLES", 0))
@@ -77,12 +80,25 @@ def erlangs_tail(rate, x):
     return 1 - (1 - rate) * math.fsum(terms)
 
 
-@pytest.mark.parametrize("seed", range(CAMPAIGN or 2))
+def tail_with_stages(rate, x, stages):
+    """The same for Erlang jobs: the work is a compound geometric number of stages, which a Poisson count must not pass."""
+    counts = np.arange(int(stages * x + 10 * math.sqrt(stages * x) + 40))
+    beyond = lfilter([1], [1, *[-rate / stages] * stages], rate * np.maximum(1 - counts / stages, 0))
+    return float(beyond @ stats.poisson.pmf(counts, stages * x))
+
+
+@pytest.mark.parametrize("seed", range(CAMPAIGN or 12))
 def test_errors_cover_erlangs_formula_near_its_kinks(seed):
     random = np.random.default_rng(seed)
     rate = float(random.uniform(0.3, 0.95))
     x = float(random.integers(1, 4) + random.choice([0, 0.01, 0.1, 0.5]) * random.uniform(-1, 1))
-    assert_covers(row(server(1, rate), f"prob(level > {x})"), erlangs_tail(rate, x), 1e-2)
+    values = []
+    for count, k in enumerate(islice(finenesses(), 18), 1):
+        values.append(tail_with_stages(rate, x, 4 * k))
+        found = limit(list(islice(finenesses(), count)), values, range(1, 9))
+        if count >= 4 and error_of(found) <= 1e-6 * found:
+            break
+    assert abs(found - erlangs_tail(rate, x)) <= error_of(found) < 0.05 * found
 
 
 def test_the_error_covers_a_point_mass_on_the_edge():

@@ -15,8 +15,8 @@ _SAFETY = 3.0
 _MOST_POWERS = 7
 # On a kink or a point mass, a constant's stages miss by their spread, which falls as the root of 1/k.
 _HALF_POWERS = tuple(half / 2 for half in range(1, _MOST_POWERS + 1))
-# Those powers are only a guess, so they need this many rungs, and their error is widened.
-_RUNGS_FOR_HALVES, _WIDENING = 7, 2.0
+# From this many rungs on, a ladder is searched for signs of a kink. Without one, three rungs cut the error this much.
+_RUNGS_FOR_KINKS, _HEALTHY_FALL = 7, 100.0
 # A value moves on unchecked if its change over a doubling of k keeps this share of the change before.
 _UNCHECKED = 0.9
 _LARGEST_EXPONENT = 700
@@ -74,10 +74,20 @@ def limit(finenesses: Sequence[int], values: Sequence[float], powers: Sequence[f
     finenesses, values = finenesses[first:], values[first:]
     array, bounds = np.array(values), np.array([bound_of(value) for value in values])
     found = _by_value_or_logarithm(finenesses, array, bounds, powers)
-    if 1 in powers and len(values) >= _RUNGS_FOR_HALVES:
-        other = _best(finenesses, array, bounds, _HALF_POWERS)
-        found = min(found, estimated(other, _WIDENING * error_of(other)), key=error_of)
-    return found
+    if 1 not in powers or len(values) < _RUNGS_FOR_KINKS:
+        return found
+    # Near a kink, the limits swing so slowly that they seem to have settled. Such a ladder gives itself away:
+    # its error has been falling slowly, or half powers fit it about as well and lead elsewhere.
+    earlier = [
+        error_of(_by_value_or_logarithm(finenesses[:-back], array[:-back], bounds[:-back], powers))
+        for back in (1, 2, 3)
+    ]
+    is_stalled = _HEALTHY_FALL * error_of(found) > earlier[2]
+    error = max(error_of(found), *(earlier[:2] if is_stalled else [earlier[0] / 3]))
+    other = _best(finenesses, array, bounds, _HALF_POWERS)
+    if error_of(other) < 2 * _SAFETY * error:
+        error = max(error, 2 * abs(found - other))
+    return estimated(found, error)
 
 
 def runs_away(values: Sequence[float]) -> bool:
