@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import ask, close, program, refusal, row
+from helpers import ask, close, mfqc, refusal, row
 from scipy import integrate, special, stats
 
 ROUNDS = int(os.environ.get("MFQ_EXAMPLES", "1"))
@@ -141,8 +141,8 @@ def test_with_timers():
     covers(source + discrete, "mean(level)", 15)
 
 
-def test_check_and_explain_need_no_long_run_for_a_passage():
+@pytest.mark.parametrize("command", ["check", "explain"])
+def test_a_passage_needs_no_long_run(command, tmp_path):
     text, query, _ = interest(0.9, 0.5, 1, 0.5)
-    insurer = program(f"{text}\nquery ruin = {query}")
-    insurer.check()
-    assert insurer.run().rows[0].value > 0
+    (tmp_path / "insurer.mfq").write_text(f"{text}\nquery ruin = {query}")
+    assert mfqc(command, tmp_path / "insurer.mfq").status == 0
