@@ -31,6 +31,7 @@ _LAST_STAGE = 1 / 64
 # A line spans at most so many periods: in a fluid queue, and in a discrete one.
 _MOST_TURNS, _MOST_DISCRETE_TURNS = 60, 200
 _MOST_STAGES = 20_000
+_FLOWS = ("inflow", "outflow", "drift", "variance")
 # A time is round if it cuts the period into one of these numbers of equal parts.
 _ROUND_COUNTS = (1, 4, 8, 12, 24)
 
@@ -64,7 +65,7 @@ class Clocks(Refinement):
                 last = _in_last_stage(revision.model, clocks_of(model)[0].number)
                 measure = replace(measure, given=terms.both(last, measure.given) if measure.given else last)
         staged = revision.model
-        if end and not model.is_discrete and not any(node.op == "flow" for node in terms.walk(measure.terms)):
+        if end and not model.is_discrete and not _reads_flows(question):
             staged = solver.kept((_held, staged), lambda: _held(revision.model, clocks_of(model)[0].number))
         return Question(staged, measure, solver)
 
@@ -89,6 +90,11 @@ def _in_last_stage(model: Model, number: int) -> Term:
     size = len(part.chain.states)
     count = attribute(part, np.eye(1, size, size - 2)[0])
     return Term("compare", (count, terms.constant(0.0, part.site)), part.site, ">", "truth")
+
+
+def _reads_flows(question: Question) -> bool:
+    nodes = terms.walk(question.measure.terms)
+    return any(node.op == "flow" or (node.op == "leaf" and node.data in _FLOWS) for node in nodes)
 
 
 def _held(model: Model, number: int) -> Model:
