@@ -31,7 +31,7 @@ _LAST_STAGE = 1 / 64
 # A line spans at most so many periods: in a fluid queue, and in a discrete one.
 _MOST_TURNS, _MOST_DISCRETE_TURNS = 60, 200
 _MOST_STAGES = 20_000
-_FLOWS = ("inflow", "outflow", "drift", "variance")
+_FLOWS = ("inflow", "outflow", "drift")
 # A time is round if it cuts the period into one of these numbers of equal parts.
 _ROUND_COUNTS = (1, 4, 8, 12, 24)
 

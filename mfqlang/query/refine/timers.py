@@ -122,7 +122,7 @@ def _rippling(question: Question) -> list[cycles.Cycle]:
 def _stages_each(question: Question) -> int:
     """The fewest with which the first rungs show what ripple there is."""
     turns = [_fixed_time(question) / cycle.period for cycle in _rippling(question) if cycle.part.copies == 1]
-    return 2 ** math.ceil(math.log2(max([1.0, *(2 * turn for turn in turns)])))
+    return 1 << math.ceil(math.log2(max([1.0, *(2 * turn for turn in turns)])))
 
 
 def _reach(question: Question) -> float:
@@ -151,7 +151,7 @@ def _drifts(model: Model, part: Part | None = None, state: int = 0) -> np.ndarra
     grid = environment.grid.having({LEVEL: np.array([[_HIGH_LEVEL]])})
     drifts = np.broadcast_to(grid(model.inflow) - grid(model.outflow), (1, environment.size))[0]
     if part is None:
-        return drifts
+        return np.asarray(drifts)
     held = grid.parts[part.number][0]
     return np.asarray(drifts[held == state if part.copies == 1 else held[:, state] > 0])
 
