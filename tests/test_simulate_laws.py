@@ -245,7 +245,7 @@ def test_a_variance_that_vanishes(inflow):
     text = (
         f"queue Q {{ inflow {inflow}; outflow level; variance level; calculus ito }}\nquery m = mean(level)"
     )
-    agree(text, inflow, events=600_000, within=0.25)
+    agree(text, inflow, events=5_000_000 if inflow < 1 else 600_000, within=0.25)
 
 
 @pytest.mark.parametrize("query", ["mean(level)", "variance(level) at time 1", "variance(busy.duration)"])
