@@ -20,7 +20,7 @@ from mfqlang.query.refine.sizes import Role, measure_with, model_with, sampled_g
 # A constant gets this many stages for each step of fineness. Jump phases are cheap, since they multiply no states.
 _STAGES_EACH = 4
 # The reach is a power of this, so that measures at different levels share their rungs.
-_REACH_STEP = 1000.0
+_REACH_STEP = 30.0
 
 
 class GeneralLaws(Refinement):
