@@ -291,10 +291,10 @@ class Blueprint:
             self.zoning_question = len(self.assembler.questions) - 1
         else:
             self.zoning_question = NONE
-        is_watched = watch.follows_periods or watch.follows_delays or self.checks
+        is_watched = watch.follows_periods or watch.follows_delays or bool(self.checks)
         fields |= self._timing() | self._smoothness()
         is_curved = fields["is_smooth"] or any(LEVEL in term.smooth for term in self.level_terms)
-        is_watched = is_watched or self.timers or is_curved
+        is_watched = bool(is_watched or self.timers or is_curved)
         if not (model.colors or model.is_discrete or has_variance(model) or operands or is_watched):
             fields |= {"can_cruise": True, "has_plain_bottom": watch.goal != 0 and self._has_plain_bottom()}
         if watch.score:

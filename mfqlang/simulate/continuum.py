@@ -42,7 +42,8 @@ def _changes(switch: Term, name: str, grid: Grid, top: float) -> list[float]:
         """A comparison goes by the sign of its difference, since it takes nearly equal numbers as equal."""
         if switch.op != "compare":
             return np.nan_to_num(at(switch, points), nan=0.5)
-        return np.nan_to_num(np.sign(at(switch.args[0], points) - at(switch.args[1], points)), nan=0.5)
+        signs: Array = np.sign(at(switch.args[0], points) - at(switch.args[1], points))
+        return np.nan_to_num(signs, nan=0.5)
 
     points = np.geomspace(_LEAST, _GREATEST, _POINTS) if top == math.inf else np.linspace(0, top, _POINTS + 1)
     low, end, found = points[:-1], points[1:], list[float]()

@@ -61,7 +61,7 @@ def draw_within(law: AnyLaw, low: float, high: float, count: int, random: Genera
     law = _parts_of(law)
     if isinstance(law, Named):
         tails = _beyond(law, high) + (1 - random.random(count)) * _within(law, low, high)
-        return np.clip(law.frozen.isf(np.minimum(tails, 1.0)), max(low, 0.0), high)
+        return np.asarray(np.clip(law.frozen.isf(np.minimum(tails, 1.0)), max(low, 0.0), high))
     if isinstance(law, Empirical):
         chances = law.chances * ((law.values > low) & (law.values <= high))
         return random.choice(law.values, count, p=chances / chances.sum())
@@ -85,8 +85,8 @@ def draw_within(law: AnyLaw, low: float, high: float, count: int, random: Genera
     chances = np.array([weight * math.prod(_within(*part) for part in parts) for weight, parts in ways])
     chosen, found = random.choice(len(ways), count, p=chances / chances.sum()), np.zeros(count)
     for way in np.unique(chosen).tolist():
-        for part in ways[way][1]:
-            found[chosen == way] += draw_within(*part, int((chosen == way).sum()), random)
+        for part, least, most in ways[way][1]:
+            found[chosen == way] += draw_within(part, least, most, int((chosen == way).sum()), random)
     return found
 
 
