@@ -7,12 +7,12 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from mfqlang.ir import terms
-from mfqlang.ir.measure import Measure
-from mfqlang.ir.model import Chain, Check, Handler, Jump, Model, Moves, Part, SourceEvent
+from mfqlang.ir.measure import Measure, Passage
+from mfqlang.ir.model import Chain, Check, Handler, Jump, Model, Moves, Part, Service, SourceEvent
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import Term
 
-_HOLDERS = (Model, Measure, Part, Chain, Moves, Handler, Jump, Check)
+_HOLDERS = (Model, Measure, Part, Chain, Moves, Handler, Jump, Check, Passage, Service)
 
 
 def attribute(part: Part, weights: Array) -> Term:

@@ -14,9 +14,16 @@ from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import Estimate, reported_error, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
-from mfqlang.ir.vocabulary import QUANTITIES
+from mfqlang.ir.vocabulary import PASSAGE, QUANTITIES, QuantityWord
 
 Horizon = AnyLaw | Concentrated
+
+
+@dataclass(frozen=True)
+class Passage:
+    """The first time that `goal` holds, as the time of a measure."""
+
+    goal: Term
 
 
 class Quantity(NamedTuple):
@@ -31,12 +38,18 @@ class Quantity(NamedTuple):
         return f"quantity {self.name}" + ("" if self.argument is None else f" {self.argument!r}")
 
     @property
+    def word(self) -> QuantityWord:
+        return PASSAGE if self.name == "passage" else QUANTITIES[self.name]
+
+    @property
     def family(self) -> str:
         """Quantities of one family have a joint law."""
-        family = QUANTITIES[self.name].family
+        family = self.word.family
         return str(self) if family == "time_to" else family
 
     def __str__(self) -> str:
+        if self.name == "passage":
+            return "time_to(...)"
         if self.argument is None:
             return self.name
         return (
@@ -57,6 +70,10 @@ class Measure:
 
     `argument` is a quantile's p or a density's x. `event` is a frequency's, or what follows `seen by`.
     A term with op `race` compares a time with an independent distribution.
+
+    `goals` are the conditions of its `time_to(cond)`s, and the k-th has the leaf `Quantity("passage", k)`.
+    At a `Passage`, a term with op `before` reads the state before the event that ends it.
+    The kind `integral` is the mean of the subject's total up to `time`, with the discount `argument`.
     """
 
     kind: str
@@ -65,11 +82,17 @@ class Measure:
     given: Term | None = None
     argument: float = 0.0
     event: Event | None = None
-    time: Horizon | None = None
+    time: Horizon | Passage | None = None
+    goals: tuple[Term, ...] = ()
 
     @property
     def terms(self) -> list[Term]:
         return [term for term in (self.subject, self.given) if term]
+
+    @property
+    def all_terms(self) -> list[Term]:
+        """Its terms, and the conditions of its passages."""
+        return [*self.terms, *self.goals, *([self.time.goal] if isinstance(self.time, Passage) else [])]
 
     @property
     def reads_state(self) -> bool:
@@ -80,10 +103,12 @@ class Measure:
         return any(quantity.key in term.smooth for term in self.terms)
 
     def with_replaced(self, replacements: dict[Term, Term]) -> Measure:
-        subject, given = (
-            term and terms.substituted(term, replacements) for term in (self.subject, self.given)
-        )
-        return replace(self, subject=subject, given=given)
+        return self.with_each_term(lambda term: terms.substituted(term, replacements))
+
+    def with_each_term(self, change: Callable[[Term], Term]) -> Measure:
+        subject, given = (term and change(term) for term in (self.subject, self.given))
+        time = Passage(change(self.time.goal)) if isinstance(self.time, Passage) else self.time
+        return replace(self, subject=subject, given=given, time=time, goals=tuple(map(change, self.goals)))
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -91,15 +116,26 @@ class Measure:
 
     @property
     def family(self) -> str:
-        """`state`, `delay`, `busy`, `idle`, or one `time_to(x)`."""
+        """`state`, `delay`, `busy`, `idle`, `passage`, `customer`, or one `time_to(x)`."""
         return next((quantity.family for quantity in self.quantities), "state")
 
 
 Answerer = Callable[[Model, Measure], float]
 
 
+def features(model: Model, measure: Measure) -> dict[str, str]:
+    """What a method must know of to take this measure, each with its words for a message."""
+    found = {
+        "integral": (measure.kind == "integral", "an `integral`"),
+        "passage": (bool(measure.goals) or isinstance(measure.time, Passage), "this passage"),
+        "customer": (measure.family == "customer", "a customer's `wait` or `sojourn`"),
+        "service": (model.service is not None, "a queue with `service`"),
+    }
+    return {name: words for name, (is_used, words) in found.items() if is_used}
+
+
 def estimates_in(measure: Measure) -> list[Term]:
-    nodes = terms.walk(measure.terms)
+    nodes = terms.walk(measure.all_terms)
     return [node for node in nodes if node.op == "constant" and isinstance(node.data, Estimate)]
 
 
@@ -121,5 +157,5 @@ def at_the_ends(measure: Measure) -> Iterator[list[Measure]]:
     if isinstance(measure.time, Estimate):
         yield [replace(measure, time=end) for end in _ends(measure.time, 0.0)]
     if isinstance(measure.argument, Estimate):
-        allowed = (0.0, 1.0) if measure.kind == "quantile" else ()
+        allowed = (0.0, 1.0) if measure.kind == "quantile" else (0.0,) if measure.kind == "integral" else ()
         yield [replace(measure, argument=end) for end in _ends(measure.argument, *allowed)]

@@ -169,6 +169,19 @@ class Handler:
 
 
 @dataclass(frozen=True, eq=False)
+class Service:
+    """First come, first served, in a discrete queue. `law` and `patience` are distributions or numbers."""
+
+    law: Term
+    servers: Term
+    patience: Term
+    site: Site
+
+    def terms(self) -> Iterator[Term]:
+        yield from (self.law, self.servers, self.patience)
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """One queue. Under `slices`, its terms read the slice's midpoint outside comparisons.
 
@@ -199,6 +212,7 @@ class Model:
     checks: tuple[Check, ...]
     # The ends of the slices, if they are uneven.
     borders: tuple[float, ...] = ()
+    service: Service | None = None
 
     def terms(self) -> Iterator[Term]:
         """Every term that shapes the dynamics."""
@@ -207,6 +221,8 @@ class Model:
             yield from (moves.rate for moves in part.chain.moves if isinstance(moves.rate, Term))
         for handler in self.handlers:
             yield from handler.terms()
+        if self.service:
+            yield from self.service.terms()
 
     @property
     def state_count(self) -> int:

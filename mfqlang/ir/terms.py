@@ -8,12 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
+import numpy as np
+
 from mfqlang.ir.site import Site
 
 Kind = Literal["number", "truth", "distribution", "any"]
 LEVEL, TOP = "level", "top"
 _NOTHING: frozenset[str] = frozenset()
-_POLYNOMIAL = {"+", "-", "*", "negate", "where", "cases", "flow"}
+_POLYNOMIAL = {"+", "-", "*", "negate", "where", "cases", "flow", "before"}
 
 
 class Term:
@@ -32,6 +34,8 @@ class Term:
     deferred   `data` is a function, called with each distinct tuple of the args' values
     fault      `data` is the error of a branch that has no value
     flow       args[0], unless the grid supplies the flow that `data` names
+    before     args[0], just before the event that ends a passage
+    integral   `data` is the measure of its mean; it never leaves the elaborator
     late       `data` is a list that will hold the term, for sources that read each other
 
     `reads` names the leaves below it. `smooth` are the continuous ones that it uses outside comparisons,
@@ -109,6 +113,28 @@ def walk(terms: Iterable[Term], is_wanted: Callable[[Term], bool] = lambda _: Tr
             seen.add(term)
             stack.append((term, True))
             stack.extend((arg, False) for arg in reversed(term.args))
+
+
+def alike(first: Term, second: Term) -> bool:
+    """Whether two terms are the same expression, wherever each was written."""
+    pending, seen = [(first, second)], set()
+    while pending:
+        a, b = pair = pending.pop()
+        if a is b or pair in seen:
+            continue
+        seen.add(pair)
+        if a.op != b.op or len(a.args) != len(b.args) or not _same_data(a.data, b.data):
+            return False
+        pending += zip(a.args, b.args, strict=True)
+    return True
+
+
+def _same_data(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same_data, a, b))
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    return a is b or (isinstance(a, str | float | int) and type(a) is type(b) and a == b)
 
 
 def first_use(term: Term, name: str, is_smooth: bool = False) -> Term:

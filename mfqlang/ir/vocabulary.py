@@ -49,7 +49,15 @@ STATE = {
 QUANTITIES = {
     "amount": QuantityWord("the fluid of one color", "state", ("c",)),
     "delay": QuantityWord("the first-in-first-out wait of a unit of admitted flow", "delay", can_race=True),
-    "time_to": QuantityWord("the time until the level first reaches x", "time_to", ("x",), can_race=True),
+    "time_to": QuantityWord(
+        "the time until the level first reaches x, or a condition first holds",
+        "time_to",
+        ("x",),
+        can_race=True,
+    ),
+    "wait": QuantityWord("the time until a customer's service starts", "customer", can_race=True),
+    "sojourn": QuantityWord("the time until a customer leaves", "customer", can_race=True),
+    "served": QuantityWord("whether a customer is served, and does not give up", "customer"),
     "busy.duration": QuantityWord("the length of a busy period", "busy", can_race=True),
     "busy.peak": QuantityWord("the highest level of a busy period", "busy"),
     "busy.peaks": QuantityWord("the number of peaks in a busy period", "busy"),
@@ -60,6 +68,15 @@ QUANTITIES = {
         "the time at the capacity in a busy period, or in its k-th spell", "busy", ("k",)
     ),
     "idle.duration": QuantityWord("the length of an idle period", "idle"),
+}
+
+# The leaf of a `time_to(cond)`. No user writes this name.
+PASSAGE = QuantityWord("the time until a condition first holds", "passage", ("k",), can_race=True)
+
+# What a query can make of the state along a path.
+PATH_WORDS = {
+    "before": Word("X just before the event that ends the passage of `at time time_to(...)`", ("X",)),
+    "integral": Word("the total of X from time 0 to T, perhaps discounted", ("X", "T", "discount")),
 }
 
 FUNCTIONS = {
@@ -106,7 +123,8 @@ CONSTANTS = {"pi": Word("half a turn, in radians")}
 
 KEYWORDS = """param let import as require advise source state initially after emit queue discrete var capacity inflow outflow
 variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
-sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step"""
+sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step
+service servers patience"""
 
 
 def members_of(period: str) -> list[str]:
@@ -116,7 +134,7 @@ def members_of(period: str) -> list[str]:
 
 def query_names() -> set[str]:
     """The names that exist only in a query."""
-    return {*STATISTICS, *(name.partition(".")[0] for name in QUANTITIES)}
+    return {*STATISTICS, *PATH_WORDS, *(name.partition(".")[0] for name in QUANTITIES)}
 
 
 def builtin_names() -> set[str]:

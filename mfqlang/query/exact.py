@@ -147,6 +147,8 @@ class ExactSolver:
         return attempt()
 
     def _analysis(self, model: Model) -> Analysis:
+        if model.service:
+            raise model.service.site.error("a queue with `service` has no blocks yet", "try `mfqc simulate`")
         if model not in self._analyses:
             self._budget.admit_states(model)
             environment = Environment(model, self._max_states, model in self._spelt_out)

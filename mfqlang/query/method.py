@@ -89,6 +89,8 @@ class Method(ABC):
     accuracy: str
     # No later method knows of the features that this one is for, so none may take what it refuses.
     has_last_word = False
+    # Which of `ir.measure.features` it takes: "passage", "integral", "customer" or "service".
+    knows: frozenset[str] = frozenset()
 
     @abstractmethod
     def concerns(self, question: Question) -> bool:

@@ -7,6 +7,7 @@ from functools import cache
 from importlib import import_module
 
 from mfqlang.diagnostics import ModelError
+from mfqlang.ir.measure import features
 from mfqlang.query.method import SIMULATE, Method, Question
 
 # A question goes to the first method that takes it, so a special method stands before the general one.
@@ -41,11 +42,16 @@ def all_methods() -> Iterator[Method]:
     return map(_loaded, METHODS)
 
 
+def _concerns(method: Method, question: Question) -> bool:
+    """A method never sees a feature that it does not know, since it would ignore it in silence."""
+    return method.knows.issuperset(features(question.model, question.measure)) and method.concerns(question)
+
+
 def method_for(question: Question, without: Collection[Method] = ()) -> Method:
     """If every method of the question's kind refuses, the last one, which is the most general, says why."""
     refusal: ModelError | None = None
     for method in all_methods():
-        if method not in without and method.concerns(question):
+        if method not in without and _concerns(method, question):
             refusal = method.refusal(question)
             if refusal is None:
                 return method
@@ -58,7 +64,7 @@ def passed_over(question: Question) -> list[str]:
     """Why the special methods for the question refuse it."""
     reasons = []
     for method in all_methods():
-        if method.concerns(question):
+        if _concerns(method, question):
             if (refusal := method.refusal(question)) is None:
                 break
             reasons.append(refusal.diagnostic.message)

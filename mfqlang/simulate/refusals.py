@@ -6,7 +6,7 @@ import math
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
-from mfqlang.ir.measure import Measure
+from mfqlang.ir.measure import Measure, features
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.terms import Term
 
@@ -16,6 +16,8 @@ def has_variance(model: Model) -> bool:
 
 
 def refuse_by_form(model: Model, measure: Measure) -> None:
+    for words in features(model, measure).values():
+        raise measure.site.error(f"`mfqc simulate` does not take {words}")
     site, has_jumps = measure.site, any(handler.jump for handler in model.handlers)
     if measure.family == "delay" and (model.colors or has_jumps):
         raise site.error("`delay` is for flows without colors or jumps", "use `level` `seen by` the arrival")

@@ -11,7 +11,7 @@ import numpy as np
 
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Distribution
-from mfqlang.ir.measure import Measure
+from mfqlang.ir.measure import Measure, Passage
 from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
@@ -54,6 +54,8 @@ def fingerprint(thing: Any) -> str:
 def experiment_of(measure: Measure) -> str:
     if measure.family.startswith("time_to"):
         return measure.family
+    if isinstance(measure.time, Passage):
+        return "passage"
     if measure.time is None:
         return "long run"
     shape = shape_and_mean(measure.time)[0]

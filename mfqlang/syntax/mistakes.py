@@ -19,6 +19,7 @@ _HOMES = (
         ["inflow", "outflow", "variance", "capacity", "regime", "slices", "colors", "var", "on"], "in a queue"
     )
     | dict.fromkeys(["boundary", "calculus", "start", "at"], "in a queue")
+    | dict.fromkeys(["service", "servers", "patience"], "in a discrete queue")
     | dict.fromkeys(["for", "if"], "in a source or a queue")
 )
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([, \u00a0\u2009\u202f])\d{3}(\1\d{3})*(\.\d+)?(?!\w)")
@@ -98,7 +99,7 @@ def _grouped_digits(token: Token, number: str, separator: str) -> ModelError:
 
 
 def _bad_statement(token: Token, after: Token, keywords: list[str]) -> ModelError:
-    if token.text in _HOMES:
+    if token.text in _HOMES and not (after.text == "=" and token.text in ("service", "servers", "patience")):
         return error(token.span, f"`{token.text}` can't stand here", f"it belongs {_HOMES[token.text]}")
     hint = did_you_mean(token.text, keywords) or f"a statement here starts with {', '.join(keywords)}"
     if after.text == "=" and "let" in keywords:

@@ -296,7 +296,7 @@ class Var(Statement):
 
 @dataclass(eq=False, repr=False)
 class Setting(Statement):
-    """`capacity`, `inflow`, `outflow`, `variance`, `slices`, `colors` or `start level`, and its value."""
+    """A keyword and its value, as in `capacity 10`, `inflow 2`, `service Exp(1)` or `start level 3`."""
 
     keyword: str
     value: Expr

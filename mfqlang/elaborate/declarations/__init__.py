@@ -8,5 +8,7 @@
 - `handles`: a queue's sources as expressions see them, such as `calls.rate`.
 - `handlers`: `on` and `at rate`.
 - `measures`: `prob(...)`, `loss_ratio` and the other measures in a query.
+- `passages`: `time_to`, `before` and `integral`.
+- `customers`: `service`, `servers` and `patience`, and `wait`, `sojourn` and `served`.
 - `reads`: which names a piece of text depends on.
 """

@@ -8,22 +8,31 @@ from dataclasses import replace
 from functools import partial
 
 from mfqlang.diagnostics import did_you_mean
+from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS, check_customers, customer_leaf
 from mfqlang.elaborate.declarations.handles import read_event
+from mfqlang.elaborate.declarations.passages import PassageReader, cut_off, first_of
 from mfqlang.elaborate.declarations.queues import refuse_top
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, Form, Namespace, bind
 from mfqlang.elaborate.eval.evaluator import Evaluator
-from mfqlang.elaborate.eval.scope import Lazy, Scope
-from mfqlang.elaborate.eval.uncertain import settled
-from mfqlang.elaborate.eval.values import Value, describe, expect_fixed, expect_term, expect_whole
+from mfqlang.elaborate.eval.scope import Lazy, Scope, Yielding
+from mfqlang.elaborate.eval.values import Value, describe, expect_term, expect_whole
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated
 from mfqlang.ir.laws import Law
-from mfqlang.ir.measure import Answerer, Horizon, Measure, Quantity, at_the_ends, estimates_in, quantities_in
+from mfqlang.ir.measure import (
+    Answerer,
+    Horizon,
+    Measure,
+    Passage,
+    Quantity,
+    at_the_ends,
+    estimates_in,
+    quantities_in,
+)
 from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import (
     error_of,
     estimated,
-    is_close,
     on_numbers,
     rounding_of,
     show,
@@ -65,6 +74,7 @@ class MeasureReader:
     ):
         self._evaluator, self._query, self._model, self._answer = evaluator, query, model, answer
         self.scope = Scope(None)
+        self._passages = PassageReader(model)
         self._is_in_a_clause = False
 
     def names(self) -> dict[str, Value]:
@@ -76,11 +86,12 @@ class MeasureReader:
             else:
                 names[name] = _AtItsUse(partial(self._flow_measure, name))
         names |= {name: terms.leaf(name, site) for name in ("inflow", "outflow", "drift", TOP)}
+        names |= {name: Yielding(partial(customer_leaf, name, self._model)) for name in CUSTOMER_WORDS}
+        names |= self._passages.names()
         return names | {
             LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
             "delay": terms.leaf(Quantity("delay").key, site, is_continuous=True),
             "amount": Builtin("amount", self._amount),
-            "time_to": Builtin("time_to", self._time_to),
             "busy": _Period("busy", members_of("busy")),
             "idle": _Period("idle", members_of("idle")),
         }
@@ -94,17 +105,6 @@ class MeasureReader:
                 + (f"they are 1..{colors}" if colors else "this queue has none")
             )
         return terms.leaf(Quantity("amount", float(color)).key, site, is_continuous=True)
-
-    def _time_to(self, arguments: Arguments, site: Site) -> Term:
-        capacity = self._model(site).capacity
-        level = expect_fixed(bind("time_to", ["x"], ["x"], arguments, site)["x"], "number", "the level", site)
-        level = settled(level, site, 0.0, capacity)
-        level = capacity if is_close(level, capacity) else level
-        if not 0 <= level <= capacity or level == math.inf:
-            raise site.error(
-                f"the level never reaches {show(level)}: it stays between 0 and {show(capacity)}"
-            )
-        return terms.leaf(Quantity("time_to", float(level) + 0.0).key, site, is_continuous=True)
 
     def _flow_measure(self, kind: str, site: Site) -> float:
         if kind == "loss_ratio" and self._model(site).capacity == math.inf:
@@ -145,7 +145,7 @@ class MeasureReader:
             )
         wanted: terms.Kind = "truth" if kind == "prob" else "number"
         subject = expect_term(value, wanted, f"the argument of `{kind}`", evaluator.site(first.value))
-        if not subject.reads:
+        if not subject.reads and not first_of("integral", subject):
             hint = "a name of yours may hide the one that you mean"
             evaluator.warn(
                 site.warning(
@@ -180,18 +180,48 @@ class MeasureReader:
         try:
             if query.seen_by:
                 event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
-            measure = Measure(kind, site, subject, given, argument, event, self._horizon())
+            measure = self._at_its_time(Measure(kind, site, subject, given, argument, event))
         finally:
             self._is_in_a_clause = False
-        if not model.colors:
-            refuse_top(measure.terms)
+        if (found := first_of("before", *measure.terms)) and not isinstance(measure.time, Passage):
+            raise found.site.error(
+                "`before` looks back from the end of a passage, and this query has none",
+                "add `at time time_to(...)`; `seen by` already reads the state before its event",
+            )
+        if found := first_of("integral", *measure.terms):
+            _refuse_misplaced_integral(measure, found)
+            assert subject is not None
+            return self._term_by_term(model, measure, subject)
         return self._answered(model, measure)
+
+    def _term_by_term(self, model: Model, measure: Measure, term: Term) -> float:
+        """The mean of a sum of multiples of integrals, and of passage times."""
+        if term.op == "integral":
+            return self._answered(model, term.data)
+        if term.op == "constant":
+            constant: float = term.data
+            return constant
+        if not first_of("integral", term):
+            part = replace(measure, subject=term)
+            if part.quantities and all(q.name in ("time_to", "passage") for q in part.quantities):
+                return self._answered(model, part)
+        elif _is_linear(term):
+            return on_numbers(term.op, [self._term_by_term(model, measure, a) for a in term.args], term.site)
+        raise term.site.error(
+            "in a mean, an `integral` can only be multiplied by a constant, or added to other totals and times",
+            "for a ratio of means, write `mean(integral(...)) / mean(...)`",
+        )
 
     def _answered(self, model: Model, measure: Measure) -> float:
         if (subject := measure.subject) and _is_a_sum(measure):
             parts = [self._answered(model, replace(measure, subject=arg)) for arg in subject.args]
             return on_numbers(subject.op, parts, measure.site)
+        measure = self._passages.with_goals(measure)
+        if not model.colors:
+            refuse_top(measure.all_terms)
         _refuse_mixtures(measure)
+        if measure.family == "customer":
+            check_customers(model, measure)
         measure = _without_hidden_rounding(measure)
         value = self._answer(model, measure)
         if not math.isfinite(value):
@@ -203,20 +233,57 @@ class MeasureReader:
         rounding = _SOLVER_ROUNDING * abs(value) + _UNDERFLOW if value and measure.kind != "quantile" else 0.0
         return estimated(value, error_of(value) + inherited, max(rounding_of(value), rounding))
 
-    def _horizon(self) -> Horizon | None:
+    def _at_its_time(self, measure: Measure) -> Measure:
         if self._query.time is None:
-            return None
-        time, site = (
-            self._evaluator.value(self._query.time, self.scope),
-            self._evaluator.site(self._query.time),
+            return measure
+        time = self._evaluator.value(self._query.time, self.scope)
+        site = self._evaluator.site(self._query.time)
+        if not (passage := self._passages.passage(time)):
+            return replace(measure, time=_horizon(time, site))
+        if measure.subject is None:
+            raise measure.site.error(f"`{measure.kind}` is a rate over time, so it has no value at a passage")
+        if quantities_in(time)[0].name == "time_to":
+            measure = cut_off(measure, self._model(site))
+        return replace(measure, time=passage)
+
+
+def _horizon(time: Value, site: Site) -> Horizon:
+    if isinstance(time, Term) and quantities_in(time):
+        raise site.error(
+            "`at time` takes a number, a distribution or one `time_to(...)`",
+            "for the first of two passages, write `time_to(A or B)`",
         )
-        if not isinstance(time, float | Law | Concentrated):
-            raise site.error(f"a time must be a number or a distribution, not {describe(time)}")
-        if isinstance(time, float) and not 0 <= time < math.inf:
-            if time < 0:
-                raise site.error(f"the time is negative: {show(time)}")
-            raise site.error("the time must be finite", "for the long run, leave out `at time`")
-        return time
+    if not isinstance(time, float | Law | Concentrated):
+        raise site.error(f"a time must be a number or a distribution, not {describe(time)}")
+    if isinstance(time, float) and not 0 <= time < math.inf:
+        if time < 0:
+            raise site.error(f"the time is negative: {show(time)}")
+        raise site.error("the time must be finite", "for the long run, leave out `at time`")
+    return time
+
+
+def _is_linear(term: Term) -> bool:
+    is_fixed = [arg.op == "constant" for arg in term.args]
+    return (
+        term.op in ("+", "-", "negate")
+        or (term.op == "*" and any(is_fixed))
+        or (term.op == "/" and is_fixed[1])
+    )
+
+
+def _refuse_misplaced_integral(measure: Measure, integral: Term) -> None:
+    if measure.kind != "mean":
+        raise integral.site.error(
+            f"only the mean of an `integral` can be asked for, not its `{measure.kind}`",
+            "write `mean(integral(...))`",
+        )
+    if measure.given:
+        raise measure.given.site.error(
+            "the mean of an `integral` takes no `given`",
+            "to count only some states, integrate `if cond then X else 0`",
+        )
+    if measure.time is not None or measure.event is not None:
+        raise integral.site.error("an `integral` has its own end, so it takes no `at time` or `seen by`")
 
 
 class _AtItsUse(Lazy):
@@ -235,7 +302,8 @@ def _is_a_sum(measure: Measure) -> bool:
     if measure.kind != "mean" or subject is None or subject.op not in ("+", "-") or len(subject.smooth) < 2:
         return False
     names = {quantity.name for quantity in measure.quantities}
-    is_of_paths, is_of_periods = names == {"time_to"}, all("." in name for name in names)
+    is_of_paths = names <= {"time_to", "passage"}
+    is_of_periods = all("." in name for name in names)
     return names == {"amount"} or ((is_of_paths or is_of_periods) and not measure.reads_state)
 
 
@@ -249,9 +317,9 @@ def _without_hidden_rounding(measure: Measure) -> Measure:
 def _refuse_mixtures(measure: Measure) -> None:
     quantities, site = measure.quantities, measure.site
     for node in terms.walk(measure.terms):
-        if node.op == "race" and not all(QUANTITIES[q.name].can_race for q in quantities_in(node)):
+        if node.op == "race" and not all(q.word.can_race for q in quantities_in(node)):
             raise node.site.error(
-                "only `time_to(x)`, `delay` and `busy.duration` can be compared with a distribution"
+                "only `time_to(x)`, `delay`, `wait`, `sojourn` and `busy.duration` can be compared with a distribution"
             )
     if measure.family == "state" and all(quantity.family == "state" for quantity in quantities):
         return
@@ -261,7 +329,15 @@ def _refuse_mixtures(measure: Measure) -> None:
             f"`{first}` and `{other}` have no joint law here", "ask about each in its own measure"
         )
     if measure.reads_state:
-        raise site.error(f"`{first}` can't be mixed with the queue's state in one measure")
+        is_passage = first.name in ("time_to", "passage")
+        hint = (
+            "for the state at that moment, put `at time time_to(...)` after the measure"
+            if is_passage
+            else None
+        )
+        raise site.error(f"`{first}` can't be mixed with the queue's state in one measure", hint)
+    if first.family == "customer":
+        return
     if measure.time is not None or measure.event is not None:
         raise site.error(
             f"`{first}` is not a part of the state, so it takes no `at time`, `seen by` or `frequency`"

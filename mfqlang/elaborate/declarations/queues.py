@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from mfqlang import limits
 from mfqlang.diagnostics import Span
+from mfqlang.elaborate.declarations.customers import with_service
 from mfqlang.elaborate.declarations.handlers import build_handler
 from mfqlang.elaborate.declarations.handles import SourceHandle
 from mfqlang.elaborate.declarations.reads import own_names_read
@@ -138,6 +139,7 @@ class _QueueBuilder:
             ),
             checks=(*checks, *(check for part in parts if part.copies for check in part.chain.checks)),
         )
+        model = with_service(model, evaluator, self._setting)
         if not colors:
             others = (
                 model.absorbs_below,

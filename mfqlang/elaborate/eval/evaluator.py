@@ -13,7 +13,7 @@ from mfqlang.elaborate.eval.builtins import CONSTANTS
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, Family, Form, Namespace, bind
 from mfqlang.elaborate.eval.hints import unknown_name_hint
 from mfqlang.elaborate.eval.laws import has_law_member, law_member
-from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope
+from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope, Yielding
 from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import Described, Value, describe, expect, expect_fixed, expect_whole
 from mfqlang.ir import terms
@@ -179,7 +179,7 @@ class Evaluator:
         if type(found) is float:
             return found
         # A query named like a built-in function hides nothing, but is still meant where no call follows.
-        if found is MISSING or (not is_called and isinstance(found, Builtin | Form)):
+        if found is MISSING or (not is_called and isinstance(found, Builtin | Form | Yielding)):
             found = scope.context.get(f"query {node.id}", found)
         if found is MISSING and (found := CONSTANTS.get(node.id, MISSING)) is MISSING:
             raise self.site(node).error(f"unknown name `{node.id}`", unknown_name_hint(node.id, scope))

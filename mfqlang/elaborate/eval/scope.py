@@ -31,6 +31,16 @@ class Lazy:
         return self._value
 
 
+class Yielding(Lazy):
+    """A built-in quantity that gives way to an earlier query of its name, as in `query wait = ...`."""
+
+    def __init__(self, take: Callable[[Site], Value]) -> None:
+        self._take = take
+
+    def get(self, site: Site) -> Value:
+        return self._take(site)
+
+
 class Scope:
     """`context` holds the built-in names of a queue or a query, which every other name may hide."""
 
