@@ -242,7 +242,7 @@ def test_a_rare_passage_is_exponential():
         (ONE, "mean(level) at time -1", "negative"),
         (ONE, "mean(level) at time CME(4, 1)", "odd"),
         (ONE, "mean(time_to(1)) at time 1", "not a part of the state"),
-        (ONE, "prob(time_to(1) < time_to(2))", "no joint law"),
+        (ONE, "prob(time_to(1) < busy.duration)", "no joint law"),
         (ONE, "prob(level < Exp(1))", "only a time"),
         ("queue Q { capacity 1; start level 2 }", "mean(level) at time 1", "outside the buffer"),
         (

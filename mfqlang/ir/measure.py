@@ -134,6 +134,15 @@ def features(model: Model, measure: Measure) -> dict[str, str]:
     return {name: words for name, (is_used, words) in found.items() if is_used}
 
 
+def instead_of_delay(model: Model) -> str | None:
+    """The hint for a queue whose jumps or colors leave it without a `delay`."""
+    if not any(handler.jump and not handler.jump.is_down for handler in model.handlers):
+        return None
+    if model.colors:
+        return "ask for a job's `sojourn`"
+    return f"ask for a {'customer' if model.is_discrete else 'job'}'s `wait` or `sojourn`"
+
+
 def estimates_in(measure: Measure) -> list[Term]:
     nodes = terms.walk(measure.all_terms)
     return [node for node in nodes if node.op == "constant" and isinstance(node.data, Estimate)]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from mfqlang.ir import terms
-from mfqlang.ir.model import Handler, Model, Part
+from mfqlang.ir.model import Handler, Model, Part, Service
 from mfqlang.ir.terms import LEVEL, Term
 
 # A drift vanishes at least linearly if, at this share of the distance, it is at most this much above that share.
@@ -93,6 +93,7 @@ def with_terms(model: Model, cut: Callable[[Term], Term]) -> Model:
             jump=jump and replace(jump, size=cut(jump.size), color=jump.color and cut(jump.color)),
         )
 
+    service = model.service
     return replace(
         model,
         inflow=cut(model.inflow),
@@ -102,4 +103,6 @@ def with_terms(model: Model, cut: Callable[[Term], Term]) -> Model:
         parts=tuple(map(cut_part, model.parts)),
         handlers=tuple(map(cut_handler, model.handlers)),
         checks=tuple(replace(check, condition=cut(check.condition)) for check in model.checks),
+        service=service
+        and Service(cut(service.law), cut(service.servers), cut(service.patience), service.site),
     )

@@ -6,7 +6,7 @@ import math
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
-from mfqlang.ir.measure import Measure, features
+from mfqlang.ir.measure import Measure, features, instead_of_delay
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.terms import Term
 
@@ -20,7 +20,7 @@ def refuse_by_form(model: Model, measure: Measure) -> None:
         raise measure.site.error(f"`mfqc simulate` does not take {words}")
     site, has_jumps = measure.site, any(handler.jump for handler in model.handlers)
     if measure.family == "delay" and (model.colors or has_jumps):
-        raise site.error("`delay` is for flows without colors or jumps", "use `level` `seen by` the arrival")
+        raise site.error("`delay` is for flows without colors or jumps", instead_of_delay(model))
     at_capacity = {"busy.overflows", "busy.lost", "busy.full_time"}
     if model.capacity == math.inf and at_capacity & {quantity.name for quantity in measure.quantities}:
         raise site.error("a queue without a `capacity` is never full")

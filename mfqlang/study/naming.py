@@ -8,6 +8,7 @@ from functools import cache, cached_property
 import networkx
 
 from mfqlang.diagnostics import Diagnostic
+from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS
 from mfqlang.elaborate.declarations.queues import Queue
 from mfqlang.elaborate.declarations.reads import free_names, parts, reading_graph, with_indirect
 from mfqlang.elaborate.declarations.world import is_model
@@ -72,14 +73,13 @@ class NameChecks:
         """`scope` holds the declared names that the query sees."""
         model = queue.model
         has_delay = not (model.is_discrete or model.colors or any(handler.jump for handler in model.handlers))
+        quantities = CUSTOMER_WORDS if model.service else ("delay",) if has_delay else ()
         varied = {loop.name.id for loop in query.loops}
         for node, is_measured in _uses(query.value, False):
-            could_be_meant = (
-                node.id == "delay" and has_delay and not query.time if is_measured else node.id in _RATES
-            )
+            could_be_meant = node.id in quantities and not query.time if is_measured else node.id in _RATES
             if (
                 could_be_meant
-                and not query.seen_by
+                and (not query.seen_by or node.id in CUSTOMER_WORDS)
                 and node.id in self._free(query.value) - varied
                 and scope.find(node.id) is not MISSING
             ):

@@ -9,6 +9,7 @@ from itertools import islice
 
 from mfqlang import limits
 from mfqlang.diagnostics import Diagnostic, did_you_mean
+from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS
 from mfqlang.elaborate.declarations.imports import Module
 from mfqlang.elaborate.declarations.measures import MeasureReader
 from mfqlang.elaborate.declarations.world import World
@@ -199,6 +200,8 @@ class Session:
         world = setting.world
         name = self._queue_name(query, world)
         reader = MeasureReader(world.evaluator, query, partial(_model, world, name), setting.answer)
+        others = [self.queries[word] for word in CUSTOMER_WORDS if self.queries.get(word, query) is not query]
+        reader.namesakes = [other.name.id for other in others if _uses(other.value, other.name.id)]
         context = _Context(reader.names(), self.queries, self._places, query, partial(self._lazily, setting))
         if name is None and world.queue_names:
             context.own[FALLBACK_HINT] = (

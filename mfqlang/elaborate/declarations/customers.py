@@ -12,13 +12,15 @@ from mfqlang.elaborate.eval.values import describe, expect_term, expect_whole, k
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated
 from mfqlang.ir.measure import Measure, Quantity
-from mfqlang.ir.model import LevelEvent, Model, Service
+from mfqlang.ir.model import Handler, LevelEvent, Model, Service, SourceEvent
 from mfqlang.ir.scalars import show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.syntax import tree
 
 CUSTOMER_WORDS = ("wait", "sojourn", "served")
+# A queue that writes its departures as jumps may give, under this name, the same queue written with `service`.
+TWIN = "same_with_service"
 
 _Setting = tuple[tree.Setting, Scope]
 
@@ -73,8 +75,7 @@ def _servers(evaluator: Evaluator, node: tree.Setting, scope: Scope) -> Term:
     return expect_term(value, "number", "the number of servers", site)
 
 
-def customer_leaf(name: str, model_at: Callable[[Site], Model], site: Site) -> Term:
-    model = model_at(site)
+def customer_leaf(name: str, model: Model, site: Site) -> Term:
     if name == "served" and not model.service:
         raise site.error(
             f"`served` tells who did not run out of `patience`, and `{model.name}` has no `service`",
@@ -111,3 +112,15 @@ def check_customers(model: Model, measure: Measure) -> None:
         raise site.error(
             f"`{name}` can be `seen by` only an event of a source, whose jumps bring the customers"
         )
+    if measure.event and not any(_brings_customers(handler, measure.event) for handler in model.handlers):
+        event = f"{measure.event.source}.{measure.event.label}"
+        raise site.error(
+            f"`{event}` brings no customers, so none has a `{name}` to be `seen by` it",
+            "name an event whose handler jumps up, or leave out `seen by` to count every customer",
+        )
+
+
+def _brings_customers(handler: Handler, event: SourceEvent) -> bool:
+    """One move may emit several events, so any arrival from the event's source may come with it."""
+    is_arrival = handler.jump is not None and not handler.jump.is_down
+    return is_arrival and isinstance(handler.trigger, SourceEvent) and handler.trigger.source == event.source

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 from mfqlang.diagnostics import did_you_mean
-from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS, check_customers, customer_leaf
+from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS, TWIN, check_customers, customer_leaf
 from mfqlang.elaborate.declarations.handles import read_event
-from mfqlang.elaborate.declarations.passages import PassageReader, cut_off, first_of
-from mfqlang.elaborate.declarations.queues import refuse_top
+from mfqlang.elaborate.declarations.passages import (
+    PassageReader,
+    cut_off,
+    first_of,
+    refuse_misplaced_integral,
+    term_by_term,
+)
+from mfqlang.elaborate.declarations.queues import Queue, refuse_top
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, Form, Namespace, bind
 from mfqlang.elaborate.eval.evaluator import Evaluator
-from mfqlang.elaborate.eval.scope import Lazy, Scope, Yielding
+from mfqlang.elaborate.eval.scope import AtItsUse, Lazy, Scope, Yielding
 from mfqlang.elaborate.eval.values import Value, describe, expect_term, expect_whole
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated
@@ -75,6 +81,8 @@ class MeasureReader:
         self._evaluator, self._query, self._model, self._answer = evaluator, query, model, answer
         self.scope = Scope(None)
         self._passages = PassageReader(model)
+        # The earlier queries that measure their namesakes, as `query wait = mean(wait)` does.
+        self.namesakes: Collection[str] = ()
         self._is_in_a_clause = False
 
     def names(self) -> dict[str, Value]:
@@ -84,9 +92,9 @@ class MeasureReader:
             if statistic.arguments:
                 names[name] = Form(name, partial(self._call, name))
             else:
-                names[name] = _AtItsUse(partial(self._flow_measure, name))
+                names[name] = AtItsUse(partial(self._flow_measure, name))
         names |= {name: terms.leaf(name, site) for name in ("inflow", "outflow", "drift", TOP)}
-        names |= {name: Yielding(partial(customer_leaf, name, self._model)) for name in CUSTOMER_WORDS}
+        names |= {name: Yielding(partial(self._customer, name)) for name in CUSTOMER_WORDS}
         names |= self._passages.names()
         return names | {
             LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
@@ -105,6 +113,30 @@ class MeasureReader:
                 + (f"they are 1..{colors}" if colors else "this queue has none")
             )
         return terms.leaf(Quantity("amount", float(color)).key, site, is_continuous=True)
+
+    def _customer(self, name: str, site: Site) -> Term:
+        return customer_leaf(name, self._customers_model(site), site)
+
+    def _customers_model(self, site: Site) -> Model:
+        model, twin = self._model(site), self.scope.find(TWIN)
+        twin = twin.get(site) if isinstance(twin, Lazy) and not model.service else None
+        return _renamed(twin.model, model.name) if isinstance(twin, Queue) else model
+
+    def _inside_a_measure(self, scope: Scope) -> Scope:
+        """After `query wait = mean(wait)`, the `wait` in `prob(wait > 1)` is still the customer's."""
+        meant = [name for name in self.namesakes if isinstance(scope.find(name), Yielding)]
+        return Scope(scope, {name: AtItsUse(partial(self._customer, name)) for name in meant})
+
+    def _warn_of_namesakes(self, subject: Term) -> None:
+        """Beside the other time, as in `prob(sojourn > wait)`, the query's number would make sense too."""
+        times = {quantity.name for quantity in quantities_in(subject)} & {"wait", "sojourn"}
+        for name in sorted(times.intersection(self.namesakes)) if len(times) > 1 else ():
+            self._evaluator.warn(
+                terms.first_use(subject, Quantity(name).key).site.warning(
+                    f"this is each customer's `{name}`, and not the query `{name}`",
+                    "rename the query, so that each can be told from the other",
+                )
+            )
 
     def _flow_measure(self, kind: str, site: Site) -> float:
         if kind == "loss_ratio" and self._model(site).capacity == math.inf:
@@ -129,16 +161,16 @@ class MeasureReader:
             raise evaluator.site(wrong).error(
                 f"`{kind}` takes its condition after its first argument, with `{word}`"
             )
-        given = None
+        given, inside = None, self._inside_a_measure(scope)
         if clause:
             given = expect_term(
-                evaluator.value(clause, scope), "truth", "the condition", evaluator.site(clause)
+                evaluator.value(clause, inside), "truth", "the condition", evaluator.site(clause)
             )
         if kind == "frequency":
             return self._ask(
                 kind, site, None, given, event=read_event(evaluator, first.value, scope, model.capacity)
             )
-        value = evaluator.value(first.value, scope)
+        value = evaluator.value(first.value, inside)
         if isinstance(value, Law | Concentrated):
             raise site.error(
                 f"`{kind}` measures the queue, not a distribution", "a distribution has `.mean` and `.scv`"
@@ -152,6 +184,7 @@ class MeasureReader:
                     f"`{first.value.span.text}` is a constant: it does not depend on the queue", hint
                 )
             )
+        self._warn_of_namesakes(subject)
         argument = evaluator.fixed(rest[0].value, scope, "number", f"`{names[1]}`") if rest else 0.0
         if kind == "quantile" and not 0 < argument < 1:
             raise evaluator.site(rest[0]).fault(
@@ -189,28 +222,10 @@ class MeasureReader:
                 "add `at time time_to(...)`; `seen by` already reads the state before its event",
             )
         if found := first_of("integral", *measure.terms):
-            _refuse_misplaced_integral(measure, found)
+            refuse_misplaced_integral(measure, found)
             assert subject is not None
-            return self._term_by_term(model, measure, subject)
+            return term_by_term(measure, subject, partial(self._answered, model))
         return self._answered(model, measure)
-
-    def _term_by_term(self, model: Model, measure: Measure, term: Term) -> float:
-        """The mean of a sum of multiples of integrals, and of passage times."""
-        if term.op == "integral":
-            return self._answered(model, term.data)
-        if term.op == "constant":
-            constant: float = term.data
-            return constant
-        if not first_of("integral", term):
-            part = replace(measure, subject=term)
-            if part.quantities and all(q.name in ("time_to", "passage") for q in part.quantities):
-                return self._answered(model, part)
-        elif _is_linear(term):
-            return on_numbers(term.op, [self._term_by_term(model, measure, a) for a in term.args], term.site)
-        raise term.site.error(
-            "in a mean, an `integral` can only be multiplied by a constant, or added to other totals and times",
-            "for a ratio of means, write `mean(integral(...)) / mean(...)`",
-        )
 
     def _answered(self, model: Model, measure: Measure) -> float:
         if (subject := measure.subject) and _is_a_sum(measure):
@@ -221,6 +236,7 @@ class MeasureReader:
             refuse_top(measure.all_terms)
         _refuse_mixtures(measure)
         if measure.family == "customer":
+            model = self._customers_model(measure.site)
             check_customers(model, measure)
         measure = _without_hidden_rounding(measure)
         value = self._answer(model, measure)
@@ -262,38 +278,10 @@ def _horizon(time: Value, site: Site) -> Horizon:
     return time
 
 
-def _is_linear(term: Term) -> bool:
-    is_fixed = [arg.op == "constant" for arg in term.args]
-    return (
-        term.op in ("+", "-", "negate")
-        or (term.op == "*" and any(is_fixed))
-        or (term.op == "/" and is_fixed[1])
-    )
-
-
-def _refuse_misplaced_integral(measure: Measure, integral: Term) -> None:
-    if measure.kind != "mean":
-        raise integral.site.error(
-            f"only the mean of an `integral` can be asked for, not its `{measure.kind}`",
-            "write `mean(integral(...))`",
-        )
-    if measure.given:
-        raise measure.given.site.error(
-            "the mean of an `integral` takes no `given`",
-            "to count only some states, integrate `if cond then X else 0`",
-        )
-    if measure.time is not None or measure.event is not None:
-        raise integral.site.error("an `integral` has its own end, so it takes no `at time` or `seen by`")
-
-
-class _AtItsUse(Lazy):
-    """A measure without arguments, which is taken where its name stands."""
-
-    def __init__(self, take: Callable[[Site], float]) -> None:
-        self._take = take
-
-    def get(self, site: Site) -> float:
-        return self._take(site)
+@lru_cache(maxsize=16)
+def _renamed(model: Model, name: str) -> Model:
+    """Kept, because solvers know a model by its identity."""
+    return replace(model, name=name)
 
 
 def _is_a_sum(measure: Measure) -> bool:
@@ -304,7 +292,10 @@ def _is_a_sum(measure: Measure) -> bool:
     names = {quantity.name for quantity in measure.quantities}
     is_of_paths = names <= {"time_to", "passage"}
     is_of_periods = all("." in name for name in names)
-    return names == {"amount"} or ((is_of_paths or is_of_periods) and not measure.reads_state)
+    is_of_customers = names <= set(CUSTOMER_WORDS)
+    return names == {"amount"} or (
+        (is_of_paths or is_of_periods or is_of_customers) and not measure.reads_state
+    )
 
 
 def _without_hidden_rounding(measure: Measure) -> Measure:

@@ -13,7 +13,7 @@ from mfqlang.ir import terms
 from mfqlang.ir.laws import Law
 from mfqlang.ir.measure import Measure, Passage, Quantity, quantities_in
 from mfqlang.ir.model import Model
-from mfqlang.ir.scalars import is_close, show
+from mfqlang.ir.scalars import is_close, on_numbers, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import LEVEL, Term
 
@@ -160,6 +160,49 @@ def _of_the_state(term: Term, what: str) -> Term:
         if node.op == "leaf" and (found := quantities_in(node)):
             raise node.site.error(f"{what} can read only the queue's state, and not `{found[0]}`")
     return term
+
+
+def term_by_term(measure: Measure, term: Term, answer: Callable[[Measure], float]) -> float:
+    """The mean of a sum of multiples of integrals, and of passage times."""
+    if term.op == "integral":
+        return answer(term.data)
+    if term.op == "constant":
+        constant: float = term.data
+        return constant
+    if not first_of("integral", term):
+        part = replace(measure, subject=term)
+        if part.quantities and all(quantity.name in _TIMES for quantity in part.quantities):
+            return answer(part)
+    elif _is_linear(term):
+        return on_numbers(term.op, [term_by_term(measure, arg, answer) for arg in term.args], term.site)
+    raise term.site.error(
+        "in a mean, an `integral` can only be multiplied by a constant, or added to other totals and times",
+        "for a ratio of means, write `mean(integral(...)) / mean(...)`",
+    )
+
+
+def _is_linear(term: Term) -> bool:
+    is_fixed = [arg.op == "constant" for arg in term.args]
+    return (
+        term.op in ("+", "-", "negate")
+        or (term.op == "*" and any(is_fixed))
+        or (term.op == "/" and is_fixed[1])
+    )
+
+
+def refuse_misplaced_integral(measure: Measure, integral: Term) -> None:
+    if measure.kind != "mean":
+        raise integral.site.error(
+            f"only the mean of an `integral` can be asked for, not its `{measure.kind}`",
+            "write `mean(integral(...))`",
+        )
+    if measure.given:
+        raise measure.given.site.error(
+            "the mean of an `integral` takes no `given`",
+            "to count only some states, integrate `if cond then X else 0`",
+        )
+    if measure.time is not None or measure.event is not None:
+        raise integral.site.error("an `integral` has its own end, so it takes no `at time` or `seen by`")
 
 
 def first_of(op: str, *used: Term | None) -> Term | None:

@@ -31,14 +31,18 @@ class Lazy:
         return self._value
 
 
-class Yielding(Lazy):
-    """A built-in quantity that gives way to an earlier query of its name, as in `query wait = ...`."""
+class AtItsUse(Lazy):
+    """A built-in without arguments, such as `loss_ratio`, which is made anew wherever its name stands."""
 
     def __init__(self, take: Callable[[Site], Value]) -> None:
         self._take = take
 
     def get(self, site: Site) -> Value:
         return self._take(site)
+
+
+class Yielding(AtItsUse):
+    """One that gives way to an earlier query of its name, as in `query wait = ...`."""
 
 
 class Scope:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
-from mfqlang.ir.measure import Measure
+from mfqlang.ir.measure import Measure, instead_of_delay
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.costs.estimate import RATES, Estimate
 from mfqlang.query.costs.levels import level_costs
@@ -34,11 +34,12 @@ class Delay(Method):
     def refusal(self, question: Question) -> ModelError | None:
         model, site = question.model, question.measure.site
         if model.colors:
-            return site.error("colored fluid leaves from the top, so it has no first-in-first-out `delay`")
-        if model.is_discrete or any(handler.jump for handler in model.handlers):
             return site.error(
-                "`delay` is for flows, and this queue has jumps", "use `level` `seen by` the arrival"
+                "colored fluid leaves from the top, so it has no first-in-first-out `delay`",
+                instead_of_delay(model),
             )
+        if model.is_discrete or any(handler.jump for handler in model.handlers):
+            return site.error("`delay` is for flows, and this queue has jumps", instead_of_delay(model))
         analysis = question.analysis
         if analysis.flows.variance[analysis.occupied].any():
             return site.error(

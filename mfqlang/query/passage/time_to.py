@@ -181,6 +181,7 @@ def passage_plan(analysis: LevelAnalysis, measure: Measure, adapt: Adapter | Non
     assert quantity.argument is not None
     if isinstance(start, float) and is_close(start, quantity.argument):
         hint = "set another `start level`, or ask about `busy.duration`"
+        hint += "; for ruin, write `time_to(level < 0)`" if start == 0 else ""
         message = f"the level starts at {show(quantity.argument)}, so `{quantity}` is 0"
         analysis.warn(measure.site.warning(message, hint))
     level = goal_of(analysis.table.model, measure)
