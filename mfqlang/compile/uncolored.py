@@ -17,7 +17,14 @@ from mfqlang.compile.layers import with_layers
 from mfqlang.compile.levels import find_thresholds, refuse_smooth_dependence
 from mfqlang.compile.start import start_law
 from mfqlang.compile.table import Table, raise_if_reached
-from mfqlang.compile.zones import arrival_routing, build_dynamics, cut_off_above, settled, timed_moves
+from mfqlang.compile.zones import (
+    arrival_routing,
+    build_dynamics,
+    cut_off_above,
+    cut_off_below,
+    settled,
+    timed_moves,
+)
 from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.model import LevelEvent
@@ -46,6 +53,7 @@ class Uncolored:
     `flows` are as measures read them. By phase, `state` is its environment state, `direction` that of
     its jump, `is_start` whether it only draws the start level, and `spill` its loss at the capacity.
     `cut_off` are the discrete steps that make that loss, and come last in the rates at the capacity.
+    `cut_off_below` are the like at level 0, and come before them if that is the capacity too.
     `returns_at_once` marks, by threshold, the states that leave it into Brownian motion.
     `measured_levels` are `levels`, with the edge of each layer (see `layers.py`) at its threshold.
     """
@@ -62,6 +70,7 @@ class Uncolored:
     is_start: Array
     spill: Array
     cut_off: Edges
+    cut_off_below: Edges
     returns_at_once: Array
     measured_levels: Array
 
@@ -109,6 +118,9 @@ def _compile(
         arrivals = {index: arrival_routing(effects, jump_phases) for index, effects in handled.items()}
     state, direction, is_start = jump_phases.by_phase()
     by_zone = build_dynamics(table, flows, jump_phases, moves, events.representatives)
+    steps_below = by_zone[0].down
+    if model.is_discrete:
+        by_zone[0] = cut_off_below(by_zone[0])
     spill, cut_off = np.zeros(len(state)), by_zone[-1].up
     if model.capacity < np.inf:
         by_zone[-1], spill = cut_off_above(by_zone[-1])
@@ -139,6 +151,7 @@ def _compile(
         is_start,
         spill,
         cut_off,
+        steps_below,
         returns_at_once,
         measured_levels,
     )

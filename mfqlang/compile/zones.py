@@ -80,10 +80,6 @@ def build_dynamics(
         drift = np.concatenate([flows.drift[zone], jump_drift])
         variance = np.concatenate([flows.variance[zone], zeros])
         by_zone.append(Dynamics(rates, drift, variance, clock, steps_up, steps_down))
-    if is_discrete:
-        by_zone[0] = replace(
-            by_zone[0], rates=Edges.joined([by_zone[0].rates, by_zone[0].down]), down=NO_EDGES
-        )
     if table.model.capacity < np.inf and is_start.any():
         # A start level past the capacity is thrown away, which conditions it to fit.
         by_zone[-1] = replace(
@@ -92,6 +88,11 @@ def build_dynamics(
             leak=is_start * 1.0,
         )
     return by_zone
+
+
+def cut_off_below(dynamics: Dynamics) -> Dynamics:
+    """The dynamics at level 0 of a discrete queue, where a step down goes nowhere."""
+    return replace(dynamics, rates=Edges.joined([dynamics.rates, dynamics.down]), down=NO_EDGES)
 
 
 def cut_off_above(dynamics: Dynamics) -> tuple[Dynamics, Array]:

@@ -26,6 +26,9 @@ METHODS = [
     "mfqlang.query.passage.delay.Delay",
     "mfqlang.query.passage.by_ticks.PassageByTicks",
     "mfqlang.query.passage.time_to.FirstPassage",
+    "mfqlang.query.passage.goal_times.TimeToGoal",
+    "mfqlang.query.passage.at_passage.AtPassage",
+    "mfqlang.query.passage.totals.Totals",
     "mfqlang.query.busy.uncolored.BusyPeriod",
     "mfqlang.query.busy.colored.ColoredBusyPeriods",
 ]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfqlang.ir.measure import Measure
+from mfqlang.ir.measure import Measure, Passage
 from mfqlang.ir.model import LevelEvent
 from mfqlang.query.costs.estimate import (
     RATES,
@@ -54,6 +54,14 @@ class LevelCosts:
     def passage(self, measure: Measure) -> Estimate:
         quantity = measure.quantities[0]
         return self._duration(measure, quantity.key, self._before(quantity.argument or 0.0), 1, 0)
+
+    def until_stop(self, measure: Measure) -> Estimate:
+        """A passage to a condition, the state at its end, or a total."""
+        support, end = self._compiled.reachable, measure.time
+        if end is None:
+            return self._duration(measure, measure.quantities[0].key, support, 1, 1)
+        count = 1 if isinstance(end, Passage) or end == math.inf else rate_count(end)
+        return at_rates(*self._work(support, cuts=1, stops=True), count, keeps_laws=True)
 
     def delay(self, measure: Measure) -> Estimate:
         return in_turn(self.long_run, self._delay(measure))

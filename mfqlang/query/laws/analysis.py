@@ -156,12 +156,17 @@ class LevelAnalysis(Analysis):
             raise SolveError("the solution fails its own check of total mass")
         return law
 
-    @cached_property
-    def at_rates(self) -> Solves[LevelStateLaw]:
+    @property
+    def bytes_per_rate(self) -> float:
+        """Roughly the bytes that the solve at one rate holds."""
         system = self.compiled.system
         ports = system.size * (2 if system.is_discrete or self.flows.variance.any() else 1)
         ladders = sum(system.width(index) > 0 for index in range(len(system.regimes)))
-        footprint = (_REGIME_BYTES * ladders + _THRESHOLD_BYTES * len(system.thresholds)) * (1 + ports**2)
+        return (_REGIME_BYTES * ladders + _THRESHOLD_BYTES * len(system.thresholds)) * (1 + ports**2)
+
+    @cached_property
+    def at_rates(self) -> Solves[LevelStateLaw]:
+        system, footprint = self.compiled.system, self.bytes_per_rate
         return Solves(partial(self._from_start, system, self.compiled.reachable), system.size, footprint)
 
     @cached_property

@@ -60,11 +60,11 @@ def episode_duration(
     return Duration(finite, cache(episode.moments), frequency, never, len(total))
 
 
-class _Passage:
-    """The time to one level, which warns of the measures that a drift near zero makes delicate."""
+class PassageTime:
+    """The time that an episode takes, with a column for each outcome. It warns of the measures that a drift near zero makes delicate."""
 
-    def __init__(self, analysis: LevelAnalysis, episode: Episode) -> None:
-        self._analysis, self._episode = analysis, episode
+    def __init__(self, analysis: LevelAnalysis, episode: Episode, columns: Grid | None = None) -> None:
+        self._analysis, self._episode, self._columns = analysis, episode, columns or Grid({})
         self._duration = episode_duration(self._episode, analysis.frequency, self._race)
         self._slowest_rate = math.inf
         gaps, self._endless_gap = list(self._episode.drift_gaps), 1.0
@@ -81,7 +81,7 @@ class _Passage:
 
     def statistic(self, measure: Measure, adapt: Adapter | None) -> float:
         law = adapt(self._duration) if adapt else self._duration
-        value = duration_statistic(law, measure.quantities[0].key, Grid({}), measure)
+        value = duration_statistic(law, measure.quantities[0].key, self._columns, measure)
         gap, cause = self._wide_gap, "crosses a very wide range of levels with a mean drift very near zero"
         if measure.kind in ("mean", "variance") and not races_in(measure):
             gap = min(gap, self._episode.moment_gap)
@@ -98,7 +98,7 @@ class _Passage:
         nudged = replace(
             law, never=law.never * kept, raw_moments=lambda degree: law.raw_moments(degree) * kept
         )
-        moved = duration_statistic(nudged, measure.quantities[0].key, Grid({}), measure)
+        moved = duration_statistic(nudged, measure.quantities[0].key, self._columns, measure)
         share = 0.0 if moved == value else abs(moved - value) / max(abs(moved), abs(value)) / _NUDGE
         felt = self._endless_gap / share if share > 0 else 1.0
         # Over a time t, the level spreads as √t, and that hides a smaller drift.
@@ -191,7 +191,7 @@ def passage_plan(analysis: LevelAnalysis, measure: Measure, adapt: Adapter | Non
         if adapt is None and _asks_only_low_moments(measure):
             goal = nearest_threshold(episode.system, level)
             episode = analysis.kept(("trimmed", level), partial(trimmed, episode, goal))
-        return analysis.kept(("time_to", episode), lambda: _Passage(analysis, episode)).statistic(
+        return analysis.kept(("time_to", episode), lambda: PassageTime(analysis, episode)).statistic(
             measure, adapt
         )
 

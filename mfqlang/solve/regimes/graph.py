@@ -36,6 +36,14 @@ class Support:
     def inside(self) -> Array:
         return self.nodes[:, _INSIDE]
 
+    def without(self, closed: Support) -> Support:
+        """In a discrete regime, other paths may share a closed class's phases. Only those of its traps go."""
+        rest = Support(self.nodes & ~closed.nodes)
+        if self.nodes.shape[1] > _TRAPPED:
+            is_entered = rest.nodes[:, _FIRST_LEVEL:].any(axis=(1, 2))[:, None]
+            rest.inside[:] = self.inside & is_entered & ~closed.nodes[:, _TRAPPED]
+        return rest
+
 
 class PhaseGraph:
     """The moves of a system between (threshold or regime, phase) pairs. Its reachability is exact."""

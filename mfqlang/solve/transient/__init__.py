@@ -5,6 +5,7 @@ build on that. In reading order:
 
     tags      a system with a tag beside its phase, and moments from counting rare marks
     episode   paths from a start until they stop: the chance, transform and moments of the stopping time
+    occupancy the mean time that those paths spend at each level, perhaps discounted
     trimming  a birth-death environment without the states that a passage all but never meets
     service   the transform of the time that a modulated server needs for an amount of fluid
     horizon   from exponential times to Erlang and phase-type ones

@@ -40,7 +40,7 @@ class _Solved(NamedTuple):
     spent: list[Array]
 
 
-def _drift_gap(regime: Regime, trusts_balance: bool = True) -> float:
+def drift_gap(regime: Regime, trusts_balance: bool = True) -> float:
     if not regime.has_levels or not regime.layer.size:
         return 1.0
     # Paths that leak on the way also keep a layer from being crossed.
@@ -74,9 +74,9 @@ class Episode:
 
     def __init__(self, system: System, start: Start, outcomes: Array) -> None:
         self.system, self.start, self.outcomes = system, start, outcomes
-        graph = PhaseGraph(system)
-        self._reachable = graph.reachable(start)
-        self.support = graph.leading_to_stop(self._reachable)
+        self.graph = graph = PhaseGraph(system)
+        self.reachable = graph.reachable(start)
+        self.support = graph.leading_to_stop(self.reachable)
         self._timeless: _Solved | None = None
 
     def _chain(
@@ -101,9 +101,9 @@ class Episode:
             raise SolveError("the solution fails its own check of total mass")
         regimes = [] if np.any(s) else [junction.above for junction in junctions if junction.above]
         bounded = regimes[: len(junctions) - 1]
-        moment_gap = min((_drift_gap(regime, trusts_balance=False) for regime in bounded), default=1.0)
+        moment_gap = min((drift_gap(regime, trusts_balance=False) for regime in bounded), default=1.0)
         return _Solved(
-            ended[..., :-1] @ by_outcome, ended[..., -1], list(map(_drift_gap, regimes)), moment_gap, spent
+            ended[..., :-1] @ by_outcome, ended[..., -1], list(map(drift_gap, regimes)), moment_gap, spent
         )
 
     def race(self, s: Rates) -> Array:
@@ -148,12 +148,12 @@ class Episode:
         if self.system.is_bounded:
             return set()
         with numerics(self.system.size):
-            classes = top_classes(self.system, self._reachable)
+            classes = top_classes(self.system, self.reachable)
         return {drift_sign(*found) for found in classes if self.support.inside[-1][found[0] > 0].any()}
 
     @property
     def _is_sure(self) -> bool:
-        return 1 not in self.top_drifts and bool((self.support.nodes == self._reachable.nodes).all())
+        return 1 not in self.top_drifts and bool((self.support.nodes == self.reachable.nodes).all())
 
     @property
     def never(self) -> float:
@@ -175,11 +175,11 @@ class Episode:
 
     def instant(self) -> tuple[Array, Array]:
         """The chance of stopping with no time spent, by outcome, and the chance of not doing so."""
-        takes_time = self.system.thresholds[0].dynamics.clock > 0
-        nodes = self.support.nodes.copy()
-        without = Support(nodes)
-        without.inside[:, takes_time] = False
-        without.at[takes_time & np.array([t.exits == Exit.STAY for t in self.system.thresholds])] = False
+        without = Support(self.support.nodes.copy())
+        for index, dynamics in enumerate(self.system.regimes):
+            without.inside[index, dynamics.clock > 0] = False
+        for index, threshold in enumerate(self.system.thresholds):
+            without.at[index, (threshold.dynamics.clock > 0) & (threshold.exits == Exit.STAY)] = False
         return self._solve(0.0, without)[:2]
 
     def moments(self, degree: int) -> Array:
