@@ -61,7 +61,7 @@ def episode_duration(
 
 
 class PassageTime:
-    """The time that an episode takes, with a column for each outcome. It warns of the measures that a drift near zero makes delicate."""
+    """The time that an episode takes, by outcome. It warns of the measures that a drift near zero makes delicate."""
 
     def __init__(self, analysis: LevelAnalysis, episode: Episode, columns: Grid | None = None) -> None:
         self._analysis, self._episode, self._columns = analysis, episode, columns or Grid({})
