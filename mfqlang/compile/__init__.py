@@ -3,11 +3,12 @@
 The model's terms are evaluated over a table, with a column for each state of the environment. A row is a zone
 of an uncolored queue (a threshold, or the regime above it), or the color on top of a colored one.
 
-Timers and clocks first become states:
+Timers, clocks and servers first become states:
 
     revision     a model with other chains, and its terms rewritten to read them
     timers       a state for each phase of a timer
     clocks       a ring or a line of stages, and the times at which terms change
+    servers      `service`, `servers` and `patience` as counts of busy servers by phase
 
 In reading order, first what both kinds of queue use:
 

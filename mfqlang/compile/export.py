@@ -8,6 +8,7 @@ from dataclasses import replace
 from mfqlang import limits
 from mfqlang.compile.colored import Colored, compile_colored
 from mfqlang.compile.environment import Environment
+from mfqlang.compile.servers import counted, is_ready_to_count, why_uncountable
 from mfqlang.compile.timers import has_only_phase_type_timers, in_phases
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
 from mfqlang.diagnostics import Diagnostic
@@ -68,6 +69,13 @@ def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], No
                 f"`{model.name}` has {what}, so no finite blocks describe it",
                 "`mfqc run` solves it; for an export, use `after` with a phase-type law such as `Erlang`",
             )
+    if model.service:
+        if not is_ready_to_count(model):
+            raise why_uncountable(model) or model.service.law.site.error(
+                "this `service` time is not phase-type, so no finite blocks describe the queue",
+                "`mfqc run` solves it; for an export, use a law such as `Erlang(k, mean = ...)` or `Fit(mean, scv)`",
+            )
+        model = counted(model).model
     model = _exportable(model)
     environment = Environment(model, max_states or limits.BLOCK_STATES)
     heading = {"format": EXPORT_FORMAT, "name": model.name, "states": environment.size}

@@ -10,6 +10,7 @@ refine/      general laws, clocks and smooth rates, by a ladder of ever finer mo
 sparse/      the long run of a queue with very many states, by resolvents
 passage/     `time_to` and `delay`
 busy/        busy and idle periods
+counters/    `wait`, `sojourn` and `served` in a discrete queue
 
 What they share:
 statistics/  `prob`, `mean`, `variance`, `quantile` and `density` of a term, under any law

@@ -12,6 +12,7 @@ import numpy as np
 
 from mfqlang.compile.environment import Environment, refuse_too_many_states
 from mfqlang.compile.revision import Revision
+from mfqlang.compile.servers import counted, is_ready_to_count, why_uncountable
 from mfqlang.compile.timers import has_only_phase_type_timers, in_phases
 from mfqlang.diagnostics import ModelError, Note
 from mfqlang.ir import terms
@@ -57,17 +58,29 @@ class ExactSolver:
     def analysis(self, model: Model) -> Analysis:
         if has_only_phase_type_timers(model):
             return self.analysis(self._in_phases(model).model)
+        if model.service:
+            return self.analysis(self._counted(model))
         return self._surely(model, lambda: self._analysis(model))
+
+    def _counted(self, model: Model) -> Model:
+        return self.kept((counted, model), lambda: counted(model)).model
 
     def _in_phases(self, model: Model) -> Revision:
         return self.kept((in_phases, model), lambda: in_phases(model))
 
     def _untimed(self, model: Model, measure: Measure) -> tuple[Model, Measure]:
-        """Phase-type timers are only more states, so no method needs to know of them."""
-        if not has_only_phase_type_timers(model):
-            return model, measure
-        revision = self._in_phases(model)
-        return revision.model, revision.measure(measure)
+        """Phase-type timers and services are only more states, so no method needs to know of them.
+
+        A customer's own times are the exception: their method must tell a service from any other step.
+        """
+        if model.service and (problem := why_uncountable(model)):
+            raise problem
+        if has_only_phase_type_timers(model):
+            revision = self._in_phases(model)
+            model, measure = revision.model, revision.measure(measure)
+        if is_ready_to_count(model) and measure.family != "customer":
+            model = self._counted(model)
+        return model, measure
 
     def kept(self, key: Hashable, make: Callable[[], Found]) -> Found:
         if key not in self._kept:
@@ -81,6 +94,8 @@ class ExactSolver:
 
     def facts(self, model: Model) -> Facts | None:
         """Checks the model as the method for its mean level would. None if that compiles it to blocks."""
+        if model.service and (problem := why_uncountable(model)):
+            return [("solver", f"only `mfqc simulate`: {problem.diagnostic.message}")]
         measure = Measure("mean", model.site, terms.leaf(LEVEL, model.site, is_continuous=True))
         model, measure = self._untimed(model, measure)
         with _explaining(model, measure):
@@ -147,8 +162,6 @@ class ExactSolver:
         return attempt()
 
     def _analysis(self, model: Model) -> Analysis:
-        if model.service:
-            raise model.service.site.error("a queue with `service` has no blocks yet", "try `mfqc simulate`")
         if model not in self._analyses:
             self._budget.admit_states(model)
             environment = Environment(model, self._max_states, model in self._spelt_out)

@@ -7,6 +7,7 @@ method         the ladder as a method, and what `explain` says of it
 climb          climbs the ladder until a value is precise enough
 general        general laws as sizes and times, which `sizes` finds, `atoms` takes apart and `heavy_tails` guards
 timers         timers of any law, in ever more phases
+services       service times of any law, likewise
 clocks         clocks, in ever shorter stages
 cycles         what phases and stages lose of a fixed period
 ties           the point masses that they spread out

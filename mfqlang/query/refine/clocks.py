@@ -82,7 +82,8 @@ def _line_end(question: Question) -> float | None:
 
 
 def _goes_by_stages(question: Question) -> bool:
-    return question.model.is_discrete and not question.model.colors and question.measure.family == "state"
+    model, family = question.model, question.measure.family
+    return model.is_discrete and not model.colors and family in ("state", "customer")
 
 
 def _in_last_stage(model: Model, number: int) -> Term:

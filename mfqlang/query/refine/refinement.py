@@ -16,6 +16,7 @@ REFINEMENTS: list[str] = [
     "mfqlang.query.refine.smooth.Slices",
     "mfqlang.query.refine.unbounded.Cuts",
     "mfqlang.query.refine.timers.Timers",
+    "mfqlang.query.refine.services.Services",
     "mfqlang.query.refine.clocks.Clocks",
     "mfqlang.query.refine.general.GeneralLaws",
 ]

@@ -156,7 +156,7 @@ def _drifts(model: Model, part: Part | None = None, state: int = 0) -> np.ndarra
     return np.asarray(drifts[held == state if part.copies == 1 else held[:, state] > 0])
 
 
-def _degree(term: Term, key: str) -> float:
+def degree_of(term: Term, key: str) -> float:
     """The power of a leaf that the term grows like, at most."""
     found: dict[Term, float] = {}
     for node in terms.walk([term], lambda node: key in node.smooth):
@@ -189,9 +189,11 @@ def _order_needed(question: Question, can_rise: bool) -> float:
     can_grow = can_rise and model.capacity == math.inf and measure.time is None
     orders = [least]
     for key in measure.subject.smooth:
-        degree = _degree(measure.subject, key) * (2 if measure.kind == "variance" else 1)
+        degree = degree_of(measure.subject, key) * (2 if measure.kind == "variance" else 1)
         if key in (LEVEL, "quantity delay") or key.startswith("quantity amount"):
             orders.append((degree + 1) * (can_grow or (key == "quantity delay" and can_rise)))
+        elif measure.family == "customer":
+            orders.append(degree + 1)
         elif key.startswith("quantity "):
             orders.append(degree + (model.start_given is not None and not is_long_run))
     return max(orders)

@@ -95,13 +95,13 @@ def _last_turn(question: Question) -> float:
     return max(turns, default=0.0)
 
 
-def _first_cut(question: Question) -> float:
+def first_cut(question: Question) -> float:
     model, measure, solver = question
     grid = state_grid(model)
     named = [*breakpoints(level_terms(model), LEVEL, grid).tolist(), *measure_levels(model, measure, grid)]
     named += [h.trigger.level for h in model.handlers if isinstance(h.trigger, LevelEvent)]
     named += [model.start_level] if isinstance(model.start_level, float) else []
-    if measure.time is None:
+    if measure.time is None and _endless_terms(model):
         named.append(solver.kept(("last turn", model), lambda: _last_turn(question)))
     # Cuts come from one sequence, so that measures share their solves.
     cut = _LOWEST_CUT
@@ -112,7 +112,7 @@ def _first_cut(question: Question) -> float:
 
 def _settled(question: Question, agreement: float) -> tuple[float, float]:
     """A cut beyond which the value no longer changes, and that value."""
-    solver, cut, before = question.solver, _first_cut(question), None
+    solver, cut, before = question.solver, first_cut(question), None
     while cut <= limits.REGIMES:
         model, measure, _ = coarsest(_cut_at(question, cut))
         if before is not None and solver.estimate(model, measure).cost.seconds > _SECONDS:
@@ -162,6 +162,6 @@ class Cuts(Refinement):
                 # An unstable queue is so on every rung, and is refused there if the measure needs a long run.
                 with suppress(Unstable):
                     return _settled(question, _ROUGH_AGREEMENT)[0]
-            return _first_cut(question)
+            return first_cut(question)
 
         return _cut_at(question, solver.kept(("cut for", model, measure), cut))

@@ -1,0 +1,245 @@
+"""The method for the customers of a discrete queue."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mfqlang.compile.servers import Counted, counted
+from mfqlang.diagnostics import ModelError
+from mfqlang.ir import terms
+from mfqlang.ir.distributions import Distribution
+from mfqlang.ir.measure import Measure
+from mfqlang.ir.model import LevelEvent, SourceEvent
+from mfqlang.ir.scalars import bound_of, error_of, estimated, on_numbers, rounding_of
+from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.query.costs.estimate import Estimate
+from mfqlang.query.counters.law import SERVED, SOJOURN, WAIT, CustomerLaw, customer_layout
+from mfqlang.query.counters.steps import Faulty, QueueChain
+from mfqlang.query.counters.tagged import Tagged, departures_follow_the_level
+from mfqlang.query.method import SIMULATE, Method, Plan, Question
+from mfqlang.query.refine.refinement import refinements_of
+from mfqlang.query.refine.unbounded import Cuts, first_cut
+from mfqlang.query.statistics.form import check_form
+from mfqlang.query.statistics.population import Single, statistic
+from mfqlang.solve.cost import DOUBLE, Cost, dense_work
+
+# The level is first followed this far past all that the model names, and then ever further, up to so many states.
+_FIRST_ROOM, _MOST_NODES = 32, 6_000_000
+# A value is not worked out while the top eighth of the levels has more than the first share of the time.
+# It has settled when that share, and its own change, are below the second.
+_WORTH_SOLVING, _SETTLED = 1e-4, 1e-11
+_NODE_SECONDS, _NODE_BYTES, _LEVEL_INVERSES = 1e-5, 600, 4
+
+
+class TaggedCustomer(Method):
+    """An arrival sees the long run, weighted by its own rate. From there, one customer is followed to its end.
+
+    That time is phase-type. See Neuts, "Matrix-Geometric Solutions in Stochastic Models", on waiting times.
+    """
+
+    name = "tagged customer"
+    scope = "`wait`, `sojourn` and `served` in a discrete queue."
+    accuracy = "About 10 digits, in tiny tails too."
+    has_last_word = True
+    knows = frozenset({"customer", "service"})
+
+    def concerns(self, question: Question) -> bool:
+        """It cuts the level by itself. Any other refinement comes first."""
+        if not question.model.is_discrete or question.measure.family != "customer":
+            return False
+        return all(isinstance(each, Cuts) for each in refinements_of(question))
+
+    def refusal(self, question: Question) -> ModelError | None:
+        model, measure, _ = question
+        if model.colors:
+            return measure.site.error(
+                "`run` can't follow a customer of a discrete queue with colors", SIMULATE
+            )
+        for handler in model.handlers:
+            if isinstance(handler.trigger, LevelEvent) and handler.jump:
+                return measure.site.error(
+                    "`run` can't follow a customer where the level's own events, such as `on full`, make jumps",
+                    SIMULATE,
+                )
+        if any(node.op == "race" for node in terms.walk(measure.terms)) and not _race(measure):
+            return measure.site.error(
+                "a race of `wait` or `sojourn` must be the whole of a `prob`, with no condition but `served`",
+                SIMULATE,
+            )
+        if _needs_both_times(measure) and not _is_sum(measure):
+            return measure.site.error(
+                "beside `sojourn`, `run` knows of `wait` only whether it is 0",
+                f"ask about the two separately; {SIMULATE} as it is",
+            )
+        return None
+
+    def cost(self, question: Question) -> Estimate:
+        model = _counted(question).model
+        levels = min(4 * _first_top(question), model.capacity) + 1
+        nodes = levels * model.state_count
+        memory, seconds = _NODE_BYTES * nodes, _NODE_SECONDS * nodes
+        if not any(part.chain.staging for part in model.parts):
+            memory += DOUBLE * nodes * model.state_count
+            seconds += levels * dense_work(model.state_count, 0, 0, _LEVEL_INVERSES).seconds
+        return Estimate(Cost(memory, seconds, f"a chain of {nodes:,.0f} states"))
+
+    def plan(self, question: Question) -> Plan:
+        model, measure = _counted(question).model, question.measure
+        question.solver.check(model, _level_measure(question))
+        _chain(question, _first_top(question))
+
+        def check() -> None:
+            if not _needs_both_times(measure) and not _race(measure):
+                check_form(measure, customer_layout(_variable(measure)))
+
+        answer = partial(_by_parts if _needs_both_times(measure) else _settled, question)
+        return Plan("1 shared, and 1 for the customer", model.state_count, answer, check)
+
+
+def _counted(question: Question) -> Counted:
+    model = question.model
+    if not model.service:
+        return Counted(model, terms.constant(0.0, model.site))
+    return question.solver.kept((counted, model), lambda: counted(model))
+
+
+def _level_measure(question: Question) -> Measure:
+    site = question.measure.site
+    return Measure("mean", site, terms.leaf(LEVEL, site, is_continuous=True))
+
+
+def _variable(measure: Measure) -> str:
+    return SOJOURN if any(SOJOURN in term.reads for term in measure.terms) else WAIT
+
+
+def _needs_both_times(measure: Measure) -> bool:
+    def is_no_test_of_zero(node: Term) -> bool:
+        sides = {
+            (arg.op, arg.data) for arg in node.args if arg.op in ("leaf", "constant") and arg.kind == "number"
+        }
+        return node.op != "compare" or sides != {("leaf", WAIT), ("constant", 0.0)}
+
+    nodes = terms.walk(measure.terms, is_no_test_of_zero)
+    return _variable(measure) == SOJOURN and any(node.op == "leaf" and node.data == WAIT for node in nodes)
+
+
+def _is_sum(measure: Measure) -> bool:
+    """Whether it is the mean of a sum, each of whose parts needs one time."""
+    if measure.kind != "mean" or not measure.subject or measure.subject.op not in ("+", "-"):
+        return False
+    parts = (replace(measure, subject=part) for part in measure.subject.args)
+    return all(not _needs_both_times(part) or _is_sum(part) for part in parts)
+
+
+def _by_parts(question: Question) -> float:
+    model, measure, solver = question
+    assert measure.subject
+    parts = [solver(model, replace(measure, subject=part)) for part in measure.subject.args]
+    return on_numbers(measure.subject.op, parts, measure.site)
+
+
+def _race(measure: Measure) -> tuple[Distribution, bool] | None:
+    """If the measure is the chance of a plain race: the rival, and whether the customer's time is to come first."""
+    race = measure.subject
+    if measure.kind != "prob" or race is None or race.op != "race" or race.data[0] not in "<>":
+        return None
+    is_swapped = race.args[0].kind == "distribution"
+    time, rival = race.args[::-1] if is_swapped else race.args
+    if time.op != "leaf" or not isinstance(rival.data, Distribution):
+        return None
+    if measure.given and measure.given.reads - {SERVED}:
+        return None
+    return rival.data, (race.data[0] == "<") != is_swapped
+
+
+def _first_top(question: Question) -> int:
+    model, solver = _counted(question).model, question.solver
+    if model.capacity <= 2 * _FIRST_ROOM:
+        return int(model.capacity)
+    named = solver.kept(
+        (first_cut, model), lambda: first_cut(Question(model, _level_measure(question), solver))
+    )
+    return int(min(named + _FIRST_ROOM, model.capacity))
+
+
+def _chain(question: Question, top: int) -> QueueChain:
+    (model, measure, solver), plain = question, _counted(question)
+
+    def made() -> QueueChain:
+        if (top + 1) * plain.model.state_count > _MOST_NODES:
+            raise measure.site.error(
+                f"to follow a customer of `{model.name}` takes more than {_MOST_NODES:,} states,"
+                f" since the level must be followed up to {top:,}",
+                f"give the queue a smaller `capacity`, or a lower load; {SIMULATE} as it is",
+            )
+        try:
+            chain = QueueChain(plain, model.service and model.service.servers, top)
+        except Faulty:
+            # The compiler says which, if it looks that high.
+            solver.check(replace(plain.model, capacity=float(top)), _level_measure(question))
+            raise model.site.error(
+                f"a rate, a jump or an assignment has no valid value by level {top:,}"
+            ) from None
+        if not model.service and departures_follow_the_level(chain):
+            raise measure.site.error(
+                f"the departures of `{model.name}` depend on its level, so it is not clear that they take the oldest"
+                " customer, and `sojourn` has no meaning",
+                "replace `jump down` by `service`, `servers` and `patience`",
+            )
+        return chain
+
+    return solver.kept((QueueChain, model, top), made)
+
+
+def _value(question: Question, chain: QueueChain) -> float:
+    model, measure, solver = question
+    event, variable = measure.event, _variable(measure)
+    assert event is None or isinstance(event, SourceEvent)
+    service = model.service.law.data if model.service and variable == SOJOURN else None
+    tagged = solver.kept((Tagged, chain), lambda: Tagged(chain, model.service is not None))
+    law = solver.kept(
+        (tagged, event, variable), lambda: CustomerLaw(tagged, chain.is_seen_by(event), service)
+    )
+    if not law.flow:
+        who = "this event brings no customer who is admitted" if event else "no customer is admitted"
+        raise measure.site.error(f"there is nothing to measure: in the long run, {who}")
+    layout = customer_layout(variable)
+    if race := _race(measure):
+        return law.race(*race, layout.grid(measure.given)[0] if measure.given else np.ones(3))
+    return statistic(Single(layout, law), measure)
+
+
+def _settled(question: Question) -> float:
+    """Raises the highest level. A value of 0, or a condition that never holds, may only mean that it is too low."""
+    capacity, top, before = question.model.capacity, _first_top(question), math.nan
+    while top < capacity:
+        chain, value = _chain(question, top), math.nan
+        upper = float(chain.law[chain.level > top - top // 8].sum())
+        if upper <= _WORTH_SOLVING and 2 * chain.steps.jump.max(initial=0) <= top:
+            is_past_all_mass = upper <= np.finfo(float).tiny
+            try:
+                value = _value(question, chain)
+            except ModelError:
+                if is_past_all_mass or not (question.measure.given or question.measure.event):
+                    raise
+            if is_past_all_mass:
+                return value
+            change = 0.0 if value == before else abs(value - before)
+            is_steady = change <= _SETTLED * abs(value) + bound_of(value) + bound_of(before)
+            if is_steady and upper <= _SETTLED and (value or _is_surely_zero(question.measure)):
+                error = error_of(value) + change if error_of(value) else 0.0
+                return estimated(value, error, rounding_of(value) + (0.0 if error else change))
+        top, before = top + top // 2, value
+    return _value(question, _chain(question, int(capacity)))
+
+
+def _is_surely_zero(measure: Measure) -> bool:
+    """Higher levels bring only longer times, so a 0 stands if the measure names no time that they could reach."""
+    bounds = [
+        node.data for node in terms.walk(measure.terms) if node.op == "constant" and node.kind == "number"
+    ]
+    return measure.kind == "quantile" or (measure.kind == "prob" and not any(bounds))
