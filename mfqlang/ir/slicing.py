@@ -101,7 +101,6 @@ def with_terms(model: Model, cut: Callable[[Term], Term]) -> Model:
         variance=cut(model.variance),
         flow_color=cut(model.flow_color),
         parts=tuple(map(cut_part, model.parts)),
-        service=model.service and replace(model.service, servers=cut(model.service.servers)),
         handlers=tuple(map(cut_handler, model.handlers)),
         checks=tuple(replace(check, condition=cut(check.condition)) for check in model.checks),
         service=service
