@@ -13,7 +13,7 @@ from mfqlang.ir.scalars import Array, estimated
 from mfqlang.query.counters.tagged import Tagged
 from mfqlang.query.statistics.layout import Law, Layout, Measured
 from mfqlang.solve.blocks import SolveError
-from mfqlang.solve.markov.absorbing import Ending
+from mfqlang.solve.transient.absorbing import Ending
 from mfqlang.solve.transient.uniformization import PhaseType
 
 WAIT, SOJOURN, SERVED = (Quantity(name).key for name in ("wait", "sojourn", "served"))

@@ -6,7 +6,6 @@ classes      the stationary law of each closed class, and the sign of its mean d
 strip        reachability across a long run of equal discrete levels
 explicit     a discrete queue as one sparse chain, with its jumps censored out
 banded       the stationary law of a sparse chain whose moves span few levels
-absorbing    the time until a sparse chain ends, and the way in which it does
 cyclic       a sparse chain in a ring or a line of stages
 birth_death  birth-death environments, and the spectral expansion of the queue that they drive
 """

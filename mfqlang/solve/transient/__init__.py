@@ -13,4 +13,5 @@ build on that. In reading order:
     pruning   a queue on only the phases that matter by a time, with a bound on what that loses
 
 A sparse chain needs no transform: `uniformization` runs it forward.
+`absorbing` gives the time until such a chain ends, and the way in which it does.
 """
