@@ -61,6 +61,7 @@ nav:
       - theory/colors.md
       - theory/inversion.md
       - theory/periods.md
+      - theory/customers.md
       - theory/fast-paths.md
       - theory/resolvents.md
       - theory/refinement.md

@@ -26,6 +26,7 @@ MEASURES = [
     "mean(level) at time Erlang(2, 1)",
     "mean(level) at time CME(21, 3)",
     "mean(delay)",
+    "mean(sojourn)",
     "mean(time_to(3))",
     "mean(busy.duration)",
     "mean(busy.peak)",

@@ -41,6 +41,7 @@ A colored queue:
 
 And what is made from either:
 
+    jobs         which moves begin a job, and which end it
     rhythm       a bound on how fast the model can oscillate, for the inversion in time
     export       the blocks as named arrays, with labels
 """

@@ -40,6 +40,8 @@ class Colored:
     occupied: Array
     state: Array
     direction: Array
+    events: Events
+    jump_phases: JumpPhases
 
 
 def _refuse_inexact(environment: Environment, table: Table, flows: Flows) -> None:
@@ -125,4 +127,6 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
     table.warn_of_idle_regimes(warn)
     for found in events.idle_handlers():
         warn(found)
-    return Colored(table, flows, stack, graph, start, reachable, occupied, phase_states, direction)
+    return Colored(
+        table, flows, stack, graph, start, reachable, occupied, phase_states, direction, events, jump_phases
+    )

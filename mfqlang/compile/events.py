@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfqlang.compile.environment import Transitions
 from mfqlang.compile.table import Fault, Table
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.distributions import Distribution
@@ -20,12 +21,16 @@ _LARGEST_WHOLE = 2**53
 
 
 class Jumps(NamedTuple):
-    """Moves that start a jump: its size (a count, or a distribution's number) and its color above `top`."""
+    """Moves that start a jump: its size (a count, or a distribution's number) and its color above `top`.
+
+    `cause` is the source's move whose event starts it, if there is one.
+    """
 
     edges: Edges
     is_down: bool
     size: Array
     lift: Array
+    cause: Transitions | None = None
 
 
 @dataclass(eq=False)
@@ -76,7 +81,9 @@ class Events:
                     and handler.trigger.matches(found.part, found.events)
                 ]
                 rated = self._at_rate(edges, found.term, row, effects) if found.term else edges
+                known = len(effects.jumps)
                 effects.plain.append(self._handle(rated, listening, row, effects))
+                effects.jumps[known:] = [jumps._replace(cause=found) for jumps in effects.jumps[known:]]
             for handler in handlers:
                 if isinstance(handler.trigger, Term):
                     edges = Edges.identity(np.arange(environment.size))

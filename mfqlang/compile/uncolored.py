@@ -73,6 +73,8 @@ class Uncolored:
     cut_off_below: Edges
     returns_at_once: Array
     measured_levels: Array
+    events: Events
+    jump_phases: JumpPhases
 
     def threshold_at(self, level: float) -> int | None:
         place = int(np.argmin(np.abs(self.levels - level)))
@@ -154,6 +156,8 @@ def _compile(
         steps_below,
         returns_at_once,
         measured_levels,
+        events,
+        jump_phases,
     )
     _check(compiled, events, handled, restless, warn)
     exit_rules.mix_where_held(flows, by_state)

@@ -25,6 +25,8 @@ METHODS = [
     "mfqlang.query.state.at_time.AtPhaseTypeTime",
     "mfqlang.query.state.at_time.AtConcentratedTime",
     "mfqlang.query.passage.delay.Delay",
+    "mfqlang.query.passage.jobs.JobTimes",
+    "mfqlang.query.passage.colored_jobs.ColoredJobTimes",
     "mfqlang.query.passage.by_ticks.PassageByTicks",
     "mfqlang.query.passage.time_to.FirstPassage",
     "mfqlang.query.passage.goal_times.TimeToGoal",

@@ -73,13 +73,19 @@ class ColorCosts:
         return at_rates(work, cause, rate_count(measure.time), keeps_laws=True)
 
     def period(self, measure: Measure) -> Estimate:
-        most, least, cause = self._work()
+        most, _, cause = self._work()
         found, quantity = self.long_run, measure.quantities[0]
         if quantity.name == "busy.peak":
             ode = Cost(_ODE_MEMORY * most.held, _ODE_TIME * most.seconds, cause)
             return in_turn(found, Estimate(ode, _ODE_OPTIONAL * most.held))
         if quantity.name != "busy.duration":
             return found
+        return self.duration(measure)
+
+    def duration(self, measure: Measure) -> Estimate:
+        """A time whose transform takes one recursion over the colors."""
+        _, least, cause = self._work()
+        found, quantity = self.long_run, measure.quantities[0]
         if degree := moment_order(measure, quantity.key):
             found = in_turn(found, self._solved(degree + 1))
         return in_turn(found, at_rates(least, cause, duration_rates(measure, quantity.key), keeps_laws=False))

@@ -64,7 +64,11 @@ class LevelCosts:
         return at_rates(*self._work(support, cuts=1, stops=True), count, keeps_laws=True)
 
     def delay(self, measure: Measure) -> Estimate:
-        return in_turn(self.long_run, self._delay(measure))
+        return in_turn(self.long_run, self.serving(measure))
+
+    def with_marked_jobs(self) -> Estimate:
+        """A second long run, in which some jobs have phases of their own. That at most doubles the phases."""
+        return once(*self._work(self._recurrent, 2 if self._system.size > 2 * self._size else 1))
 
     def period(self, measure: Measure) -> Estimate:
         return in_turn(self.long_run, self._period(measure))
@@ -177,7 +181,7 @@ class LevelCosts:
             solves = 2 if measure.kind in ("mean", "variance") else RATES
         return once(*self._work(self._recurrent, tags, cuts, stops=True), times=solves)
 
-    def _delay(self, measure: Measure) -> Estimate:
+    def serving(self, measure: Measure) -> Estimate:
         """Each rate takes one pass down the ladders, with a row for each class of the server's states."""
         classes = len(np.unique(self._compiled.flows.outflow[-1]))
         if classes == 1 and not races_in(measure):

@@ -67,6 +67,18 @@ def _edge_rounding(edge: float, bottom: float) -> float:
     return abs(math.fsum([edge, -bottom, bottom - edge])) if edge < math.inf else 0.0
 
 
+def regime_moments(
+    law: LevelLaw, index: int, low: float, high: float, degree: int, from_top: bool, size: int | None = None
+) -> Measured:
+    """`law.moments` in the first `size` phases, with the error that rounding its edges gives a narrow window."""
+    moments = law.moments(index, low, high, degree, from_top)[..., :size]
+    bottom = law.system.thresholds[index].level
+    share = (degree + 1) * (_edge_rounding(low, bottom) + _edge_rounding(high, bottom)) / (high - low)
+    if share <= _WORTH_TELLING:
+        return Measured(moments)
+    return after_cancelling(moments, np.abs(moments) * share / _ROUNDING, axes=2)
+
+
 class StateLaw(Law):
     """A law of the state, which also knows its flows, and how far its total is from 1."""
 
@@ -110,12 +122,7 @@ class LevelStateLaw(StateLaw):
             return Measured(self.masses()[..., zone, None, :])
         if low == high:  # one discrete level, which is all that lies between its neighbours
             low, high = low - 1, high + 1
-        moments = self.law.moments(index_of(zone), low, high, degree, from_top)[..., : self._size]
-        bottom = self._compiled.levels[index_of(zone)]
-        share = (degree + 1) * (_edge_rounding(low, bottom) + _edge_rounding(high, bottom)) / (high - low)
-        if share <= _WORTH_TELLING:
-            return Measured(moments)
-        return after_cancelling(moments, np.abs(moments) * share / _ROUNDING, axes=2)
+        return regime_moments(self.law, index_of(zone), low, high, degree, from_top, self._size)
 
     def density(self, zone: int, point: float, side: int) -> Measured:
         return Measured(self.law.density(index_of(zone), point)[..., : self._size])

@@ -3,7 +3,14 @@
 time_to  the first passage to a level
 by_ticks its law in a discrete queue, by uniformization
 delay    the wait of a unit of fluid
-server   the chain that sets the outflow, and the time that it takes to serve the level
+server   the chain that sets the outflow, and the time that it takes to serve a backlog
+backlog  the level that a unit or a job finds, and that a job leaves
+
+The jobs of fluid queues:
+
+job_measures  the forms that a measure of jobs may take
+jobs          `wait` and `sojourn`, first in, first out
+colored_jobs  `sojourn` in a colored queue
 
 Passages to a condition, and totals:
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mfqlang.diagnostics import ModelError
-from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure, instead_of_delay
-from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.costs.estimate import RATES, Estimate
 from mfqlang.query.costs.levels import level_costs
-from mfqlang.query.inversion.durations import check_duration, duration_statistic, races_in
+from mfqlang.query.inversion.durations import check_duration, duration_statistic
 from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.method import Method, Plan, Question
-from mfqlang.query.passage.server import Server
+from mfqlang.query.passage.backlog import found_by_flow
+from mfqlang.query.passage.server import server_of
 from mfqlang.query.state.measures import refuse_negative_flows
 from mfqlang.query.statistics.population import Single, statistic
 
@@ -57,23 +58,23 @@ class Delay(Method):
 def _plan(analysis: LevelAnalysis, measure: Measure) -> Plan:
     site = measure.site
     refuse_negative_flows(analysis, "delay", site)
-    server = analysis.kept("server", lambda: Server(analysis, site))
-    is_steady = len(server.rates) == 1 and not races_in(measure)
+    server = server_of(analysis, "delay", site)
+    is_steady = server.is_steady_for(measure)
+    admitted = analysis.flows.inflow.copy()
+    if analysis.compiled.system.is_bounded:
+        admitted[-1] = np.minimum(admitted[-1], analysis.flows.outflow[-1])
 
     def answer() -> float:
-        if not (analysis.stationary.masses() * server.admitted).sum() > 0:
+        if not (analysis.stationary.masses() * admitted).sum() > 0:
             raise site.error("no fluid is admitted, so there is no `delay`")
         if not is_steady:
-            duration = analysis.kept("delay", server.delay)
+            duration = analysis.kept(
+                "delay", lambda: server.time_for(found_by_flow(analysis, server.phase_classes, admitted))
+            )
             return duration_statistic(duration, measure.quantities[0].key, Grid({}), measure)
-        rate = terms.constant(float(server.rates[0]), site)
-        wait = Term("/", (terms.leaf(LEVEL, site, is_continuous=True), rate), site)
-        of_level = measure.with_replaced(
-            {node: wait for node in terms.walk(measure.terms) if node.op == "leaf"}
-        )
-        population = Single(analysis.layout(measure, server.admitted), analysis.stationary)
+        population = Single(analysis.layout(measure, admitted), analysis.stationary)
         population.is_normalised = False
-        return statistic(population, of_level)
+        return statistic(population, server.in_levels(measure))
 
     solves = "1 shared" if is_steady else f"1 shared + {RATES} or more integrals"
     return Plan(solves, analysis.table.environment.size, answer, lambda: check_duration(measure))

@@ -23,7 +23,7 @@ from mfqlang.query.refine.tails import corners, tail
 
 # So many stages for each turn keep 1/e of the ripple.
 STAGES_PER_TURN = 2 * math.pi**2
-_DURATIONS = ("time_to", "busy.duration", "idle.duration", "delay")
+_DURATIONS = ("time_to", "busy.duration", "idle.duration", "delay", "wait", "sojourn")
 _NO_SPREAD = 1e-12
 # A mean drift below this share of the mean speed can't be told from 0 by the rungs.
 _BALANCED = 1e-3

@@ -119,7 +119,9 @@ def _first_infinite(question: Question, role: Role, order: float) -> float:
         return order
     if role != "jump" or measure.family == "idle":
         return math.inf
-    return order if measure.family == "busy" else order - 1
+    # A colored job is served at once, so its stay is a busy period of its own.
+    is_period = measure.family == "busy" or (measure.family == "customer" and model.colors > 0)
+    return order if is_period else order - 1
 
 
 def infinite_moment(

@@ -46,7 +46,7 @@ def coarsest(question: Question) -> Question:
 
 
 def needs_long_run(measure: Measure) -> bool:
-    return measure.time is None and measure.family in ("state", "delay")
+    return measure.time is None and measure.family in ("state", "delay", "customer")
 
 
 class _Survey:

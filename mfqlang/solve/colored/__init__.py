@@ -8,4 +8,5 @@ In reading order:
     amounts     integrals of that law, over the total level or over each color's amount
     periods     the length and the peak of a busy period
     peak_slope  the slope of the ODE for that peak
+    sojourn     the time until the level is back where a jump began
 """

@@ -8,7 +8,7 @@ This is section 4 of Van Houdt (2026), "Colored Markov Modulated Fluid Queues", 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -139,7 +139,11 @@ def returns_of(shape: Shape, color: int, folded: Mapping[int, Folded]) -> list[t
     return [(folded[color + lift.by].psi, folded[color + lift.by].leaked) for lift in shape.lifts]
 
 
-def fold_colors(shapes: Mapping[int, Shape], s: Rates = 0.0) -> dict[int, Folded]:
+def fold_colors(
+    shapes: Mapping[int, Shape],
+    s: Rates = 0.0,
+    returning: Callable[[Censored], tuple[Array, Array]] = first_return,
+) -> dict[int, Folded]:
     """Every color above the empty queue. Once Ψ repeats exactly, equal colors cost no more.
 
     `shapes` must run from the top color down. At s = 0, a color that may never run out raises UnstableColor.
@@ -155,7 +159,7 @@ def fold_colors(shapes: Mapping[int, Shape], s: Rates = 0.0) -> dict[int, Folded
             censored = shape.censored(returns, s)
             if not np.any(s):
                 _require_stable(color, shape, censored)
-            known[key] = Folded(censored, *first_return(censored))
+            known[key] = Folded(censored, *returning(censored))
         folded[color] = known[key]
     return folded
 

@@ -55,6 +55,12 @@ def _staged(shape: Shape, count: int, rate: float) -> Shape:
     )
 
 
+def with_stages(shapes: Mapping[int, Shape], count: int, rate: float) -> dict[int, Shape]:
+    """Every color with stages. Equal colors still share one shape."""
+    staged = {shape: _staged(shape, count, rate) for shape in set(shapes.values())}
+    return {color: staged[shape] for color, shape in shapes.items()}
+
+
 class ColoredBusyPeriod:
     """`is_idle` marks the empty queue's phases in which the level counts as 0.
 
@@ -98,10 +104,7 @@ class ColoredBusyPeriod:
 
     def moments(self, degree: int) -> Array:
         def reached(rate: float) -> Array:
-            staged = {shape: _staged(shape, degree + 1, rate) for shape in set(self._shapes.values())}
-            ends = self.ends(
-                {color: staged[shape] for color, shape in self._shapes.items()}, stages=degree + 1
-            )
+            ends = self.ends(with_stages(self._shapes, degree + 1, rate), stages=degree + 1)
             return np.asarray(ends.reshape(-1, degree + 1).sum(axis=0)[:, None])
 
         return raw_moments(reached, degree, self.rate)

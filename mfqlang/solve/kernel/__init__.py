@@ -10,5 +10,6 @@ ladder           layers of doubling widths, which give those integrals over any 
 fluid_ladder     the ladder of a continuous level
 discrete_ladder  the ladder of a level that moves by whole steps
 riccati          the first-return matrix Ψ alone, for colors and the fast paths
+continued        Ψ at rates with a negative real part, for far tails
 exponential      a row times exp(K x), and its moments, for the density that Ψ gives
 """
