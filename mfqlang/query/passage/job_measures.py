@@ -41,7 +41,9 @@ def parts_of(measure: Measure) -> list[tuple[float, Measure, Choice]] | None:
     if len(measure.quantities) < 2:
         return [(1.0, measure, choice)]
     summands = _summands(subject, 1.0) if measure.kind == "mean" else None
-    return summands and [(weight, replace(measure, subject=term), choice) for weight, term in summands]
+    if summands is None:
+        return None
+    return [(weight, replace(measure, subject=term), choice) for weight, term in summands]
 
 
 def _asks_only_if_empty(given: Term) -> bool:

@@ -42,7 +42,7 @@ class ColoredSojourn:
 
         They are continued to s < 0, and are NaN where the transform is not finite.
         """
-        is_tilted = bool((np.real(s) < 0).any())
+        is_tilted = bool((np.asarray(s).real < 0).any())
         try:
             folded = fold_colors(self._shapes, s, continued_return if is_tilted else first_return)
         except (SolveError, np.linalg.LinAlgError):
