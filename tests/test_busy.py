@@ -233,7 +233,7 @@ def test_delay_at_a_constant_rate_in_closed_form():
         ("queue B { outflow 1; variance 1 }", "mean(busy.duration)", "infinitely many busy periods"),
         (WORK[:-1] + "; variance if level > 1 then 1 else 0 }", "mean(busy.peaks)", "infinitely many peaks"),
         (WORK, "mean(busy.lost)", "never full"),
-        (WORK, "mean(delay)", "seen by"),
+        (WORK, "mean(delay)", "sojourn"),
         (STACK, "mean(busy.peaks)", "simulate"),
         (LINK, "prob(busy.duration > 1 and busy.lost > 1)", "joint law"),
         (LINK, "prob(busy.peak > busy.valley + 1)", "only one quantity"),
