@@ -225,14 +225,22 @@ JOBS = "at rate 0.5 { jump Exp(1) }"
         (f"outflow 1; {JOBS}; at rate 1 {{ jump down Exp(1) }}", "mean(wait)", "jump down"),
         (f"outflow if level > 1 then 2 else 1; {JOBS}", "mean(wait)", "depends on the level"),
         (f"outflow 1 + level; {JOBS}", "mean(sojourn)", "depends on the level"),
-        (f"var v in 1..2 = 1; outflow v; {JOBS}; on reach 2 {{ v = 2 }}; on empty {{ v = 1 }}", "mean(wait)", "depends on the level"),
-        ("var v in 1..2 = 1; outflow v; at rate 0.5 { jump Exp(1); v = if level > 1 then 2 else 1 }", "mean(wait)", "depends on the level"),
+        (
+            f"var v in 1..2 = 1; outflow v; {JOBS}; on reach 2 {{ v = 2 }}; on empty {{ v = 1 }}",
+            "mean(wait)",
+            "depends on the level",
+        ),
+        (
+            "var v in 1..2 = 1; outflow v; at rate 0.5 { jump Exp(1); v = if level > 1 then 2 else 1 }",
+            "mean(wait)",
+            "depends on the level",
+        ),
         (f"outflow 1; variance 1; {JOBS}", "mean(sojourn)", "Brownian"),
         (f"outflow 1; {JOBS}", "prob(sojourn > 2 * wait)", "joint law"),
         (f"outflow 1; {JOBS}", "mean(sojourn given wait > 1)", "joint law"),
         (f"outflow 0.1; {JOBS}", "mean(wait)", "unstable"),
     ],
-)  # fmt: skip
+)
 def test_run_and_check_refuse_alike(body, query, words, tmp_path):
     assert words in refusal(f"queue Q {{ {body} }}", query)
     (tmp_path / "q.mfq").write_text(f"queue Q {{ {body} }}\nquery q = {query}")
