@@ -1,6 +1,7 @@
 """`sojourn` in colored queues, against busy periods in closed form and the explicit chain of a stack."""
 
 import math
+import os
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from helpers import ask, close, refusal, row
 from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.special import ive
+from scipy.stats import poisson
 
 MERGING = "queue Q { colors 1; outflow 1; at rate 0.5 { jump Exp(1) } }"
 
@@ -103,3 +105,27 @@ def test_a_heavy_tail():
 
 def test_there_is_no_wait():
     assert "wait" in refusal(MERGING, "mean(wait)")
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 3))))
+def test_errors_cover_far_tails_of_jobs_that_merge(seed):
+    """The count of jobs above the tagged one, by uniformization, which adds only positive terms."""
+    rate, fails, repairs = np.random.default_rng(seed).uniform([0.1, 0.1, 1], [0.6, 1, 3]).tolist()
+    text = f"""
+    queue Q {{
+      source m = FailingServer(2, mean_up = {1 / fails}, mean_down = {1 / repairs})
+      colors 1; outflow m.rate; at rate {rate} {{ jump Exp(1) }}
+    }}"""
+    time, pace, most = 150, 6, 500
+    moves, leaving = np.array([[0, fails], [repairs, 0]]), np.array([2 + fails, repairs]) + rate
+    alive, truth = np.zeros((most, 2)), 0.0
+    alive[0] = np.array([repairs, fails]) / (repairs + fails)
+    for weight in poisson.pmf(np.arange(2 * time * pace), time * pace):
+        truth += weight * alive.sum()
+        change = alive @ moves
+        change[1:] += rate * alive[:-1]
+        change[:-1, 0] += 2 * alive[1:, 0]
+        alive = alive * (1 - leaving / pace) + change / pace
+    found = row(text, f"prob(sojourn > {time})")
+    assert abs(found.value - truth) <= found.error + 1e-11 * truth
+    assert found.error < 1e-4 * truth

@@ -251,3 +251,28 @@ def test_no_jobs():
     assert "no jobs" in refusal(f"queue Q {{ capacity 0; outflow 1; {JOBS} }}", "mean(wait)")
     text = f"queue Q {{ source s = Poisson(1); outflow 1; {JOBS} }}"
     assert "brings no jobs" in refusal(text, "mean(sojourn) seen by s.arrival")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_jobs_bring_all_the_throughput(seed):
+    """Types that share their phases, cut off by a handler and by the capacity: the admitted sizes must add up."""
+    first, second, size = np.random.default_rng(seed).uniform(0.3, 1.5, 3).tolist()
+    text = f"""
+    queue Q {{
+      source a = Poisson({first}); source b = Poisson({second})
+      var odd in 0..1 = 0
+      capacity 4; outflow 2
+      on a.arrival {{ jump Erlang(2, mean = {size}) }}
+      on b.arrival when level < 3 {{ jump Erlang(2, mean = {size}) }}
+      on reach 1 {{ odd = 1 - odd }}
+      on reach 2 when odd == 1 {{ jump Exp(1); odd = 0 }}
+    }}"""
+    rates = [
+        first,
+        ask(text, "frequency(b.arrival when level < 3)"),
+        ask(text, "frequency(reach 2 when odd == 1)"),
+    ]
+    assert 2 * sum(rates) * ask(text, "mean(sojourn - wait)") == close(ask(text, "throughput"))
+    # A job of the handler finds 2 and leaves 2 + min(Exp(1), 2).
+    stays = [ask(text, f"mean(sojourn) seen by {name}.arrival") for name in "ab"] + [(3 - math.exp(-2)) / 2]
+    assert np.average(stays, weights=rates) == close(ask(text, "mean(sojourn)"))
