@@ -41,6 +41,7 @@ nav:
       - reference/laws.md
       - reference/queries.md
       - reference/time.md
+      - reference/customers.md
       - reference/periods.md
       - reference/brownian.md
       - reference/what-works.md

@@ -13,6 +13,7 @@ MODELS = {
     "Brownian": f"queue Q {{ {SOURCE}; capacity 4; inflow s.rate; outflow 1; variance s.on }}",
     "jumps": f"queue Q {{ {SOURCE}; capacity 4; outflow 1; at rate s.rate {{ jump Exp(2) }} }}",
     "discrete": f"discrete queue Q {{ {SOURCE}; capacity 4; at rate s.rate {{ jump 1 }}; at rate 1 {{ jump down 1 }} }}",
+    "service": f"discrete queue Q {{ {SOURCE}; capacity 4; servers 2; service Erlang(2, 1); at rate s.rate {{ jump 1 }} }}",
     "colors": f"queue Q {{ {SOURCE}; colors 2; outflow 1; at rate s.rate {{ jump Exp(2) color 2 }} }}",
 }
 MEASURES = [
@@ -26,8 +27,14 @@ MEASURES = [
     "mean(level) at time Erlang(2, 1)",
     "mean(level) at time CME(21, 3)",
     "mean(delay)",
+    "mean(wait)",
     "mean(sojourn)",
     "mean(time_to(3))",
+    "mean(time_to(level > 2 and s.on == 0))",
+    "prob(time_to(level >= 3) < time_to(level > 1 and s.on == 0))",
+    "mean(level) at time time_to(level >= 3)",
+    "mean(integral(level, 3))",
+    "mean(integral(level, time_to(level >= 3), discount = 0.1))",
     "mean(busy.duration)",
     "mean(busy.peak)",
     "mean(busy.peaks)",

@@ -116,3 +116,33 @@ def test_units_are_the_si_multiples_of_seconds_and_bits():
     assert model.query("[byte, kB, MB, GB] / 8") == close([1, 1e3, 1e6, 1e9])
     assert model.query("mean(s)") == close(2)
     assert mfqlang.loads("import std.units").query("64 * kbit / s") == 64000
+
+
+def test_mmck_waits_by_erlang_c():
+    """With two servers at the load 1/2 a third of the customers wait, for a time of the rate 2 - 1."""
+    found = ask("queue Q = MMcK(1, 1, c = 2)", "[prob(wait > 0), prob(wait > 2), mean(sojourn)]")
+    assert found == close([1 / 3, math.exp(-2) / 3, 4 / 3], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "queue", ["MMcK(3, 1, 2, K = 6)", "MapPh1K(IPP(2, 1, 2), Erlang(2, mean = 1), K = 5)"]
+)
+def test_the_twin_with_service_obeys_littles_law_for_the_queue_with_jumps(queue):
+    assert ask(f"queue Q = {queue}", "mean(sojourn) * throughput / mean(level)") == close(1, 1e-9)
+
+
+@pytest.mark.parametrize(("law", "square"), [("Erlang(2, mean = 1)", 1.5), ("1", 1)])
+def test_map_ph_1_waits_by_pollaczek_and_khinchine(law, square):
+    assert row(f"queue Q = MapPh1K(Poisson(0.5), {law})", "mean(wait)").value == close(square / 2, 1e-5)
+
+
+def test_a_call_centre_whose_patience_equals_its_talk_time_has_a_poisson_level():
+    """Each caller leaves at the rate 1, served or not, and those on hold hang up at that rate."""
+    on_hold = 3 - 1 + math.exp(-3)
+    found = ask("queue Q = CallCentre(3, Exp(1), 1, patience = Exp(1))", "[mean(waiting), prob(not served)]")
+    assert found == close([on_hold, on_hold / 3], 1e-7)
+
+
+def test_ruin_from_a_reserve_of_0_depends_only_on_the_loading():
+    text = "queue Q = InsuranceReserve(1.25, 1, Erlang(3, mean = 1), initial = 0)"
+    assert ask(text, "prob(time_to(level < 0) < inf)") == close(1 / 1.25)
