@@ -247,9 +247,10 @@ def test_run_and_check_refuse_alike(body, query, words, tmp_path):
     assert words in mfqc("check", tmp_path / "q.mfq").err
 
 
+@pytest.mark.filterwarnings("ignore::mfqlang.ModelWarning")
 def test_no_jobs():
     assert "no jobs" in refusal(f"queue Q {{ capacity 0; outflow 1; {JOBS} }}", "mean(wait)")
-    text = f"queue Q {{ source s = Poisson(1); outflow 1; {JOBS} }}"
+    text = f"queue Q {{ source s = Poisson(1); outflow 1; {JOBS}; on s.arrival when level < 0 {{ jump Exp(1) }} }}"
     assert "brings no jobs" in refusal(text, "mean(sojourn) seen by s.arrival")
 
 
@@ -276,3 +277,10 @@ def test_jobs_bring_all_the_throughput(seed):
     # A job of the handler finds 2 and leaves 2 + min(Exp(1), 2).
     stays = [ask(text, f"mean(sojourn) seen by {name}.arrival") for name in "ab"] + [(3 - math.exp(-2)) / 2]
     assert np.average(stays, weights=rates) == close(ask(text, "mean(sojourn)"))
+
+
+def test_a_sum_of_infinite_moments_is_never_finite():
+    """Both squares have infinite means, and so has their difference."""
+    text = "queue Q { outflow 1; at rate 0.5 { jump Pareto(1.5, mean = 1) } }"
+    assert ask(text, "mean(sojourn + wait)") == math.inf
+    assert "inf" in refusal(text, "mean(sojourn^2 - wait^2)")

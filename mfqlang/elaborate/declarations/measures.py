@@ -228,7 +228,7 @@ class MeasureReader:
         return self._answered(model, measure)
 
     def _answered(self, model: Model, measure: Measure) -> float:
-        if (subject := measure.subject) and _is_a_sum(measure):
+        if (subject := measure.subject) and _is_a_sum(measure) and not _is_a_service_time(model, subject):
             parts = [self._answered(model, replace(measure, subject=arg)) for arg in subject.args]
             return on_numbers(subject.op, parts, measure.site)
         measure = self._passages.with_goals(measure)
@@ -296,6 +296,12 @@ def _is_a_sum(measure: Measure) -> bool:
     return names == {"amount"} or (
         (is_of_paths or is_of_periods or is_of_customers) and not measure.reads_state
     )
+
+
+def _is_a_service_time(model: Model, subject: Term) -> bool:
+    """A job's `sojourn - wait` stays whole, since its mean can be finite where a heavy tail makes both infinite."""
+    leaves = {arg.data for arg in subject.args if arg.op == "leaf"}
+    return not model.is_discrete and leaves == {Quantity("wait").key, Quantity("sojourn").key}
 
 
 def _without_hidden_rounding(measure: Measure) -> Measure:
