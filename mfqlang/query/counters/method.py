@@ -29,9 +29,8 @@ from mfqlang.solve.cost import DOUBLE, Cost, dense_work
 
 # The level is first followed this far past all that the model names, and then ever further, up to so many states.
 _FIRST_ROOM, _MOST_NODES = 32, 6_000_000
-# A value is not worked out while the top eighth of the levels has more than the first share of the time.
-# It has settled when that share, and its own change, are below the second.
-_WORTH_SOLVING, _SETTLED = 1e-4, 1e-11
+# A value has settled when the share of the time in the top eighth of the levels, and its own change, are below this.
+_SETTLED = 1e-11
 _NODE_SECONDS, _NODE_BYTES, _LEVEL_INVERSES = 1e-5, 600, 4
 
 
@@ -219,7 +218,7 @@ def _settled(question: Question) -> float:
     while top < capacity:
         chain, value = _chain(question, top), math.nan
         upper = float(chain.law[chain.level > top - top // 8].sum())
-        if upper <= _WORTH_SOLVING and 2 * chain.steps.jump.max(initial=0) <= top:
+        if upper <= _SETTLED and 2 * chain.steps.jump.max(initial=0) <= top:
             is_past_all_mass = upper <= np.finfo(float).tiny
             try:
                 value = _value(question, chain)
@@ -230,7 +229,7 @@ def _settled(question: Question) -> float:
                 return value
             change = 0.0 if value == before else abs(value - before)
             is_steady = change <= _SETTLED * abs(value) + bound_of(value) + bound_of(before)
-            if is_steady and upper <= _SETTLED and (value or _is_surely_zero(question.measure)):
+            if is_steady and (value or _is_surely_zero(question.measure)):
                 error = error_of(value) + change if error_of(value) else 0.0
                 return estimated(value, error, rounding_of(value) + (0.0 if error else change))
         top, before = top + top // 2, value
