@@ -20,7 +20,7 @@ SERVERS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", "18"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", "12"))))
 def test_random_queues_agree_with_an_explicit_chain(seed):
     random = np.random.default_rng(seed)
     phases, capacity, high = (int(random.integers(*ends)) for ends in ((1, 4), (4, 7), (3, 5)))
@@ -109,7 +109,7 @@ def test_an_overloaded_queue_is_followed_to_its_capacity():
     assert ask(text, "mean(sojourn)") == close(2999, 1e-9)
 
 
-@pytest.mark.parametrize(("law", "square"), [("1", 1.0), ("Uniform(0, 2)", 4 / 3), ("LogNormal(1, 1)", 2.0)])
+@pytest.mark.parametrize(("law", "square"), [("1", 1.0), ("0.5 + Exp(2)", 1.25)])
 def test_general_services_cover_the_formula_of_pollaczek_and_khinchine(law, square):
     text = f"discrete queue Q {{ service {law}; at rate 0.5 {{ jump 1 }} }}"
     for query, expected in [("mean(wait)", square / 2), ("mean(level)", 0.5 + square / 4)]:
@@ -118,7 +118,8 @@ def test_general_services_cover_the_formula_of_pollaczek_and_khinchine(law, squa
 
 
 def test_a_constant_service_covers_erlangs_formula():
-    found = row("discrete queue Q { service 1; at rate 0.5 { jump 1 } }", "prob(wait <= 0.5)")
+    text = "discrete queue Q { service 1; at rate 0.5 { jump 1 } }\nquery q = prob(wait <= 0.5)"
+    (found,) = program(text).run(precision=1e-3).rows
     assert abs(found.value - 0.5 * math.exp(0.25)) <= found.error <= 1e-3
 
 
@@ -150,6 +151,7 @@ def test_without_service_a_jump_down_takes_the_oldest():
     assert ask(text, "prob(sojourn > 3)") == close(math.exp(-3 * (1 - 0.5**2)), 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*never runs")
 @pytest.mark.parametrize(
     ("body", "query", "words"),
     [

@@ -42,6 +42,7 @@ _SIMULATE = "`mfqc simulate` can estimate it"
 _SCANNED_LEVELS, _HIGH_LEVELS = 512, 2.0 ** np.arange(10, 41)
 # Every move of a source that `servers` reads emits this. No user can write it.
 _MOVED = Label("any move")
+HELD = "servers held"
 
 
 class Counted(NamedTuple):
@@ -137,7 +138,7 @@ def counted(model: Model) -> Counted:
     level, variables = terms.leaf(LEVEL, site, is_continuous=True), []
     places, held = servers, None
     if servers.reads and fewest < most:
-        variables.append(held := Variable("servers held", fewest, int(most), fewest, site))
+        variables.append(held := Variable(HELD, fewest, int(most), fewest, site))
         places = _choice(">=", terms.leaf(held.key, site), servers)
     busy = level if places.data == math.inf else _choice("<=", level, places)
 

@@ -13,7 +13,7 @@ from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.measure import Measure
-from mfqlang.ir.model import LevelEvent, SourceEvent
+from mfqlang.ir.model import LevelEvent, Model, SourceEvent
 from mfqlang.ir.scalars import bound_of, error_of, estimated, on_numbers, rounding_of
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.costs.estimate import Estimate
@@ -22,7 +22,7 @@ from mfqlang.query.counters.steps import Faulty, QueueChain
 from mfqlang.query.counters.tagged import Tagged, departures_follow_the_level
 from mfqlang.query.method import SIMULATE, Method, Plan, Question
 from mfqlang.query.refine.refinement import refinements_of
-from mfqlang.query.refine.unbounded import Cuts, first_cut
+from mfqlang.query.refine.unbounded import Cuts, first_cut, highest_named, only_sheds_faster
 from mfqlang.query.statistics.form import check_form
 from mfqlang.query.statistics.population import Single, statistic
 from mfqlang.solve.cost import DOUBLE, Cost, dense_work
@@ -31,7 +31,8 @@ from mfqlang.solve.cost import DOUBLE, Cost, dense_work
 _FIRST_ROOM, _MOST_NODES = 32, 6_000_000
 # A value has settled when the share of the time in the top eighth of the levels, and its own change, are below this.
 _SETTLED = 1e-11
-_NODE_SECONDS, _NODE_BYTES, _LEVEL_INVERSES = 1e-5, 600, 4
+_MOST_CHECKED_STAGED = 600
+_NODE_SECONDS, _NODE_BYTES, _LEVEL_INVERSES = 5e-6, 600, 4
 
 
 class TaggedCustomer(Method):
@@ -81,14 +82,17 @@ class TaggedCustomer(Method):
         levels = min(4 * _first_top(question), model.capacity) + 1
         nodes = levels * model.state_count
         memory, seconds = _NODE_BYTES * nodes, _NODE_SECONDS * nodes
-        if not any(part.chain.staging for part in model.parts):
+        if not _is_staged(model):
             memory += DOUBLE * nodes * model.state_count
             seconds += levels * dense_work(model.state_count, 0, 0, _LEVEL_INVERSES).seconds
         return Estimate(Cost(memory, seconds, f"a chain of {nodes:,.0f} states"))
 
     def plan(self, question: Question) -> Plan:
         model, measure = _counted(question).model, question.measure
-        question.solver.check(model, _level_measure(question))
+        # Blocks are dense, and a clock's stages are many. Without them, an overload shows as a level that is too high.
+        is_stable = model.capacity < math.inf or _counted(question).giving_up
+        if not _is_staged(model) or (not is_stable and model.state_count <= _MOST_CHECKED_STAGED):
+            question.solver.check(model, _level_measure(question))
         _chain(question, _first_top(question))
 
         def check() -> None:
@@ -104,6 +108,10 @@ def _counted(question: Question) -> Counted:
     if not model.service:
         return Counted(model, terms.constant(0.0, model.site))
     return question.solver.kept((counted, model), lambda: counted(model))
+
+
+def _is_staged(model: Model) -> bool:
+    return any(part.chain.staging for part in model.parts)
 
 
 def _level_measure(question: Question) -> Measure:
@@ -159,10 +167,14 @@ def _first_top(question: Question) -> int:
     model, solver = _counted(question).model, question.solver
     if model.capacity <= 2 * _FIRST_ROOM:
         return int(model.capacity)
-    named = solver.kept(
-        (first_cut, model), lambda: first_cut(Question(model, _level_measure(question), solver))
-    )
-    return int(min(named + _FIRST_ROOM, model.capacity))
+
+    def named() -> float:
+        """A level that only falls faster higher up has no second peak for the rising cuts to miss."""
+        if only_sheds_faster(model):
+            return highest_named(model, _level_measure(question))
+        return first_cut(Question(model, _level_measure(question), solver))
+
+    return int(min(solver.kept((_first_top, model), named) + _FIRST_ROOM, model.capacity))
 
 
 def _chain(question: Question, top: int) -> QueueChain:
@@ -176,7 +188,7 @@ def _chain(question: Question, top: int) -> QueueChain:
                 f"give the queue a smaller `capacity`, or a lower load; {SIMULATE} as it is",
             )
         try:
-            chain = QueueChain(plain, model.service and model.service.servers, top)
+            chain = QueueChain(plain, model.service and model.service.servers, top, solver.warn)
         except Faulty:
             # The compiler says which, if it looks that high.
             solver.check(replace(plain.model, capacity=float(top)), _level_measure(question))

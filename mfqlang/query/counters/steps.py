@@ -14,6 +14,7 @@ from mfqlang.compile.table import Table
 from mfqlang.ir.model import Handler, LevelEvent, SourceEvent
 from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.query.laws.analysis import Warn
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.markov.banded import stationary_by_levels
 from mfqlang.solve.markov.cyclic import StagedChain
@@ -55,12 +56,12 @@ class QueueChain:
     `places` is how many customers each has room to serve.
     """
 
-    def __init__(self, counted: Counted, servers: Term | None, top: int) -> None:
+    def __init__(self, counted: Counted, servers: Term | None, top: int, warn: Warn) -> None:
         model = counted.model
         self.environment = environment = Environment(model)
         builder = _Builder(counted, environment, top)
         steps = builder.steps(servers)
-        self._nodes = nodes = builder.recurrent(steps)
+        self._nodes = nodes = builder.recurrent(steps, warn)
         number = np.full(builder.count, -1)
         number[nodes] = np.arange(len(nodes))
         steps = steps.only(number[steps.origin] >= 0)
@@ -187,7 +188,7 @@ class _Builder:
                     left = left[holds == 0]
         return self._valid(steps._replace(target=after * self._size + state), is_valid)
 
-    def recurrent(self, steps: Steps) -> Array:
+    def recurrent(self, steps: Steps, warn: Warn) -> Array:
         from scipy.sparse.csgraph import connected_components, dijkstra
 
         start = self._counted.model.start_level
@@ -195,6 +196,8 @@ class _Builder:
         seeds = int(start) * self._size + np.flatnonzero(start_law(self._table, int(start)))
         moves = sparse(steps.origin, steps.target, steps.rate, self.count)
         reached = np.isfinite(dijkstra(moves, indices=seeds, unweighted=True, min_only=True))
+        for check in self._counted.model.checks:
+            self._table.enforce(check, reached.reshape(-1, self._size), warn)
         if (reached & self._is_faulty).any():
             raise Faulty
         member = connected_components(moves, connection="strong")[1]

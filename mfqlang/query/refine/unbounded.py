@@ -16,6 +16,7 @@ from mfqlang import limits
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.levels import level_terms
 from mfqlang.compile.long_run import Unstable, top_loads
+from mfqlang.compile.servers import HELD
 from mfqlang.compile.uncolored import compile_uncolored
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
@@ -95,17 +96,47 @@ def _last_turn(question: Question) -> float:
     return max(turns, default=0.0)
 
 
-def first_cut(question: Question) -> float:
-    model, measure, solver = question
+def only_sheds_faster(model: Model) -> bool:
+    """Whether all that varies without end is a rate of departure that grows linearly, as with `patience`.
+
+    Then the mean drift turns only once, and downward.
+    """
+    departures = {
+        handler.trigger
+        for handler in model.handlers
+        if handler.jump and handler.jump.is_down and all(v.name == HELD for v, _ in handler.assignments)
+    }
+    for term in _endless_terms(model):
+        shape = polynomial(term, LEVEL, state_grid(model).having({LEVEL: np.array([[_FAR]])}))
+        if term not in departures or shape.is_curved.any() or len(shape.coefficients) != 2:
+            return False
+        if not (shape.coefficients[1] > 0).all():
+            return False
+    return True
+
+
+def highest_named(model: Model, measure: Measure) -> float:
     grid = state_grid(model)
     named = [*breakpoints(level_terms(model), LEVEL, grid).tolist(), *measure_levels(model, measure, grid)]
     named += [h.trigger.level for h in model.handlers if isinstance(h.trigger, LevelEvent)]
     named += [model.start_level] if isinstance(model.start_level, float) else []
-    if measure.time is None and _endless_terms(model):
-        named.append(solver.kept(("last turn", model), lambda: _last_turn(question)))
+    return max(named, default=0.0)
+
+
+def first_cut(question: Question) -> float:
+    model, measure, solver = question
+    highest, turns_once = highest_named(model, measure), only_sheds_faster(model)
+    if measure.time is None and not turns_once:
+        highest = max(highest, solver.kept(("last turn", model), lambda: _last_turn(question)))
+
+    def is_too_low(cut: int) -> bool:
+        if cut <= highest or measure.time is not None or not turns_once or cut > limits.REGIMES:
+            return cut <= highest
+        return solver.kept((_falls_at, model, cut), lambda: _falls_at(question, float(cut))) is False
+
     # Cuts come from one sequence, so that measures share their solves.
     cut = _LOWEST_CUT
-    while cut <= max(named, default=0.0):
+    while is_too_low(cut):
         cut = math.ceil(_GROWTH * cut)
     return cut
 
