@@ -118,6 +118,9 @@ class Stopped:
         self.met = self._holding.copy()
         if not self.compiled.system.is_discrete:
             self.met[THRESHOLDS] |= self._met_at_once()
+        for end, beyond in zip(self.ends, self.met_beyond, strict=True):
+            # For the goals that it misses out there, a jump is cut off, and may meet them in a tie.
+            beyond |= self.met[threshold_zone(end.index)] * (beyond > 0)
         found = np.unique(np.vstack([self.met, *self.met_beyond]))
         self.outcomes = found[found > 0] if found.any() else np.ones(1, int)
         self._size = self.compiled.system.size + len(self.outcomes)

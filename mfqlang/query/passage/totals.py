@@ -89,7 +89,7 @@ class Totals(StoppingMethod):
             cuts = breakpoints(used, LEVEL, analysis.layout(measure).grid, question.model.capacity)
             refined = with_thresholds_at(analysis, cuts.tolist())
         stopped = stopped_at(refined, [end.goal] if isinstance(end, Passage) else [])
-        lasting = None if measure.argument else _lasting(stopped)
+        lasting = None if measure.argument else _lasting(stopped, subject)
         infinite = lasting and _infinite_total(stopped, measure, lasting.cells)
         return Plan("1", question.states, lambda: infinite or _to_stop(question, stopped, lasting), check)
 
@@ -120,8 +120,9 @@ class _Lasting(NamedTuple):
     is_endless: bool
 
 
-def _lasting(stopped: Stopped) -> _Lasting:
+def _lasting(stopped: Stopped, subject: Term) -> _Lasting:
     system, episode = stopped.system, stopped.episode
+    counts = (stopped.grid(subject) != 0) | polynomial(subject, LEVEL, stopped.grid).is_curved
     support = Support(episode.reachable.nodes.copy())
     cells = np.zeros(stopped.met.shape, bool)
     for members in episode.graph.closed_classes(episode.reachable):
@@ -129,7 +130,7 @@ def _lasting(stopped: Stopped) -> _Lasting:
         escapes = not system.is_bounded and any(
             drift_sign(*each) > 0 for each in top_classes(system, members)
         )
-        if timed.any() and not escapes:
+        if timed.any() and not (escapes and (timed & counts).any()):
             cells |= timed
             support = support.without(members)
     is_endless = False
@@ -161,7 +162,7 @@ def _to_stop(question: Question, stopped: Stopped, lasting: _Lasting | None) -> 
     support = lasting.support if lasting else stopped.episode.reachable
     is_endless = bool(lasting and lasting.is_endless)
     occupancy = analysis.kept(
-        ("occupancy", stopped, measure.argument),
+        ("occupancy", stopped, measure.argument, support.nodes.tobytes()),
         lambda: Occupancy(system, support, stopped.start, measure.argument, is_endless),
     )
     warn_if_delicate(question.model, occupancy.drift_gap, WIDE_AND_BALANCED, question.solver.warn)

@@ -1,6 +1,7 @@
 """Models that no exact method can do, as the limit of a ladder of models that one can.
 
 refinement     what one kind of refinement declares, and the list of them
+paths          what they ask about passages and totals
 extrapolation  the limit of the rungs' values, and its error
 phases         a phase-type stand-in for any law, from `smooth_laws` or from `stages`, which reads `tails`
 method         the ladder as a method, and what `explain` says of it

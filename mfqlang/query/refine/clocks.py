@@ -6,6 +6,7 @@ at an exponential time of the rate s, and given the last stage, each stage of th
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 
@@ -16,11 +17,13 @@ from mfqlang.compile.revision import attribute
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated, Distribution
+from mfqlang.ir.measure import Passage
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import Term
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine import cycles, ties
+from mfqlang.query.refine.paths import goals_of, without_before
 from mfqlang.query.refine.refinement import Refinement, TooFine, Twin
 
 # The first rung has about this many stages in a period, and in a line that is shorter. Stages of a discrete queue
@@ -56,9 +59,13 @@ class Clocks(Refinement):
     def rung(self, question: Question, k: int) -> Question:
         model, measure, solver = question
         end, edges = _line_end(question), _edges(question, k)
-        leak = None if end is None else 1 / (2 * float(edges[-1]))
+        is_total = measure.kind == "integral"
+        leak = None if end is None else 0.0 if is_total else 1 / (2 * float(edges[-1]))
         revision = solver.kept((Clocks, model, edges.tobytes(), leak), lambda: in_stages(model, edges, leak))
         measure = revision.measure(measure)
+        if is_total and end is not None:
+            last = _in_last_stage(revision.model, clocks_of(model)[0].number)
+            return Question(revision.model, replace(measure, time=Passage(last)), solver)
         if leak and end:
             measure = replace(measure, time=Distribution(np.ones(1), np.array([[-leak]])))
             if not _goes_by_stages(question):
@@ -78,12 +85,15 @@ class Clocks(Refinement):
 
 
 def _line_end(question: Question) -> float | None:
-    return question.measure.time if isinstance(question.measure.time, float) else None
+    time = question.measure.time
+    return time if isinstance(time, float) and time < math.inf else None
 
 
 def _goes_by_stages(question: Question) -> bool:
-    model, family = question.model, question.measure.family
-    return model.is_discrete and not model.colors and family in ("state", "customer")
+    model, measure = question.model, question.measure
+    if goals_of(measure) or measure.kind == "integral":
+        return False
+    return model.is_discrete and not model.colors and measure.family in ("state", "customer")
 
 
 def _in_last_stage(model: Model, number: int) -> Term:
@@ -118,8 +128,10 @@ def _edges(question: Question, k: int) -> Array:
     span = end or common_period(clocks) or shortest
     used = [*model.terms(), model.absorbs_below, model.absorbs_above, *(c.condition for c in model.checks)]
     cuts = solver.kept((changes, model, span), lambda: changes(model, used, span))
-    if end is None and any(clock.time_key in term.reads for clock in clocks for term in measure.terms):
-        more = solver.kept((changes, model, measure), lambda: changes(model, measure.terms, span))
+    asked = without_before(measure).all_terms
+    is_read_at_the_end = end is not None and measure.kind != "integral"
+    if not is_read_at_the_end and any(clock.time_key in term.reads for clock in clocks for term in asked):
+        more = solver.kept((changes, model, measure), lambda: changes(model, asked, span))
         more = _evenly(more, span)
         is_new = np.abs(more[:, None] - cuts).min(axis=1) > 4 * SAME_TIME * shortest
         cuts = np.union1d(cuts, more[is_new])
@@ -143,6 +155,29 @@ def _evenly(cuts: Array, span: float) -> Array:
     return cuts
 
 
+def _why_not_a_passage(question: Question) -> str | None:
+    """A stage stands for a stretch of time, so it can't tell one moment from those beside it."""
+    measure = question.measure
+    periods = {clock.time_key: period_of(clock) for clock in clocks_of(question.model)}
+
+    def reads_a_clock(term: Term) -> bool:
+        return not term.reads.isdisjoint(periods)
+
+    def is_a_stretch(node: Term) -> bool:
+        time, bound = node.args if node.args[0].reads else node.args[::-1]
+        is_plain = time.op == "leaf" and bound.op == "constant" and node.data[0] in "<>"
+        return is_plain and 0 < bound.data < periods[time.data]
+
+    goals = [goal for goal in goals_of(measure) if reads_a_clock(goal)]
+    if any(node.op == "compare" and not is_a_stretch(node) for node in terms.walk(goals, reads_a_clock)):
+        return "a passage can compare a clock's time only with a number inside its period, by `<`, `<=`, `>` or `>=`"
+    if isinstance(measure.time, Passage) and measure.kind != "integral":
+        for node in terms.walk(measure.terms, reads_a_clock):
+            if node.op == "compare" and (goals or not is_a_stretch(node)):
+                return "this passage may end at one exact time of the clock, whose chance can't be found"
+    return None
+
+
 def _why_not(question: Question) -> str | None:
     model, measure = question.model, question.measure
     clocks, end = clocks_of(model), _line_end(question)
@@ -158,6 +193,8 @@ def _why_not(question: Question) -> str | None:
     rates = [m.rate for part in model.parts for m in part.chain.moves if isinstance(m.rate, Term)]
     if model.start_given is not None and any(keys & rate.reads for rate in rates):
         return "sources whose rates follow a clock have no stationary law to start from"
+    if reason := _why_not_a_passage(question):
+        return reason
     if isinstance(measure.time, Concentrated):
         return "a `CME` horizon can't be used with a clock; a fixed time can"
     if end is None:

@@ -19,11 +19,12 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Chain, Model, Part
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
+from mfqlang.query.refine.paths import is_passage_time
 from mfqlang.query.refine.tails import corners, tail
 
 # So many stages for each turn keep 1/e of the ripple.
 STAGES_PER_TURN = 2 * math.pi**2
-_DURATIONS = ("time_to", "busy.duration", "idle.duration", "delay", "wait", "sojourn")
+_DURATIONS = ("time_to", "passage", "busy.duration", "idle.duration", "delay", "wait", "sojourn")
 _NO_SPREAD = 1e-12
 # A mean drift below this share of the mean speed can't be told from 0 by the rungs.
 _BALANCED = 1e-3
@@ -121,7 +122,7 @@ def require_forgetting(question: Question, finest: Question) -> None:
 
 
 def _is_long_run(measure: Measure) -> bool:
-    return measure.time is None and not measure.family.startswith("time_to")
+    return measure.time is None and not is_passage_time(measure)
 
 
 def _is_duration(term: Term) -> bool:

@@ -14,6 +14,7 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import LevelEvent
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
+from mfqlang.query.refine.paths import goals_of
 from mfqlang.query.refine.refinement import NUDGE, Refinement, Twin
 from mfqlang.query.refine.sizes import Role, measure_with, model_with, sampled_grid, uses_of
 
@@ -43,7 +44,7 @@ class GeneralLaws(Refinement):
                     f"ask about 0 and about the rest of the law separately; {SIMULATE}",
                 )
         if self.nudged(question):
-            for node in terms.walk(question.measure.terms):
+            for node in terms.walk(question.measure.all_terms):
                 if _asks_for_a_point(node, question.model.capacity):
                     return node.site.error(
                         "`run` spreads each constant size a little, so it can't find the chance of one exact value",
@@ -102,6 +103,8 @@ def _has_a_density(question: Question) -> bool:
     drift = Term("-", (model.inflow, model.outflow), model.site)
     if measure.event or model.colors or drift.smooth or any(LEVEL in term.reads for term in model.terms()):
         return False
+    if goals_of(measure) or measure.kind == "integral":
+        return False
     if any(isinstance(handler.trigger, LevelEvent) for handler in model.handlers):
         return False
     drifts, start = sampled_grid(model, drift, np.zeros(1))(drift), model.start_level
@@ -136,8 +139,8 @@ def _reach(question: Question) -> float:
         return 1.0
     sizes = [model.start_level, model.capacity, measure.time, measure.argument * (measure.kind == "density")]
     sizes += [quantity.argument for quantity in measure.quantities]
-    comparisons = [node for node in terms.walk(measure.terms) if node.op == "compare"]
-    sizes += [arg.data for node in comparisons for arg in node.args if arg.op == "constant"]
+    comparisons = [node for node in terms.walk(measure.all_terms) if node.op == "compare"]
+    sizes += [abs(arg.data) for node in comparisons for arg in node.args if arg.op == "constant"]
     unit = next((law.mean for law in laws if law.mean < math.inf), 1.0)
     farthest = max([2 * unit, *(size for size in sizes if isinstance(size, float) and size < math.inf)])
     return float(unit * _REACH_STEP ** math.ceil(math.log(farthest / unit, _REACH_STEP)))

@@ -9,10 +9,13 @@ import numpy as np
 
 from mfqlang.compile.long_run import Unstable
 from mfqlang.diagnostics import ModelError
+from mfqlang.ir import terms
 from mfqlang.ir.laws import AnyLaw, GeneralLaw, Mixture, Named, Scaled, Sum
+from mfqlang.ir.measure import Passage
 from mfqlang.ir.scalars import bound_of
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import Question
+from mfqlang.query.refine.paths import has_no_deadline, is_passage_time, without_before
 from mfqlang.query.refine.refinement import Refinement, refinements_of
 from mfqlang.query.refine.sizes import Role, sampled_grid, uses_of
 
@@ -42,7 +45,7 @@ def tail_order(law: AnyLaw) -> float:
 
 
 def _needs_long_run(question: Question) -> bool:
-    return question.measure.time is None and not question.measure.family.startswith("time_to")
+    return question.measure.time is None and not is_passage_time(question.measure)
 
 
 def infinite_inflow(question: Question) -> ModelError | None:
@@ -74,11 +77,27 @@ def _varies_smoothly(question: Question) -> bool:
     return any(LEVEL in term.smooth for term in question.model.terms())
 
 
+def _growth_along_a_path(question: Question, role: Role) -> float:
+    """As `_growth`, for what a long draw in this role does to a total, or to the end of a passage."""
+    model, measure, _ = question
+    if measure.kind == "integral":
+        is_bounded = model.capacity < math.inf
+        lasts = has_no_deadline(measure) or (role == "horizon" and not measure.argument)
+        return (0.0 if is_bounded else _growth(question)) + lasts
+    if role == "jump down":
+        # The level ends far below 0, while the one before may have been far above.
+        nodes = list(terms.walk(measure.terms))
+        levels = [node for node in nodes if node.op == "leaf" and node.data == LEVEL]
+        changes = {node: Term("negate", (node,), node.site) for node in levels}
+        measure = measure.with_replaced(changes | {node: node for node in nodes if node.op == "before"})
+    return _growth(question._replace(measure=without_before(measure)))
+
+
 def _growth(question: Question) -> float:
     """The power of an unbounded quantity whose mean the measure needs."""
     measure = question.measure
     subject = measure.subject
-    if subject is None or measure.kind not in ("mean", "variance") or not subject.smooth:
+    if subject is None or measure.kind not in ("mean", "variance", "integral") or not subject.smooth:
         return 0.0
     if measure.given:
         zero = Term("constant", (), subject.site, 0.0)
@@ -111,10 +130,12 @@ def _first_infinite(question: Question, role: Role, order: float) -> float:
     if order == math.inf or role == "rival":
         return math.inf
     names = [quantity.name for quantity in measure.quantities]
+    is_at_passage = isinstance(measure.time, Passage) and measure.kind != "integral"
     if model.capacity < math.inf:
-        return order if role == "jump" and "busy.lost" in names else math.inf
+        is_uncut = ("busy.lost" in names and role == "jump") or (is_at_passage and role.startswith("jump"))
+        return order if is_uncut or (measure.kind == "integral" and role == "horizon") else math.inf
     if role == "jump down":
-        return order - 1 if "time_to" in names else math.inf
+        return order - 1 if is_passage_time(measure) or has_no_deadline(measure) else math.inf
     if not _needs_long_run(question):
         return order
     if role != "jump" or measure.family == "idle":
@@ -133,12 +154,19 @@ def infinite_moment(
     when `rung` follows the tails much farther.
     """
     measure = question.measure
-    if measure.kind not in ("mean", "variance"):
+    if measure.kind not in ("mean", "variance", "integral"):
         return None
     orders = [(_first_infinite(question, role, tail_order(law)), role) for law, role, _ in uses_of(question)]
-    order, role = min(orders)
-    if order == math.inf or not (growth := _growth(question)) or growth + _MARGIN <= order:
+    is_along_a_path = measure.kind == "integral" or isinstance(measure.time, Passage)
+    suspects = [
+        (order - growth, order, growth, role)
+        for order, role in orders
+        if order < math.inf
+        and (growth := _growth_along_a_path(question, role) if is_along_a_path else _growth(question))
+    ]
+    if not suspects or min(suspects)[0] >= _MARGIN:
         return None
+    _, order, growth, role = min(suspects)
     doubt = measure.site.error(
         f"this moment may be infinite, since a {role} has so heavy a tail", _WAY_FORWARD
     )

@@ -19,6 +19,7 @@ from mfqlang.ir.pieces import breakpoints
 from mfqlang.ir.roots import simplest
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.query.refine.paths import goals_of, without_before
 
 # Levels this close, relatively, are one landmark.
 SAME = 1e-10
@@ -197,6 +198,9 @@ def _around(centre: float, model: Model, grid: Grid) -> list[float]:
 def goals(measure: Measure) -> list[float]:
     """The levels whose reaching the measure asks about."""
     found = [q.argument for q in measure.quantities if q.name == "time_to" and q.argument is not None]
+    for node in terms.walk(goals_of(measure)):
+        if node.op == "compare" and node.reads == {LEVEL}:
+            found += [arg.data for arg in node.args if arg.op == "constant"]
     found += [measure.event.level] if isinstance(measure.event, LevelEvent) else []
     return found + ([0.0] if measure.family in ("busy", "idle") else [])
 
@@ -208,8 +212,8 @@ def measure_levels(model: Model, measure: Measure, grid: Grid) -> list[float]:
     if LEVEL not in model.outflow.reads and len(np.unique(grid(model.outflow))) == 1:
         stand_ins["quantity delay"] = Term("/", (level, model.outflow), measure.site)
     leaves = [node for node in terms.walk(measure.terms) if node.op == "leaf" and node.data in stand_ins]
-    of_level = measure.with_replaced({node: stand_ins[node.data] for node in leaves})
-    used = of_level.terms
+    of_level = without_before(measure.with_replaced({node: stand_ins[node.data] for node in leaves}))
+    used = of_level.all_terms
     if measure.kind == "density" and of_level.subject:
         sides = (of_level.subject, terms.constant(float(measure.argument), measure.site))
         used = [*used, Term("compare", sides, measure.site, ">", "truth")]

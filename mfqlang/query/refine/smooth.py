@@ -24,6 +24,7 @@ from mfqlang.query.method import SIMULATE, Question, Solver
 from mfqlang.query.refine import landmarks
 from mfqlang.query.refine.climb import PRECISION
 from mfqlang.query.refine.mesh import borders
+from mfqlang.query.refine.paths import without_before
 from mfqlang.query.refine.refinement import Refinement, refinements_of, rung
 
 # A pilot model has a border at each of these powers of two, times a guess of the level's scale.
@@ -156,8 +157,8 @@ def _varies(question: Question) -> bool:
 
 def _growth(measure: Measure, survey: _Survey) -> float:
     """The power of the level whose mean the measure needs."""
-    subject = measure.subject
-    if subject is None or measure.kind not in ("mean", "variance"):
+    subject = without_before(measure).subject
+    if subject is None or measure.kind not in ("mean", "variance", "integral"):
         return 0.0
     if not subject.reads <= {LEVEL, *survey.grid.leaves}:
         return moment_order(measure, "quantity delay")
@@ -207,7 +208,8 @@ def _true_flows(question: Question) -> dict[Term, Term]:
     """For each smooth flow that the measure reads, its term."""
     model = question.model
     flows = {"inflow": model.inflow, "outflow": model.outflow, "drift": landmarks.drift_of(model)}
-    leaves = [node for node in terms.walk(question.measure.terms) if node.op == "leaf" and node.data in flows]
+    nodes = terms.walk(question.measure.all_terms)
+    leaves = [node for node in nodes if node.op == "leaf" and node.data in flows]
     return {node: flows[node.data] for node in leaves if flows[node.data].smooth == {LEVEL}}
 
 

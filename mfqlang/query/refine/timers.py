@@ -16,6 +16,7 @@ from mfqlang.ir.model import Model, Part, Timer
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine import cycles, ties
+from mfqlang.query.refine.paths import has_no_deadline, is_passage_time
 from mfqlang.query.refine.phases import law_powers, phase_type
 from mfqlang.query.refine.refinement import Refinement, TooFine, Twin
 
@@ -107,7 +108,8 @@ def _too_many_copies(question: Question, k: int) -> Part | None:
 
 
 def _fixed_time(question: Question) -> float:
-    return question.measure.time if isinstance(question.measure.time, float) else 0.0
+    time = question.measure.time
+    return time if isinstance(time, float) and time < math.inf else 0.0
 
 
 def _rippling(question: Question) -> list[cycles.Cycle]:
@@ -131,8 +133,9 @@ def _reach(question: Question) -> float:
     if all(law_powers(timer.law) for _, timer in timers_of(model)):
         return 0.0
     sizes = [_fixed_time(question), *(deadline.data for deadline in cycles.deadlines(measure))]
-    levels = [quantity.argument or 0.0 for quantity in measure.quantities]
-    for node in terms.walk(measure.terms):
+    sizes += [1 / measure.argument] if measure.kind == "integral" and measure.argument else []
+    levels = [quantity.argument or 0.0 for quantity in measure.quantities if quantity.name != "passage"]
+    for node in terms.walk(measure.all_terms):
         if node.op == "compare" and LEVEL in node.reads:
             levels += [arg.data for arg in node.args if arg.op == "constant"]
     speeds = np.abs(_drifts(model))
@@ -182,10 +185,15 @@ def _order_needed(question: Question, can_rise: bool) -> float:
     What is seen at a random moment falls into a long timer in proportion to its length, which costs one more order.
     """
     model, measure = question.model, question.measure
-    is_long_run = measure.time is None and not measure.family.startswith("time_to")
+    is_long_run = measure.time is None and not is_passage_time(measure)
     least = float(is_long_run or model.start_given is not None)
-    if measure.kind not in ("mean", "variance") or measure.subject is None:
+    if measure.kind not in ("mean", "variance", "integral") or measure.subject is None:
         return least
+    if has_no_deadline(measure):
+        # One long timer can raise the level in proportion, and a total gathers for as long.
+        degree = _degree(measure.subject, LEVEL) * (can_rise and model.capacity == math.inf)
+        order = degree * (2 if measure.kind == "variance" else 1) + (measure.kind == "integral")
+        return order + least
     can_grow = can_rise and model.capacity == math.inf and measure.time is None
     orders = [least]
     for key in measure.subject.smooth:
@@ -213,7 +221,7 @@ def _too_heavy(question: Question, part: Part, timer: Timer) -> ModelError | Non
     if not (has_jumps or is_infinite(False)) and (_drifts(model, part, timer.origin) < 0).all():
         return None
     where = f"the timer of `{part.source}.{part.chain.states[timer.origin]}`"
-    if moment_of(timer.law, 1) == math.inf and not measure.family.startswith("time_to"):
+    if moment_of(timer.law, 1) == math.inf and not is_passage_time(measure):
         return measure.site.error(
             f"{where} has an infinite mean, so the source has no long-run law",
             "cap the time with `min`, or ask about a time with `at time`",

@@ -28,6 +28,7 @@ from mfqlang.ir.slicing import with_terms
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine.landmarks import measure_levels, state_grid
+from mfqlang.query.refine.paths import has_no_deadline
 from mfqlang.query.refine.refinement import Refinement, refinements_of
 from mfqlang.query.refine.smooth import coarsest
 
@@ -126,7 +127,7 @@ def highest_named(model: Model, measure: Measure) -> float:
 def first_cut(question: Question) -> float:
     model, measure, solver = question
     highest, turns_once = highest_named(model, measure), only_sheds_faster(model)
-    if measure.time is None and not turns_once:
+    if (measure.time is None or has_no_deadline(measure)) and not turns_once:
         highest = max(highest, solver.kept(("last turn", model), lambda: _last_turn(question)))
 
     def is_too_low(cut: int) -> bool:
