@@ -1,4 +1,4 @@
-"""Passages and totals of random small discrete queues, against the explicit absorbing chain of each."""
+"""Passages and totals of random queues: discrete ones against their absorbing chains, and fluid ones by martingales."""
 
 import os
 import random
@@ -126,3 +126,53 @@ def test_against_the_absorbing_chain(seed):
         if not function(other)(level, x) and function(other)(min(max(level, 0), queue.capacity), x)
     ]
     agrees(f"prob({time} < time_to({other}))", sum(wins) - sum(tied))
+
+
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 2])
+def test_fluid_against_dynkins_formula(seed):
+    """Until the level leaves (0, 6), it changes by what its generator says, which `integral` adds up."""
+    draw = random.Random(seed)
+    drifts = [draw.choice([-1.3, -0.4, 0, 0.7, 1.1]) for _ in range(3)]
+    noise = draw.choice(["0", "0", "0.8", "(0.5 * x)"])
+    handler = draw.choice(["", "on reach 4 { x = 1 }"])
+    text = f"""queue Q {{
+      var x in 0..1
+      {draw.choice(["", "capacity 6", "capacity 8"])}
+      start level {draw.choice(["1", "3.5"])}
+      let speed = if level > 3 then {drifts[2]} else if x == 1 then {drifts[1]} else {drifts[0]}
+      inflow 2 + speed; outflow 2; variance {noise}
+      at rate 0.6 {{ x = 1 - x }}
+      at rate 0.5 {{ jump Erlang(2, mean = 1) }}
+      at rate 0.4 + x {{ x = 0; jump down Exp(2) }}
+      {handler}
+    }}"""
+    model = program(text)
+    extra = draw.choice(["", " or (x == 1 and level > 4.5)", " or (x == 0 and level > 1.5 and level < 2.5)"])
+    time = f"time_to(level < 0 or level > 6{extra})"
+
+    def at_end(term):
+        return model.query(f"mean({term}) at time {time}")
+
+    def total(term):
+        return model.query(f"mean(integral({term}, {time}))")
+
+    def same(found, expected):
+        assert found == pytest.approx(expected, rel=1e-8, abs=1e-10), f"{text}\n{time}"
+
+    start, change = model.query("mean(level) at time 0"), "(drift + 0.5 - (0.4 + x) / 2)"
+    same(at_end("level"), start + total(change))
+    same(at_end("level^2"), start**2 + total(f"2 * level * {change} + {noise} + 0.75 + (0.4 + x) / 2"))
+    same(model.query(f"mean({time})"), total("1"))
+    same(
+        at_end("if before(level) >= 0 and level > 5 then x + 1 else 0"),
+        at_end("if level > 5 then x + 1 else 0"),
+    )
+    # Only a jump ends far outside, and does so at its rate times its tail.
+    same(
+        at_end("if level < -1 then before(level + x) else 0"),
+        total("(level + x) * (0.4 + x) * exp(-2 * (level + 1))"),
+    )
+    same(
+        at_end("if level > 7 then before(level^2) else 0"),
+        total("level^2 * 0.5 * (15 - 2 * level) * exp(2 * level - 14)"),
+    )

@@ -65,12 +65,12 @@ def changes_of(analysis: LevelAnalysis, used: Sequence[Term]) -> list[float]:
     for term in used:
         if LEVEL in term.curved:
             if model.is_discrete and model.capacity <= limits.REGIMES:
-                return np.arange(model.capacity + 1).tolist()
+                return list(map(float, range(int(model.capacity) + 1)))
             raise terms.first_use(term, LEVEL).site.error(
                 "`run` can't find the levels at which this condition changes",
                 f"compare `level` itself, or a polynomial in it; {SIMULATE} as it is",
             )
-    return breakpoints(used, LEVEL, level_layout(analysis.compiled).grid, model.capacity).tolist()
+    return list(map(float, breakpoints(used, LEVEL, level_layout(analysis.compiled).grid, model.capacity)))
 
 
 def with_thresholds_at(analysis: LevelAnalysis, levels: Iterable[float]) -> LevelAnalysis:
@@ -191,7 +191,7 @@ class Stopped:
     def _rates_at_end(self, index: int) -> Edges:
         """A jump that passes an end is tested where it would land. If it meets no goal there, it is cut off."""
         compiled, parts = self.compiled, []
-        rates, cut = compiled.system.thresholds[index].dynamics.rates, {}
+        rates = compiled.system.thresholds[index].dynamics.rates
         if compiled.system.is_discrete:
             rates, cut = self.cut_steps(index)
         for end, beyond in zip(self.ends, self.met_beyond, strict=True):

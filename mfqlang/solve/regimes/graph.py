@@ -40,7 +40,7 @@ class Support:
         """In a discrete regime, other paths may share a closed class's phases. Only those of its traps go."""
         rest = Support(self.nodes & ~closed.nodes)
         if self.nodes.shape[1] > _TRAPPED:
-            is_entered = rest.nodes[:, _FIRST_LEVEL:].any(axis=(1, 2))[:, None]
+            is_entered = np.asarray(rest.nodes[:, _FIRST_LEVEL:].any(axis=(1, 2)))[:, None]
             rest.inside[:] = self.inside & is_entered & ~closed.nodes[:, _TRAPPED]
         return rest
 
