@@ -191,7 +191,7 @@ def _order_needed(question: Question, can_rise: bool) -> float:
         return least
     if has_no_deadline(measure):
         # One long timer can raise the level in proportion, and a total gathers for as long.
-        degree = _degree(measure.subject, LEVEL) * (can_rise and model.capacity == math.inf)
+        degree = degree_of(measure.subject, LEVEL) * (can_rise and model.capacity == math.inf)
         order = degree * (2 if measure.kind == "variance" else 1) + (measure.kind == "integral")
         return order + least
     can_grow = can_rise and model.capacity == math.inf and measure.time is None
