@@ -90,6 +90,12 @@ class Measure:
         return [term for term in (self.subject, self.given) if term]
 
     @property
+    def horizon(self) -> Horizon:
+        """Its time, for a caller who knows that there is one, and that it is no passage."""
+        assert self.time is not None and not isinstance(self.time, Passage)
+        return self.time
+
+    @property
     def all_terms(self) -> list[Term]:
         """Its terms, and the conditions of its passages."""
         return [*self.terms, *self.goals, *([self.time.goal] if isinstance(self.time, Passage) else [])]

@@ -200,9 +200,9 @@ class Session:
         world = setting.world
         name = self._queue_name(query, world)
         reader = MeasureReader(world.evaluator, query, partial(_model, world, name), setting.answer)
-        others = [self.queries[word] for word in CUSTOMER_WORDS if self.queries.get(word, query) is not query]
-        reader.namesakes = [other.name.id for other in others if _uses(other.value, other.name.id)]
         context = _Context(reader.names(), self.queries, self._places, query, partial(self._lazily, setting))
+        above = [word for word in CUSTOMER_WORDS if word in self.queries and not context.is_later(word)]
+        reader.namesakes = [word for word in above if _uses(self.queries[word].value, word)]
         if name is None and world.queue_names:
             context.own[FALLBACK_HINT] = (
                 f"for a queue's own names, say which queue: `of {world.queue_names[0]}`"

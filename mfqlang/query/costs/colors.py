@@ -70,7 +70,7 @@ class ColorCosts:
         if measure.time is None:
             return in_turn(self.long_run, Estimate(Cost(amounts, amounts * _SECONDS_PER_BYTE, cause)))
         work = least._replace(held=least.held + amounts, arithmetic=most.arithmetic, overhead=most.overhead)
-        return at_rates(work, cause, rate_count(measure.time), keeps_laws=True)
+        return at_rates(work, cause, rate_count(measure.horizon), keeps_laws=True)
 
     def period(self, measure: Measure) -> Estimate:
         most, _, cause = self._work()

@@ -139,7 +139,7 @@ class LevelCosts:
         if time is not None:
             rate = RATES / time if isinstance(time, float) else 0.0
             work = self._work(self._compiled.reachable, cuts=cuts, rate=rate)
-            return at_rates(*work, rate_count(time), keeps_laws=True)
+            return at_rates(*work, rate_count(measure.horizon), keeps_laws=True)
         if self.fast and not isinstance(event, LevelEvent):
             return self._stable(self.fast[1], counted(self._size, "state"))
         return self._stable(*self._work(self._recurrent, cuts=cuts))

@@ -44,12 +44,10 @@ class _AtHorizon(StateMethod):
         return question.measure.family == "state" and isinstance(question.measure.time, self.horizon)
 
     def solves(self, measure: Measure) -> str:
-        assert measure.time is not None
-        return str(rate_count(measure.time))
+        return str(rate_count(measure.horizon))
 
     def population(self, analysis: Analysis, layout: Layout, measure: Measure) -> Population:
-        assert measure.time is not None
-        return Timed(analysis, layout, measure.time)
+        return Timed(analysis, layout, measure.horizon)
 
 
 class AtFixedTime(_AtHorizon):

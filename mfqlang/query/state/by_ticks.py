@@ -33,14 +33,13 @@ class StateByTicks(StateMethod):
 
     def cost(self, question: Question) -> Estimate:
         analysis, measure = question.levels, question.measure
-        assert measure.time is not None
         if isinstance(measure.event, LevelEvent) and not measure.event.level % 1:
             analysis = analysis.refined(measure.event.level)[0]
-        return Estimate(chains_of(analysis).cost(measure.time))
+        return Estimate(chains_of(analysis).cost(measure.horizon))
 
     def solves(self, measure: Measure) -> str:
         return "1 run of the chain"
 
     def population(self, analysis: Analysis, layout: Layout, measure: Measure) -> Population:
-        assert isinstance(analysis, LevelAnalysis) and measure.time is not None
-        return chains_of(analysis).state_at(layout, measure.time)
+        assert isinstance(analysis, LevelAnalysis)
+        return chains_of(analysis).state_at(layout, measure.horizon)
