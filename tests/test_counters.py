@@ -97,6 +97,13 @@ def test_a_hundred_servers_with_two_phases_obey_littles_law():
     assert rows[0].value == close(rows[1].value, 1e-9)
 
 
+def test_patience_holds_a_heavy_overload():
+    """Service and patience have one rate, so the level is that of M/M/inf."""
+    text = "discrete queue Q { servers 2; service Exp(1); patience Exp(1); at rate 200 { jump 1 } }"
+    assert ask(text, "variance(level)") == close(200, 1e-9)
+    assert ask(text, "prob(served)") == close(0.01, 1e-9)
+
+
 def test_endless_servers_hold_a_poisson_count():
     text = "discrete queue Q { servers inf; service Exp(1); at rate 3 { jump 1 } }"
     assert ask(text, "prob(level == 2)") == close(4.5 * math.exp(-3), 1e-9)

@@ -188,7 +188,7 @@ def _chain(question: Question, top: int) -> QueueChain:
                 f"give the queue a smaller `capacity`, or a lower load; {SIMULATE} as it is",
             )
         try:
-            chain = QueueChain(plain, model.service and model.service.servers, top, solver.warn)
+            chain = QueueChain(plain, model.service.servers if model.service else None, top, solver.warn)
         except Faulty:
             # The compiler says which, if it looks that high.
             solver.check(replace(plain.model, capacity=float(top)), _level_measure(question))
