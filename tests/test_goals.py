@@ -79,6 +79,8 @@ EXACT = [
     (CASH, f"mean(integral(level, {RUIN}))", 21),
     (CASH, "mean(before(level)) at time time_to(level < 1)", 1),
     (queue("variance 1; capacity 2"), "mean(time_to(level > 2))", 4),
+    (queue("variance 1; capacity 2; boundary upper absorbing"), "prob(time_to(level > 2) < inf)", 0),
+    (queue("variance 1; capacity 2; start level 1; boundary lower absorbing"), f"mean({RUIN})", 3),
     (queue("variance 1; start level 1"), f"mean(integral(1, {RUIN}))", inf),
     (queue("variance 1; start level 1"), f"mean(integral(if level < 1 then 1 else 0, {RUIN}))", 1),
     # A level that rises as time does, until an exponential time X: the passage ends at max(X, 1), or min(X, 1).

@@ -148,7 +148,9 @@ class Stopped:
         met: Array = below * (exits & Exit.DOWN > 0) | above * (exits & Exit.UP > 0)
         for end, beyond in zip(self.ends, self.met_beyond, strict=True):
             dynamics = system.thresholds[end.index].dynamics
-            pushes = (end.way * dynamics.drift[:count] > 0) | (dynamics.variance[:count] > 0)
+            # Noise that sticks to the capacity loses nothing, while at 0 it would go below.
+            is_noisy = (dynamics.variance[:count] > 0) & (end.way < 0)
+            pushes = (end.way * dynamics.drift[:count] > 0) | is_noisy
             met[end.index] |= beyond[0] * (pushes | self.compiled.returns_at_once[end.index])
         return met
 
