@@ -10,6 +10,10 @@ experiment    a first look, then plain paths for common measures and splitting f
 long_run      the experiment for the long run
 at_times      the experiment for the state at a time
 passages      the experiment for `time_to`
+moments       the same for the state at a passage, and for races
+totals        the experiments for `integral`
+goals         the conditions that a measure waits for
+customers     the measures of jobs and customers, in the long run
 trace         one path, to look at
 
 Statistics:
@@ -32,6 +36,7 @@ Paths:
 crew          a few paths, advanced together
 walker        one path's engine, its questions and its faults
 blueprint     a model as the engine's tables
+watch         what an engine is to record, as its tables
 instructions  terms as the engine's instructions
 continuum     how terms read the level and the clocks between two steps
 laws          laws as the engine's tables

@@ -6,16 +6,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfqlang.ir.measure import Measure
+from mfqlang.ir.measure import Horizon, Measure, Passage
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, Estimate
-from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.draws import shape_and_mean
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import FIRST_EVENT
 from mfqlang.simulate.tallies import Tally, Warn
+from mfqlang.simulate.watch import Watch
+
+
+def _horizon_of(measure: Measure) -> Horizon:
+    assert measure.time is not None
+    assert not isinstance(measure.time, Passage)
+    return measure.time
 
 
 class AtTimes(Experiment):
@@ -24,7 +30,7 @@ class AtTimes(Experiment):
     def __init__(
         self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
     ) -> None:
-        shapes, times = zip(*(shape_and_mean(measure.time or 0.0) for measure in measures), strict=True)
+        shapes, times = zip(*(shape_and_mean(_horizon_of(measure)) for measure in measures), strict=True)
         self.horizon, self._times = shapes[0], sorted(set(times))
         streams = [FIRST_EVENT + self._times.index(time) for time in times]
         super().__init__(

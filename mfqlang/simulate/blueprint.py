@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,54 +18,15 @@ from mfqlang.simulate.continuum import Continuum, piece_key
 from mfqlang.simulate.engine import machine as op
 from mfqlang.simulate.engine import state
 from mfqlang.simulate.engine.state import NONE
+from mfqlang.simulate.goals import with_flows
 from mfqlang.simulate.instructions import PLACE, STATE, Assembler, Listing
 from mfqlang.simulate.laws import move_table
 from mfqlang.simulate.refusals import has_variance
 from mfqlang.simulate.timers import periods
+from mfqlang.simulate.watch import Watch, recording
 
 # A period of a clock that something reads smoothly has at least this many steps.
 _STEPS_A_PERIOD = 16
-# The columns that the engine fills in by itself.
-COLUMNS = {
-    LEVEL: state.SEEN,
-    "inflow": state.INFLOW,
-    "outflow": state.OUTFLOW,
-    "drift": state.DRIFT,
-    "spill": state.SPILL,
-    "score": state.SCORE,
-    "time": state.TIME,
-    "net": state.NET,
-    "quantity delay": state.DELAY,
-    "quantity idle.duration": state.IDLE,
-    "quantity busy.duration": state.DURATION,
-    "quantity busy.peak": state.PEAK,
-    "quantity busy.peaks": state.PEAKS,
-    "quantity busy.valley": state.VALLEY,
-    "quantity busy.overflows": state.OVERFLOWS,
-    "quantity busy.lost": state.LOST,
-    "quantity busy.full_time": state.FULL_TIME,
-}
-
-
-@dataclass(frozen=True)
-class Watch:
-    """What an engine is to record, besides the state. `columns` names the terms that each sample holds.
-
-    A run starts afresh if there are `times`, and ends after the last of them or at the level `goal`.
-    """
-
-    columns: dict[str, Term]
-    events: Sequence[Event] = ()
-    follows_periods: bool = False
-    follows_delays: bool = False
-    times: Sequence[float] = ()
-    goal: float | None = None
-    score: Term | None = None
-
-    def reaching(self) -> Array:
-        """The share of the runs that go on to each time. Fewer go far, so that a late time can't starve an early one."""
-        times = np.maximum(self.times, min((time for time in self.times if time > 0), default=1.0))
-        return np.asarray((times[:1] / times) ** 0.75)
 
 
 class Role(NamedTuple):
@@ -83,7 +42,8 @@ class Blueprint:
 
     def __init__(self, model: Model, watch: Watch) -> None:
         self.model, self.watch = model, watch
-        self.continuum = along = Continuum(model)
+        self._goals = [with_flows(model, condition) for condition in watch.goals.conditions]
+        self.continuum = along = Continuum(model, self._goals)
         # The sizes whose laws vary with the level or the time of day, and some of the laws that they have had.
         self.drawn: list[Term] = []
         self.drawn_laws: dict[Term, list[AnyLaw]] = {}
@@ -113,7 +73,7 @@ class Blueprint:
             main.own(main(along(check.condition))): check for check in model.checks
         }
         self.timers = self._timers()
-        used = map(along, (*model.terms(), *(check.condition for check in model.checks)))
+        used = map(along, (*model.terms(), *(check.condition for check in model.checks), *self._goals))
         self.level_terms = [term for term in used if LEVEL in term.reads]
         self.fields = self._fields()
 
@@ -282,6 +242,7 @@ class Blueprint:
             "times": watch.times,
             "time_count": len(watch.times),
             "stride": math.inf,
+            "time_stride": math.inf,
         }
         if model.colors:
             fields["flow_color"] = self._blamed(main, model.flow_color, self._color_message())
@@ -292,21 +253,45 @@ class Blueprint:
         else:
             self.zoning_question = NONE
         is_watched = watch.follows_periods or watch.follows_delays or bool(self.checks)
-        fields |= self._timing() | self._smoothness()
+        fields |= self._timing() | self._smoothness() | self._passing() | self._serving()
         is_curved = fields["is_smooth"] or any(LEVEL in term.smooth for term in self.level_terms)
-        is_watched = bool(is_watched or self.timers or is_curved)
+        is_watched = bool(is_watched or self.timers or is_curved or self._goals or fields["has_jobs"])
         if not (model.colors or model.is_discrete or has_variance(model) or operands or is_watched):
             fields |= {"can_cruise": True, "has_plain_bottom": watch.goal != 0 and self._has_plain_bottom()}
-        if watch.score:
-            listing = Listing(self.assembler, state.SEEN)
-            fields |= {"is_scored": True, "holds_score": watch.follows_periods or watch.follows_delays}
-            fields |= {"score": listing(watch.score), "on_score": listing.program()}
         programs = {
             "on_state": main.program(STATE),
             "on_place": main.program(PLACE),
             "on_both": main.program(),
         }
-        return fields | programs | self._columns()
+        return fields | programs | recording(watch, self.assembler)
+
+    def _passing(self) -> dict[str, Any]:
+        listing, goals, registers = Listing(self.assembler, state.PROBE), self.watch.goals, []
+        for goal in self._goals:
+            # A comparison of a clock may hold in the piece that begins, or at just this moment.
+            ahead, here = listing(self.continuum(goal)), listing(self.continuum(goal, has_pieces=False))
+            registers.append(listing.own(listing.emit(op.MAX, ahead, here)))
+            self.roles[registers[-1]] = Role(goal, "")
+        return {
+            "on_goals": listing.program(),
+            "goals": registers,
+            "goal_count": len(registers),
+            "passes_needed": goals.needed,
+            "moment": NONE if goals.moment is None else goals.moment,
+            "ends_at_moment": goals.is_last,
+        }
+
+    def _serving(self) -> dict[str, Any]:
+        """Each engine supplies the laws itself."""
+        service, followed = self.model.service, self.watch.follows_jobs
+        fields: dict[str, Any] = {
+            "has_jobs": bool(service or followed),
+            "follows_sojourns": followed == "sojourn",
+        }
+        if service:
+            message = "the number of servers must be a whole number from 0, not {}"
+            fields |= {"has_service": True, "servers": self._blamed(self._main, service.servers, message)}
+        return fields
 
     def _timing(self) -> dict[str, Any]:
         layout, heaps = self.assembler.layout, list(dict.fromkeys(timer["heap"] for timer in self.timers))
@@ -329,7 +314,8 @@ class Blueprint:
         rates = [moves.rate for part in model.parts for moves in part.chain.moves]
         for handler in model.handlers:
             rates += [handler.trigger, handler.condition] if isinstance(handler.trigger, Term) else []
-        rates += [check.condition for check in model.checks]
+        rates += [check.condition for check in model.checks] + self._goals
+        rates += [model.service.servers] if model.service else []
         used = flows + [along(rate) for rate in rates if isinstance(rate, Term)]
         switches = state.ZERO
         for place, switch in enumerate(along.live_switches(used)):
@@ -360,25 +346,6 @@ class Blueprint:
         )
         grid = Grid({LEVEL: np.array([[0.0], [first / 2]])})
         return all(np.ptp(grid(node)) == 0 for node in compared)
-
-    def _columns(self) -> dict[str, Any]:
-        listing, columns, spells = Listing(self.assembler, state.SEEN), [state.STREAM, state.WEIGHT], []
-        for name, term in self.watch.columns.items():
-            total, _, spell = name.rpartition(" ")
-            if name in COLUMNS:
-                columns.append(COLUMNS[name])
-            elif total in COLUMNS:
-                columns.append(self.assembler.fresh())
-                spells += [columns[-1], COLUMNS[total], int(float(spell))]
-            else:
-                columns.append(listing(term))
-        fields = {
-            "columns": columns,
-            "column_count": len(columns),
-            "spells": spells,
-            "spell_count": len(spells) // 3,
-        }
-        return fields | {"on_sample": listing.program()}
 
     def listeners(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> list[state.Handler]:
         """For a signal, or for a stop."""

@@ -72,15 +72,16 @@ def changes_of(used: Iterable[Term], name: str, grid: Grid, top: float) -> Array
 
 
 class Continuum:
-    """`marks` cut each clock's period, by the clock's key."""
+    """`marks` cut each clock's period, by the clock's key. Steps end at the switches of the `goals` too."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, goals: Iterable[Term] = ()) -> None:
         self._model = model
         self._rewritten: dict[tuple[Term, bool], Term] = {}
         self._pieced: dict[Term, Term] = {}
         periods = {p.time_key: p.chain.timers[0].law for p in model.parts if p.chain.is_clock}
         self._names = frozenset(periods) | (frozenset() if model.is_discrete else {LEVEL})
-        used = [self._without_mod(term) for term in (*model.terms(), *(c.condition for c in model.checks))]
+        checked = [check.condition for check in model.checks]
+        used = [self._without_mod(term) for term in (*model.terms(), *checked, *goals)]
         self.marks: dict[str, Array] = {}
         for key, period in periods.items():
             assert isinstance(period, float)

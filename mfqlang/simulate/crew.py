@@ -14,11 +14,12 @@ from mfqlang.ir.measure import Horizon
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array
 from mfqlang.simulate import samples
-from mfqlang.simulate.blueprint import Blueprint, Watch
+from mfqlang.simulate.blueprint import Blueprint
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.samples import PATH, WEIGHT, Samples
 from mfqlang.simulate.start import Starts
 from mfqlang.simulate.walker import Walker
+from mfqlang.simulate.watch import Watch
 
 # The number of paths is fixed, so that a seed gives the same results for any number of jobs.
 PATHS = 8

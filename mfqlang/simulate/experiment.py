@@ -22,15 +22,15 @@ from mfqlang.ir.scalars import Array, Estimate
 from mfqlang.ir.terms import LEVEL
 from mfqlang.simulate import cuts
 from mfqlang.simulate.batches import Batches, Summer
-from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import Crew, Look, Overrun
-from mfqlang.simulate.heavy_tails import check_moments, indices_of
+from mfqlang.simulate.heavy_tails import Indices, check_moments, indices_of
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import STATES, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims, Forecast, features
 from mfqlang.simulate.survey import fingerprint
 from mfqlang.simulate.tallies import MORE_TIME, Tally, Warn
+from mfqlang.simulate.watch import Watch
 
 # The shares of the work that go to the first look, and to the forecast. Each has a least and a most number of events.
 _LOOK, _LOOK_EVENTS = 0.08, (400, 8_000_000)
@@ -93,6 +93,10 @@ class Experiment(ABC):
         """Of the runs from the start, the share that serves this reading. It is 0 for the long run."""
         return 0.0
 
+    def doubt(self, reading: Reading, indices: Indices) -> Diagnostic | None:
+        """Refuses a moment that heavy tails may make infinite, and warns of one that they make wild."""
+        return check_moments(self.model, reading.measure, indices)
+
     def samples_for(self, reading: Reading, look: Look) -> Samples:
         """What a reading's tally is set up on."""
         return look.samples[-1 if reading.stream is None else reading.stream]
@@ -116,13 +120,20 @@ class Experiment(ABC):
         if reading.stream is None:
             return look.losses / look.events if reading.measure.kind == "loss_ratio" else 1.0
         share = effective_count(self.stakes(reading, look)[0]) / max(len(look.samples[reading.stream]), 1)
-        is_counted = reading.measure.event is not None or reading.measure.family in ("busy", "idle")
+        is_counted = reading.measure.event is not None or reading.measure.family in (
+            "busy",
+            "idle",
+            "customer",
+        )
         return share * (min(crew.paces[reading.stream], 1.0) if is_counted and not look.runs else 1.0)
 
     def aim(self, reading: Reading, aims: Aims, look: Look) -> Aim | None:
+        return aims.of(reading.measure, self.is_near_one(reading, look))
+
+    def is_near_one(self, reading: Reading, look: Look) -> bool:
         found = reading.with_rivals(self.samples_for(reading, look), self.random)
         sums = reading.tally(found, self.random).sums(found)
-        return aims.of(reading.measure, reading.measure.kind == "prob" and sums[0] > sums[1])
+        return bool(reading.measure.kind == "prob" and sums[0] > sums[1])
 
     def summer(self, reading: Reading, tally: Tally, crew: Crew) -> tuple[int, Summer]:
         def summed(path: int, found: dict[int, Samples]) -> Array | None:
@@ -190,7 +201,7 @@ class Experiment(ABC):
         indices, doubts = indices_of(crew.blueprint), {}
         for reading in self.readings:
             with self.sparing_the_others(reading):
-                doubts[reading] = check_moments(self.model, reading.measure, indices)
+                doubts[reading] = self.doubt(reading, indices)
                 aim = self.aim(reading, aims, look) if self._is_rare(reading, look, crew) else None
                 key = f"{reading.measure.family} {fingerprint(aim.term)}" if aim else ""
                 known, members = groups.get(key, (aim, []))

@@ -14,14 +14,17 @@ from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated
 from mfqlang.ir.laws import AnyLaw, Mixture, Named, Scaled, Sum, general
-from mfqlang.ir.measure import Horizon, Measure
+from mfqlang.ir.measure import Horizon, Measure, Passage
 from mfqlang.ir.model import Model
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate.blueprint import Blueprint
+from mfqlang.simulate.goals import THEN
 from mfqlang.simulate.readings import bounds_of
 
 # A tail that is lighter than any power, but heavier than any exponential, has this index.
 _ALL_POWERS = 1e6
+# The leaf for the length of a run.
+HORIZON = "horizon"
 _COUNTS = ("busy.peaks", "busy.overflows", "busy.full_time", "busy.duration")
 
 
@@ -39,10 +42,14 @@ def index_of(law: Horizon) -> float:
 
 
 class Indices(NamedTuple):
-    """Of the jumps in one direction, and of the timers that nothing else cuts short."""
+    """Of the jumps in one direction, and of the timers that nothing else cuts short, with the service times.
+
+    `last_jump` is that of the jumps in the other direction, where one may end a passage.
+    """
 
     jumps: float
     timers: float
+    last_jump: float = math.inf
 
 
 def _jump_laws(blueprint: Blueprint, is_down: bool) -> Iterator[AnyLaw]:
@@ -63,7 +70,24 @@ def indices_of(blueprint: Blueprint, is_down: bool = False) -> Indices:
         fixed = [moves for moves in part.chain.moves if not isinstance(moves.rate, Term)]
         raced = {state for m in fixed for state in m.origin[(m.origin != m.target) & (m.rate != 0)].tolist()}
         timers += [timer.law for timer in part.chain.timers if timer.origin not in raced]
+    timers += [model.service.law.data] if model.service else []
     return Indices(min(map(index_of, jumps), default=math.inf), min(map(index_of, timers), default=math.inf))
+
+
+def _index_of_time(measure: Measure) -> float:
+    return math.inf if measure.time is None or isinstance(measure.time, Passage) else index_of(measure.time)
+
+
+def _index_of_stay(name: str, model: Model, feeding: float) -> float:
+    """A wait holds the rest of another's service, unless patience or endless servers cut it short."""
+    if not (service := model.service):
+        return feeding - 1
+    waiting = (
+        math.inf if service.servers.op == "constant" and service.servers.data == math.inf else feeding - 1
+    )
+    if service.patience.data != math.inf:
+        waiting = max(waiting, index_of(service.patience.data))
+    return waiting if name == "quantity wait" else min(waiting, index_of(service.law.data))
 
 
 def _index_of_leaf(name: str, model: Model, measure: Measure, indices: Indices) -> float:
@@ -71,8 +95,14 @@ def _index_of_leaf(name: str, model: Model, measure: Measure, indices: Indices) 
     feeding = min(indices.timers, indices.jumps if is_open else math.inf)
     aged = indices.timers - 1 if model.start_given is not None else math.inf
     start = index_of(model.start_level) if is_open else math.inf
-    if name == "time":
+    if name == HORIZON:
+        return _index_of_time(measure)
+    if name == "time" or name.startswith("quantity passage"):
         return min(feeding, aged, start)
+    if name.startswith(THEN + LEVEL):
+        return min(min(indices.jumps, indices.last_jump) - 1, start)
+    if name in ("quantity wait", "quantity sojourn"):
+        return _index_of_stay(name, model, feeding)
     if name == "quantity delay":
         return feeding - 1
     if name.startswith("quantity busy.lost"):
@@ -83,7 +113,7 @@ def _index_of_leaf(name: str, model: Model, measure: Measure, indices: Indices) 
         return feeding if is_open or name.removeprefix("quantity ").startswith(_COUNTS) else math.inf
     if not is_open or not (name == LEVEL or name.startswith("quantity amount")):
         return math.inf
-    return feeding - 1 if measure.time is None else min(indices.jumps, start, index_of(measure.time))
+    return feeding - 1 if measure.time is None else min(indices.jumps, start, _index_of_time(measure))
 
 
 def _wildness(term: Term, model: Model, measure: Measure, indices: Indices) -> float:
@@ -145,7 +175,7 @@ def check_moments(model: Model, measure: Measure, indices: Indices) -> Diagnosti
             "ask for a probability or a quantile, or cap the law with `min`",
         )
     # A time average adds up its values for as long as they last, which is one more power.
-    is_averaged = measure.time is None and measure.family in ("state", "delay") and not is_rate
+    is_averaged = measure.time is None and measure.family in ("state", "delay", "customer") and not is_rate
     lasting = 1 / min(indices) if is_averaged and wildness else 0.0
     if wildness * (1 - lasting) + lasting >= 1 / 2:
         return site.warning(

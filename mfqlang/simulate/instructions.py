@@ -43,6 +43,8 @@ _PLAIN = {
     "where": op.WHERE,
 }
 _ORDERS = {"<": op.LESS, "=": op.EQUAL, ">": op.GREATER, "!": 0}
+# The leaves with which a score reads the longest outlook of a job, by how long jobs are followed.
+OUTLOOKS = {"wait": "outlook of a wait", "sojourn": "outlook of a sojourn"}
 # What an instruction depends on.
 STATE, PLACE = 1, 2
 
@@ -169,6 +171,8 @@ class Listing:
         name, model = term.data, self._assembler.model
         if name == LEVEL:
             return self._level
+        if name in OUTLOOKS.values():
+            return state.OUTLOOK
         if name in ("inflow", "outflow"):
             return self(getattr(model, name))
         if name == "drift":

@@ -9,13 +9,14 @@ import numpy as np
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, Estimate
-from mfqlang.simulate import intervals, samples
-from mfqlang.simulate.blueprint import Watch
+from mfqlang.simulate import customers, intervals, samples
 from mfqlang.simulate.budget import Meter
-from mfqlang.simulate.crew import PATHS
+from mfqlang.simulate.crew import PATHS, Look
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.readings import Rate, Reading
+from mfqlang.simulate.scores import Aim, Aims
 from mfqlang.simulate.tallies import MORE_TIME, Tally, Warn
+from mfqlang.simulate.watch import Watch
 
 _FAMILIES = {"state": samples.STATES, "busy": samples.BUSY, "idle": samples.IDLE, "delay": samples.DELAYS}
 # A trend of less than this share of the value widens the interval without a warning.
@@ -28,10 +29,18 @@ class LongRun(Experiment):
     def __init__(
         self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
     ) -> None:
-        self._events = list(dict.fromkeys(measure.event for measure in measures if measure.event))
-        super().__init__(
-            model, [Reading(model, measure, self._stream(measure)) for measure in measures], seed, meter
-        )
+        # The events that bring customers come first, since each needs a bit of a number.
+        ordered = sorted(measures, key=lambda measure: measure.family != "customer")
+        self._events = list(dict.fromkeys(measure.event for measure in ordered if measure.event))
+        self._pace = 0.0
+        super().__init__(model, [self._reading(model, measure) for measure in measures], seed, meter)
+
+    def _reading(self, model: Model, measure: Measure) -> Reading:
+        if measure.family == "customer":
+            return customers.reading_of(
+                model, measure, self._events.index(measure.event) if measure.event else None
+            )
+        return Reading(model, measure, self._stream(measure))
 
     def _stream(self, measure: Measure) -> int | None:
         if measure.event:
@@ -42,7 +51,20 @@ class LongRun(Experiment):
         streams = {reading.stream for reading in readings}
         columns = {name: term for reading in readings for name, term in reading.columns.items()}
         return Watch(
-            columns, self._events, bool(streams & {samples.BUSY, samples.IDLE}), samples.DELAYS in streams
+            columns,
+            self._events,
+            bool(streams & {samples.BUSY, samples.IDLE}),
+            samples.DELAYS in streams,
+            follows_jobs=customers.followed(reading.measure for reading in readings),
+            pace=self._pace if samples.CUSTOMERS in streams else 0.0,
+        )
+
+    def aim(self, reading: Reading, aims: Aims, look: Look) -> Aim | None:
+        if reading.stream != samples.CUSTOMERS:
+            return super().aim(reading, aims, look)
+        self._pace = customers.usual_pace(self.model, self.crews[0])
+        return customers.aim_at_waits(
+            self.model, reading.measure, aims, self.is_near_one(reading, look), self._pace
         )
 
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
@@ -108,14 +130,14 @@ class LongRun(Experiment):
         )
         walkers = [walker for crew in self.crews for walker in crew.walkers]
         endless = {stop.level for walker in walkers for stop in walker.stops if stop.is_endless}
-        if measure.kind in ("loss_ratio", "throughput") or measure.family == "delay":
+        if measure.kind in ("loss_ratio", "throughput") or measure.family in ("delay", "customer"):
             for flow in ("inflow", "outflow"):
                 if any(getattr(walker.engine, f"saw_negative_{flow}") for walker in walkers):
                     raise site.error(
                         f"this has no meaning with a negative {flow}",
                         "move the negative part to the other flow",
                     )
-        if names & {"delay", "busy.peaks", "busy.valley"} and any(
+        if names & {"delay", "wait", "sojourn", "busy.peaks", "busy.valley"} and any(
             walker.engine.saw_noise for walker in walkers
         ):
             raise site.error(

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,22 +21,28 @@ from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, Estimate, is_close
-from mfqlang.ir.terms import LEVEL
+from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate.batches import Summer
-from mfqlang.simulate.blueprint import Watch
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import PATHS, Crew, Look
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.experiment import Experiment
+from mfqlang.simulate.goals import decided_above, goals_of
 from mfqlang.simulate.heavy_tails import indices_of
 from mfqlang.simulate.intervals import ratio
-from mfqlang.simulate.readings import Reading
+from mfqlang.simulate.readings import Reading, as_columns
 from mfqlang.simulate.samples import ARRIVALS, FIRST_EVENT, PATH, STATES, WEIGHT, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims
 from mfqlang.simulate.tallies import FEWEST_BATCHES, MORE_TIME, Tally, Warn
 from mfqlang.simulate.timers import periods
+from mfqlang.simulate.watch import Watch
 
-_CUT_OFF = FIRST_EVENT
+CUT_OFF, HAZARD_SUMS = FIRST_EVENT, 8
+_NOBODY = Samples({"time": np.zeros(0), WEIGHT: np.zeros(0)})
+# A rare climb takes about as long as the way back. The cut-off is this many times that, for up to so much more work.
+_CLIMBS, _FOR_A_CLIMB = 5.0, 2.5
+# Where arrivals die out, we allow for this many times those of the second half after the cut-off.
+_STILL_TO_COME = 2.0
 # The cut-off grows by this factor at a time, until a run takes this share of the work.
 _GROWTH, _LONGEST_RUN = 3.0, 1 / 150
 # If few runs arrive, they are kept shorter still, since splitting will multiply their cost.
@@ -63,23 +70,32 @@ class Passage(Experiment):
     def __init__(
         self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
     ) -> None:
-        self._quantity = quantity = measures[0].quantities[0]
-        goal, start = quantity.argument or 0.0, model.start_level
-        if model.is_discrete and isinstance(start, float) and not is_close(goal, round(goal)):
-            goal = float(math.ceil(goal) if goal > start else math.floor(goal))
-        self._goal, self._cut, self._escapes = goal, math.inf, False
-        self._is_settled = False
-        self._needed = {measure: self._needed_time(measure) for measure in measures}
-        time = terms.leaf("time", model.site, is_continuous=True)
-        readings = []
-        for measure in measures:
-            leaves = {node: time for node in terms.walk(measure.terms) if node.op == "leaf"}
-            readings.append(Reading(model, measure.with_replaced(leaves), ARRIVALS))
-            self._needed[readings[-1].measure] = self._needed[measure]
-        super().__init__(model, readings, seed, meter)
+        self.model, self.goals = model, goals_of(measures[0])
+        self.cut, self.escapes, self._is_settled = math.inf, False, False
+        # The level of a `time_to(x)`, and one above which no goal can still come.
+        self._level: float | None = None
+        if measures[0].family.startswith("time_to"):
+            goal, start = measures[0].quantities[0].argument or 0.0, model.start_level
+            if model.is_discrete and isinstance(start, float) and not is_close(goal, round(goal)):
+                goal = float(math.ceil(goal) if goal > start else math.floor(goal))
+            self._level = goal
+        levels = [level for goal in self.goals.conditions if (level := decided_above(goal)) is not None]
+        self._highest = (
+            max(levels, default=self._level or 0.0) if len(levels) == len(self.goals.conditions) else math.inf
+        )
+        self.asked = {self.reading_of(measure): measure for measure in measures}
+        self.needed = {reading: self._needed_time(measure) for reading, measure in self.asked.items()}
+        super().__init__(model, list(self.asked), seed, meter)
+
+    def reading_of(self, measure: Measure) -> Reading:
+        time = terms.leaf("time", self.model.site, is_continuous=True)
+        leaves = {node: time for node in terms.walk(measure.terms) if node.op == "leaf"}
+        return Reading(self.model, measure.with_replaced(leaves), ARRIVALS)
 
     def _needed_time(self, measure: Measure) -> float:
         """Past this, one time is as good as another to the measure."""
+        if measure.time is not None:
+            return math.inf
         bounds = [0.0]
         for node in terms.walk(measure.terms):
             if node.op in ("compare", "race"):
@@ -89,7 +105,7 @@ class Passage(Experiment):
                 )
         if measure.kind == "density" and measure.subject and measure.subject.op == "leaf":
             return float(max(*bounds, 3 * measure.argument or math.inf))
-        return math.inf if measure.is_smooth_in(self._quantity) else float(max(bounds))
+        return math.inf if any(map(measure.is_smooth_in, measure.quantities)) else float(max(bounds))
 
     def _wanted_time(self, reading: Reading) -> float:
         """A race is nearly always over by the largest of many draws of its rival."""
@@ -99,41 +115,64 @@ class Passage(Experiment):
             or any(node.op == "compare" for node in terms.walk(reading.measure.terms))
             or reading.measure.kind != "prob"
         ):
-            return self._needed[reading.measure]
+            return self.needed[reading]
         rivals = [arg.data for race in races for arg in race.args if arg.op == "constant"]
         return 1.2 * max(float(draw(rival, _COPIES, self.random).max()) for rival in rivals)
 
     def watch(self, readings: Sequence[Reading]) -> Watch:
-        return Watch({"time": terms.leaf("time", self.model.site)}, times=[self._cut], goal=self._goal)
+        columns = {name: term for reading in readings for name, term in reading.columns.items()}
+        for condition in self.goals.conditions:
+            as_columns(condition, columns)
+        columns["time"] = terms.leaf("time", self.model.site)
+        return Watch(columns, times=[self.cut], goal=self._level, goals=self.goals)
 
     def first_look(self) -> tuple[Crew, Look]:
         meter, needed = self.meter, max(map(self._wanted_time, self.readings)) * (1 + 1e-9) + 1e-300
         free = Crew(self.model, Watch({}), self.new_seed())
         free.advance(_FIRST_EVENTS * PATHS, meter, lambda *_: None)
-        self._cut = min(float(np.median(free.total("time"))) or 1.0, needed)
-        if period := max(periods(self.model), default=0.0):
-            # The hazard is compared between quarters of the time, so each must hold whole periods.
-            self._cut = min(4 * period * math.ceil(self._cut / (4 * period)), needed)
+        self.cut = min(float(np.median(free.total("time"))) or 1.0, needed)
+        self.cut = min(self._in_whole_periods(self.cut), needed)
         self._start = self._start_level()
         events, before = _TRIAL_RUNS * _FIRST_EVENTS, np.zeros(0)
-        while self._cut < min(needed, _LATEST):
+        while self.cut < min(needed, _LATEST):
             watch = self.watch(())
-            trial = Crew(self.model, replace(watch, columns={LEVEL: watch.columns["time"]}), self.new_seed())
+            trial = Crew(
+                self.model,
+                replace(watch, columns=dict.fromkeys((LEVEL, "net"), watch.columns["time"])),
+                self.new_seed(),
+            )
             look = trial.look(min(events, max(meter.events_in(_TRIAL), 100)), meter, self.most)
-            left, each = look.samples[_CUT_OFF], look.events / look.runs
+            left, each = look.samples[CUT_OFF], look.events / look.runs
             longest = max(meter.events_in(_LONGEST_RUN), 10 * _FIRST_EVENTS)
-            if not len(left) or each * needed / self._cut < longest:
-                self._cut = needed if len(left) else min(_SURELY_OVER * self._cut, needed)
+            if not len(left) or each * needed / self.cut < longest:
+                self.cut = needed if len(left) else min(_SURELY_OVER * self.cut, needed)
                 break
-            self._escapes, self._is_settled = self._is_far(left), _are_alike(before, left.columns[LEVEL])
-            if self._is_settled and len(left) >= (1 - _FEW_ARRIVE) * look.runs:
+            self.escapes, self._is_settled = self._is_far(left), _are_alike(before, left.columns[LEVEL])
+            if is_rare := self._is_settled and self.few_arrive(look):
                 longest = meter.events_in(_LONGEST_RARE_RUN)
             is_long = _GROWTH * each * look.runs / len(left) > longest and len(left) > _FEW_ARRIVE * look.runs
-            if self._escapes or is_long:
+            if is_rare and is_long:
+                climbs, affordable = _CLIMBS * self._climb(left), _FOR_A_CLIMB * self.cut * longest / each
+                if self.cut < climbs < _GROWTH * affordable:
+                    self.cut = min(self._in_whole_periods(max(self.cut, min(climbs, affordable))), needed)
+            if self.escapes or is_long:
                 break
-            self._cut, events = min(_GROWTH * self._cut, needed), int(_GROWTH * _TRIAL_RUNS * each)
+            self.cut, events = min(_GROWTH * self.cut, needed), int(_GROWTH * _TRIAL_RUNS * each)
             before = left.columns[LEVEL]
         return super().first_look()
+
+    def _in_whole_periods(self, time: float) -> float:
+        """The hazard is compared between quarters of the time, so each must hold whole periods."""
+        period = max(periods(self.model), default=0.0)
+        return 4 * period * math.ceil(time / (4 * period)) if period else time
+
+    def _climb(self, left: Samples) -> float:
+        """The time in which the mean drift would bring the level back from the goal."""
+        drift = (left.columns["net"].mean() or 1e-300) / self.cut
+        return float(abs((self._highest - left.columns[LEVEL].mean()) / drift))
+
+    def few_arrive(self, look: Look) -> bool:
+        return bool(look.samples[ARRIVALS].weights.sum() <= _FEW_ARRIVE * look.runs)
 
     def _start_level(self) -> float:
         start = self.model.start_level
@@ -143,17 +182,17 @@ class Passage(Experiment):
 
     def _is_far(self, left: Samples) -> bool:
         levels = left.columns[LEVEL]
-        gained = levels - max(self._start, self._goal)
+        gained = levels - max(self._start, self._highest)
         if self.model.capacity < math.inf or len(left) < 10 or gained.mean() <= 0:
             return False
-        return bool(gained.min() > 2 * abs(self._start - self._goal) + _FAR * gained.var() / gained.mean())
+        return bool(gained.min() > 2 * abs(self._start - self._highest) + _FAR * gained.var() / gained.mean())
 
-    def _is_open(self, reading: Reading, look: Look) -> bool:
+    def is_open(self, reading: Reading, look: Look) -> bool:
         """Whether it matters when the runs that were cut off would have arrived."""
-        arrived, left = look.samples[ARRIVALS], look.samples[_CUT_OFF]
-        if self._needed[reading.measure] <= self._cut or self._escapes or len(left) < _FEW_ARRIVE * look.runs:
+        arrived, left = look.samples[ARRIVALS], look.samples[CUT_OFF]
+        if self.needed[reading] <= self.cut or self.escapes or len(left) < _FEW_ARRIVE * look.runs:
             return False
-        if reading.measure.kind != "prob":
+        if reading.measure.kind != "prob" or self.goals.moment is not None or len(self.goals.conditions) > 1:
             return True
         soon, never = (
             self._sums(reading, self._rest(hazard, left.weights.sum())) for hazard in (math.inf, 0.0)
@@ -166,27 +205,27 @@ class Passage(Experiment):
     def _rest(self, hazard: float, weight: float) -> Samples:
         """The runs that were cut off, as samples, if they arrive at this hazard."""
         times, weights = (
-            np.full(_COPIES, math.inf if hazard == 0 else self._cut),
+            np.full(_COPIES, math.inf if hazard == 0 else self.cut),
             np.full(_COPIES, 1 / _COPIES),
         )
         if 0 < hazard < math.inf:
             weights = np.exp(-_MULTIPLES[:-1]) * -np.expm1(-np.diff(_MULTIPLES))
-            times = self._cut + (_MULTIPLES[:-1] + _MULTIPLES[1:]) / 2 / hazard
+            times = self.cut + (_MULTIPLES[:-1] + _MULTIPLES[1:]) / 2 / hazard
         return Samples({"time": times, WEIGHT: weight * weights, PATH: np.zeros(len(times))})
 
     def share_of_runs(self, reading: Reading) -> float:
         return 1.0
 
     def samples_for(self, reading: Reading, look: Look) -> Samples:
-        arrived, left = look.samples[ARRIVALS], look.samples[_CUT_OFF].weights.sum()
-        late, exposure = self._hazard_sums(arrived, left)[2:4]
-        rest = self._rest(late / exposure if exposure and self._is_open(reading, look) else 0.0, left)
+        arrived, left = look.samples[ARRIVALS], look.samples[CUT_OFF].weights.sum()
+        late, exposure = self.hazard_sums(look.samples)[2:6].reshape(2, 2).sum(axis=0)
+        rest = self._rest(late / exposure if exposure and self.is_open(reading, look) else 0.0, left)
         return Samples.joined([rest, arrived])
 
     def stakes(self, reading: Reading, look: Look) -> tuple[Array, Samples]:
         arrived = reading.with_rivals(look.samples[ARRIVALS], self.random)
-        if self._is_open(reading, look):
-            return arrived.weights * (arrived.columns["time"] > self._cut / 4), arrived
+        if self.is_open(reading, look):
+            return arrived.weights * (arrived.columns["time"] > self.cut / 4), arrived
         if reading.measure.kind != "prob" or (subject := reading.subject) is None:
             return arrived.weights, arrived
         never = arrived.having({"time": np.full(len(arrived), math.inf)})
@@ -196,33 +235,72 @@ class Passage(Experiment):
         return effective_count(self.stakes(reading, look)[0]) / look.runs
 
     def aim(self, reading: Reading, aims: Aims, look: Look) -> Aim | None:
-        levels = look.samples[_CUT_OFF if len(look.samples[_CUT_OFF]) else STATES].columns[LEVEL]
-        aim = aims.toward(self._goal, 1 if len(levels) and self._goal > np.median(levels) else -1)
-        return aim and (aim._replace(distance=abs(self._goal - self._start)) if self._escapes else aim)
+        if self._level is None:
+            return self.aim_at(self.goals.conditions[0], aims)
+        levels = look.samples[CUT_OFF if len(look.samples[CUT_OFF]) else STATES].columns[LEVEL]
+        way = 1 if len(levels) and self._level > np.median(levels) else -1
+        return self._from_the_start(aims.toward(self._level, way))
 
-    def _hazard_sums(self, arrived: Samples, left: float) -> Array:
-        """Arrivals and time at risk in the second quarter and in the second half; then the runs left, and all."""
+    def aim_at(self, condition: Term, aims: Aims) -> Aim | None:
+        return self._from_the_start(aims.condition(condition))
+
+    def _from_the_start(self, aim: Aim | None) -> Aim | None:
+        return aim and (aim._replace(distance=abs(self._highest - self._start)) if self.escapes else aim)
+
+    def hazard_sums(self, found: dict[int, Samples]) -> Array:
+        """Arrivals and time at risk in each of the last three quarters; then the runs left, and all."""
+        arrived, left = found.get(ARRIVALS, _NOBODY), found.get(CUT_OFF, _NOBODY).weights.sum()
         times, weights, sums = arrived.columns["time"], arrived.weights, []
-        for low, high in ((self._cut / 4, self._cut / 2), (self._cut / 2, self._cut)):
+        for low, high in pairwise(self.cut * np.arange(1, 5) / 4):
             sums += [weights @ ((times > low) & (times <= high))]
             sums += [weights @ (np.clip(times, low, high) - low) + left * (high - low)]
         return np.array([*sums, left, left + weights.sum()])
 
+    def hazard(self, sums: Array) -> Estimate | None:
+        """That of the second half, if it agrees with the quarter before, or else its own two quarters agree."""
+        *quarters, left, runs = np.moveaxis(sums[..., -HAZARD_SUMS:], -1, 0)
+        early, third, fourth = np.split(np.array(quarters), 3)
+        if not (self._is_settled or left.sum() < _FEW_LEFT * runs.sum()):
+            return None
+        for pair in ((early, third + fourth), (third, fourth)):
+            if min(np.count_nonzero(counts) for counts, _ in pair) >= FEWEST_BATCHES:
+                first, second = (ratio(*each) for each in pair)
+                if abs(first - second) <= 1.5 * math.hypot(first.error, second.error) + _SAME_HAZARD * second:
+                    late = ratio(*(third + fourth))
+                    return Estimate(
+                        late, late.error + abs(first - second) / 4 + (pair[0] is third) * abs(late - second)
+                    )
+        return None
+
+    def if_over(self, reading: Reading, sums: Array, warn: Warn) -> float:
+        """If the runs that are left never arrive: how many times the late arrivals may yet follow. Otherwise 0."""
+        _, _, third, _, fourth, _, left, runs = sums[..., -HAZARD_SUMS:].sum(axis=(0, 1))
+        if not self.escapes:
+            if third + fourth or runs == left:
+                return 0.0
+            message = f"{left / runs:.1%} of the runs are taken never to arrive, as arrivals had died out"
+            warn(reading.measure.site.warning(message))
+        if (index := min(indices_of(self.crews[0].blueprint, is_down=True))) < math.inf:
+            # One large jump can still end a run, with a chance that falls as a power of the distance.
+            return float(max(_STILL_TO_COME, 1.5 / (_LAST_GROWTH ** min(max(index - 1, 0.01), 10) - 1)))
+        return _STILL_TO_COME
+
+    def cut_short(self, share: float) -> str:
+        return f"{share:.0%} of the runs were cut short, and the interval covers all that they might do"
+
     def summer(self, reading: Reading, tally: Tally, crew: Crew) -> tuple[int, Summer]:
         """The tally's sums, the same for the late arrivals alone, and the sums of the hazard."""
-        nobody = Samples({"time": np.zeros(0), WEIGHT: np.zeros(0)})
 
         def summed(path: int, found: dict[int, Samples]) -> Array:
-            arrived = reading.with_rivals(found.get(ARRIVALS, nobody), crew.walkers[path].random)
-            late = arrived.only(arrived.columns["time"] > self._cut / 2)
-            hazard = self._hazard_sums(arrived, found.get(_CUT_OFF, nobody).weights.sum())
-            return np.concatenate([tally.sums(arrived), tally.sums(late), hazard])
+            arrived = reading.with_rivals(found.get(ARRIVALS, _NOBODY), crew.walkers[path].random)
+            late = arrived.only(arrived.columns["time"] > self.cut / 2)
+            return np.concatenate([tally.sums(arrived), tally.sums(late), self.hazard_sums(found)])
 
-        return 2 * tally.size + 6, summed
+        return 2 * tally.size + HAZARD_SUMS, summed
 
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
-        own, late = sums[..., : tally.size], sums[..., tally.size : -6]
-        early_count, early_time, late_count, late_time, left, runs = np.moveaxis(sums[..., -6:], -1, 0)
+        own, late = sums[..., : tally.size], sums[..., tally.size : -HAZARD_SUMS]
+        left, runs = sums[..., -2], sums[..., -1]
         site, share = reading.measure.site, left.sum() / runs.sum()
 
         def with_rest(hazard: float, more: Array | float = 0.0, say: Warn = lambda _: None) -> Estimate:
@@ -233,46 +311,26 @@ class Passage(Experiment):
 
         if not share:
             return tally.estimate(own, warn)
-        if self._needed[reading.measure] <= self._cut:
+        if self.needed[reading] <= self.cut:
             return with_rest(0.0, say=warn)
-        has_died_out = (runs - left).any() and not late_count.any()
-        if self._escapes or has_died_out:
-            if not self._escapes:
-                warn(
-                    site.warning(
-                        f"{share:.1%} of the runs are taken never to arrive, as arrivals had died out"
-                    )
-                )
+        if allowed := self.if_over(reading, sums, warn):
             found = with_rest(0.0, say=warn)
-            # We allow for as many arrivals after the cut-off as twice those in the second half before it.
-            allowed = 2.0
-            if (index := min(indices_of(self.crews[0].blueprint, is_down=True))) < math.inf:
-                # One large jump can still end a run, with a chance that falls as a power of the distance.
-                allowed = max(allowed, 1.5 / (_LAST_GROWTH ** min(max(index - 1, 0.01), 10) - 1))
-            return Estimate(found, found.error + _gap(with_rest(0.0, allowed * late), found))
-        if (self._is_settled or share < _FEW_LEFT) and min(
-            map(np.count_nonzero, (early_count, late_count))
-        ) >= FEWEST_BATCHES:
-            first, second = ratio(early_count, early_time), ratio(late_count, late_time)
-            if abs(first - second) <= 1.5 * math.hypot(first.error, second.error) + _SAME_HAZARD * second:
-                hazard = ratio(early_count + late_count, early_time + late_time)
-                found, factor = (
-                    with_rest(hazard, say=warn),
-                    1 + (hazard.error + abs(hazard - second) / 2) / hazard,
-                )
-                spread = max(_gap(with_rest(hazard * scale), found) for scale in (factor, 1 / factor))
-                return Estimate(found, math.hypot(found.error, spread))
+            return Estimate(found, found.error + gap(with_rest(0.0, allowed * late), found))
+        if hazard := self.hazard(sums):
+            found, factor = with_rest(hazard, say=warn), 1 + hazard.error / hazard
+            spread = max(gap(with_rest(hazard * scale), found) for scale in (factor, 1 / factor))
+            return Estimate(found, math.hypot(found.error, spread))
         is_bounded = reading.measure.kind == "prob" and (share < 1 or bool(reading.rivals))
         if is_bounded or share < 1:
             soon, never = with_rest(math.inf), with_rest(0.0, say=warn)
         if not is_bounded and (share == 1 or (math.isinf(never) and never != soon)):
-            raise site.error(f"`{self._quantity}` was too long to see in {share:.0%} of the runs", MORE_TIME)
-        if _gap(soon, never) > soon.error:
-            message = (
-                f"{share:.0%} of the runs were cut short, and the interval covers all that they might do"
+            raise site.error(
+                f"`{self.asked[reading].quantities[0]}` was too long to see in {share:.0%} of the runs",
+                MORE_TIME,
             )
-            warn(site.warning(message, MORE_TIME))
-        return Estimate((soon + never) / 2, _gap(soon, never) / 2 + max(soon.error, never.error))
+        if gap(soon, never) > soon.error:
+            warn(site.warning(self.cut_short(share), MORE_TIME))
+        return Estimate((soon + never) / 2, gap(soon, never) / 2 + max(soon.error, never.error))
 
 
 def _are_alike(first: Array, second: Array) -> bool:
@@ -285,5 +343,5 @@ def _are_alike(first: Array, second: Array) -> bool:
     return bool(is_centred and abs(first.std() - second.std()) <= (0.1 + 1.5 * noise) * spread)
 
 
-def _gap(first: float, second: float) -> float:
+def gap(first: float, second: float) -> float:
     return 0.0 if first == second else abs(first - second)

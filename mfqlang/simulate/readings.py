@@ -18,6 +18,7 @@ from mfqlang.ir.scalars import Array, Estimate
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.simulate.draws import draw
+from mfqlang.simulate.goals import THEN
 from mfqlang.simulate.intervals import ratio
 from mfqlang.simulate.samples import Samples
 from mfqlang.simulate.survey import fingerprint
@@ -205,6 +206,8 @@ def bounds_of(model: Model, term: Term) -> dict[Term, tuple[float, float]]:
             )
             is_a_level = is_a_level or node.data == "quantity busy.peak"
             ends = named.get(node.data, (0.0, model.capacity if is_a_level else math.inf))
+            # The jump that ends a passage is not cut off.
+            ends = (-math.inf, math.inf) if node.data.startswith(THEN) else ends
         elif node.op == "attribute":
             ends = (model.parts[node.data[0]].copies * node.data[1]).tolist()
         elif node.op == "where" and node.data == "corner":

@@ -6,7 +6,7 @@ import math
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
-from mfqlang.ir.measure import Measure, features, instead_of_delay
+from mfqlang.ir.measure import Measure, instead_of_delay
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.terms import Term
 
@@ -16,8 +16,12 @@ def has_variance(model: Model) -> bool:
 
 
 def refuse_by_form(model: Model, measure: Measure) -> None:
-    for words in features(model, measure).values():
-        raise measure.site.error(f"`mfqc simulate` does not take {words}")
+    for time in (model.service.law, model.service.patience) if model.service else ():
+        if time.op != "constant":
+            raise time.site.error(
+                "a simulation takes only `service` and `patience` times that don't depend on the state",
+                "let `servers` depend on the state, or write each departure as a `jump down`",
+            )
     site, has_jumps = measure.site, any(handler.jump for handler in model.handlers)
     if measure.family == "delay" and (model.colors or has_jumps):
         raise site.error("`delay` is for flows without colors or jumps", instead_of_delay(model))

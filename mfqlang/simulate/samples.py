@@ -13,7 +13,7 @@ from mfqlang.ir.terms import Term
 
 WEIGHT, PATH = "weight", "path"
 # The streams of samples. Those of the events, and then those of the times, follow these.
-STATES, BUSY, IDLE, DELAYS, ARRIVALS, FIRST_EVENT = range(6)
+STATES, BUSY, IDLE, DELAYS, ARRIVALS, CUSTOMERS, FIRST_EVENT = range(7)
 REACHED = ", in a state that the simulation reached"
 
 

@@ -45,7 +45,7 @@ class Aim(NamedTuple):
     is_needed: bool = True
 
 
-def _apply(name: str, *args: Term | float) -> Term:
+def apply(name: str, *args: Term | float) -> Term:
     site = next(arg.site for arg in args if isinstance(arg, Term))
     return Term(name, tuple(terms.constant(arg, site) for arg in args), site)
 
@@ -64,7 +64,7 @@ class Aims:
         ):
             # Long delays and large busy periods come with high levels.
             is_idle = any("idle" in name for name in term.reads)
-            return None if is_idle or way < 0 else self._by_level(1)
+            return None if is_idle or way < 0 else self.by_level(1)
         values = self._states(as_columns(term, {})) if len(self._states) else np.zeros(1)
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         mean, spread = float(values.mean()), float(values.std())
@@ -72,12 +72,12 @@ class Aims:
         if spread <= 1e-12 * abs(mean) and not term.reads & {LEVEL, "top"} and not term.smooth:
             # It never moved, so it shows no progress. Most often it waits for the level.
             is_full = len(self._states) and self._states.columns[LEVEL].mean() > self._model.capacity / 2
-            return self._by_level(-1 if is_full else 1)
+            return self.by_level(-1 if is_full else 1)
         distance = 10 * spread if goal is None else max(way * (goal - mean), 0.0)
         rarity = distance / spread if spread else math.inf
-        return Aim(term if way > 0 else _apply("negate", term), distance, rarity, spread or 1.0)
+        return Aim(term if way > 0 else apply("negate", term), distance, rarity, spread or 1.0)
 
-    def _by_level(self, way: int) -> Aim | None:
+    def by_level(self, way: int) -> Aim | None:
         aim = self._aim(self._level, None, way)
         return aim and aim._replace(is_needed=False)
 
@@ -97,7 +97,7 @@ class Aims:
         goal = float(right.data) if is_fixed else 0.0
         if not way and left.op == "leaf" and left.data == LEVEL and goal in (0, self._model.capacity):
             way = (1 if goal else -1) * (1 if (relation == "==") == holds else -1)
-        return self._aim(left if is_fixed else _apply("-", left, right), goal, way)
+        return self._aim(left if is_fixed else apply("-", left, right), goal, way)
 
     def condition(self, term: Term, holds: bool = True) -> Aim | None:
         if term.op == "not":
@@ -120,17 +120,17 @@ class Aims:
         if len(aims) < 2:
             return aims[0] if aims else None
         # Each is measured in standard deviations, and for `or` from its own goal.
-        scaled = [_apply("/", aim.term, aim.spread) for aim in aims]
+        scaled = [apply("/", aim.term, aim.spread) for aim in aims]
         if needs_all:
-            return aims[0]._replace(term=reduce(lambda a, b: _apply("+", a, b), scaled))
+            return aims[0]._replace(term=reduce(lambda a, b: apply("+", a, b), scaled))
         means = [
             float(self._states(as_columns(term, {})).mean()) if len(self._states) else 0.0 for term in scaled
         ]
         scaled = [
-            _apply("-", t, mean + aim.distance / aim.spread)
+            apply("-", t, mean + aim.distance / aim.spread)
             for t, mean, aim in zip(scaled, means, aims, strict=True)
         ]
-        return aims[-1]._replace(term=reduce(lambda a, b: _apply("max", a, b), scaled))
+        return aims[-1]._replace(term=reduce(lambda a, b: apply("max", a, b), scaled))
 
     def _quantity(self, term: Term, way: int) -> Aim | None:
         """Toward the values that a mean rests on."""
@@ -231,13 +231,13 @@ class Forecast:
             if term.op == "attribute":
                 by_part[term.data[0]] = by_part.get(term.data[0], 0) + weight * term.data[1]
             else:
-                total = _apply("+", total, _apply("*", term, weight))
+                total = apply("+", total, apply("*", term, weight))
         summands = [attribute(number, row, site) for number, row in by_part.items()]
-        return reduce(lambda a, b: _apply("+", a, b), summands + [total] * (total.op != "constant"))
+        return reduce(lambda a, b: apply("+", a, b), summands + [total] * (total.op != "constant"))
 
     def score(self, aim: Aim) -> Term:
         levels = [node for node in terms.walk([aim.term]) if node.op == "leaf" and node.data == LEVEL]
         extra = self.extra_fluid(aim.distance, aim.term.site) if levels else None
         if extra is None or extra.op == "constant":
             return aim.term
-        return terms.substituted(aim.term, {node: _apply("+", node, extra) for node in levels})
+        return terms.substituted(aim.term, {node: apply("+", node, extra) for node in levels})

@@ -14,11 +14,14 @@ from mfqlang.ir.model import Model
 from mfqlang.simulate.at_times import AtTimes
 from mfqlang.simulate.budget import Budget, Meter
 from mfqlang.simulate.experiment import Experiment
+from mfqlang.simulate.goals import goals_of
 from mfqlang.simulate.long_run import LongRun
+from mfqlang.simulate.moments import Moments
 from mfqlang.simulate.passages import Passage
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.refusals import refuse_by_form
 from mfqlang.simulate.survey import Agenda, experiment_of, fingerprint
+from mfqlang.simulate.totals import OpenTotals, Totals, is_open_ended
 
 
 class Simulator:
@@ -77,6 +80,11 @@ class Simulator:
 def _experiment(
     model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
 ) -> Experiment:
-    if measures[0].family.startswith("time_to"):
+    first = measures[0]
+    if first.kind == "integral":
+        return (OpenTotals if is_open_ended(first) else Totals)(model, measures, seed, meter)
+    if (goals := goals_of(first)).moment is not None or len(goals.conditions) > 1:
+        return Moments(model, measures, seed, meter)
+    if first.goals or first.family.startswith("time_to"):
         return Passage(model, measures, seed, meter)
-    return (LongRun if measures[0].time is None else AtTimes)(model, measures, seed, meter)
+    return (LongRun if first.time is None else AtTimes)(model, measures, seed, meter)

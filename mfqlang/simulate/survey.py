@@ -16,6 +16,7 @@ from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.simulate.draws import shape_and_mean
+from mfqlang.simulate.goals import goals_of
 
 # The measures of each model and kind of experiment. Models and measures go by their fingerprints.
 Agenda = dict[tuple[str, str], dict[str, Measure]]
@@ -54,8 +55,10 @@ def fingerprint(thing: Any) -> str:
 def experiment_of(measure: Measure) -> str:
     if measure.family.startswith("time_to"):
         return measure.family
-    if isinstance(measure.time, Passage):
-        return "passage"
+    if measure.kind == "integral":
+        return f"total {fingerprint((measure.time, measure.argument))}"
+    if isinstance(measure.time, Passage) or measure.goals:
+        return f"passage {fingerprint(goals_of(measure))}"
     if measure.time is None:
         return "long run"
     shape = shape_and_mean(measure.time)[0]

@@ -32,6 +32,9 @@ class Layout:
 
     def __init__(self, model: Model, entry: int) -> None:
         self.slots: list[Slot] = []
+        self._service = (
+            [time.data for time in (model.service.law, model.service.patience)] if model.service else []
+        )
         self.size = self.most_deadlines = 0
         for part in model.parts:
             for place, timer in enumerate(part.chain.timers):
@@ -51,7 +54,8 @@ class Layout:
 
     def tie(self) -> float:
         random = np.random.default_rng(0)
-        times = [float(np.median(draw(slot.timer.law, 9, random))) for slot in self.slots]
+        laws = [*(slot.timer.law for slot in self.slots), *self._service]
+        times = [float(np.median(draw(law, 9, random))) for law in laws]
         return _TIE * min(filter(None, times), default=0.0)
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.model import Model
 from mfqlang.rows import Trace
-from mfqlang.simulate.blueprint import Blueprint, Watch
+from mfqlang.simulate.blueprint import Blueprint
 from mfqlang.simulate.engine.state import TIME
 from mfqlang.simulate.start import Starts
 from mfqlang.simulate.walker import Walker
+from mfqlang.simulate.watch import Watch
 
 
 def _state(model: Model, walker: Walker) -> dict[str, float]:

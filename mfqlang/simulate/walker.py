@@ -21,8 +21,9 @@ from mfqlang.simulate import samples
 from mfqlang.simulate.blueprint import Blueprint, is_about
 from mfqlang.simulate.continuum import changes_of
 from mfqlang.simulate.draws import draw
-from mfqlang.simulate.engine import curve, loop, machine, observe, smooth, state
+from mfqlang.simulate.engine import curve, jobs, loop, machine, observe, smooth, state
 from mfqlang.simulate.engine.native import Callback, address_of
+from mfqlang.simulate.engine.path import Path
 from mfqlang.simulate.laws import Supply, phase_table
 from mfqlang.simulate.samples import REACHED, WEIGHT, Samples, values_of
 from mfqlang.simulate.start import Starts, is_fixed
@@ -38,6 +39,10 @@ _START_WORDS = 2**20
 _LAWS_KEPT = 500
 # The loop comes back this often, so that an interrupt is seen.
 _EVENTS_BETWEEN_PAUSES = 1_000_000
+# The room for jobs starts at the first number, and doubles up to the second.
+_FIRST_ROOM, _MOST_ROOM = 64, 2**19
+# A job's kinds are the bits of a double, which comparisons must tell apart.
+MOST_KINDS = 40
 # Questions may add to the tables that a model's engines share.
 _asking = Lock()
 
@@ -62,7 +67,7 @@ class Walker:
             state.Stream(number=number, countdown=math.inf)
             for number in range(samples.FIRST_EVENT + len(watch.events))
         ]
-        self.path = state.Path(is_over=True)
+        self.path = Path(is_over=True)
         self.registers = np.array(assembler.values)
         store_size = 2 * model.colors + observe.MARK * observe.MOST_MARKS * watch.follows_delays
         self.engine = engine = state.Engine(**blueprint.fields)
@@ -94,6 +99,7 @@ class Walker:
             "busy": samples.BUSY,
             "idle": samples.IDLE,
             "delays": samples.DELAYS,
+            "customers": samples.CUSTOMERS,
         }
         engine.set(**{name: self.streams[number] for name, number in named.items()})
         engine.set(arrival_stream=samples.ARRIVALS, first_time_stream=len(self.streams))
@@ -106,7 +112,13 @@ class Walker:
         for made, slot in zip(self.timers, assembler.layout.slots, strict=True):
             if not made.piece_count:
                 made.law = self._supply.table(slot.timer.law)
-        engine.set(timers=self.timers)
+        engine.set(
+            timers=self.timers, jobs=np.zeros(jobs.JOB), job_room=1, saved_jobs=np.zeros((0, jobs.JOB))
+        )
+        if service := model.service:
+            engine.service = self._supply.table(service.law.data)
+            if service.patience.data != math.inf:
+                engine.set(has_patience=True, patience=self._supply.table(service.patience.data))
         self._add_laws()
         if blueprint.zoning_question == state.NONE:
             self._add_zoning()
@@ -117,11 +129,14 @@ class Walker:
 
     def _signal(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> state.Signal:
         handlers, events = self._blueprint.listeners(signal), self._blueprint.watch.events
-        streams = [
-            self.streams[samples.FIRST_EVENT + k] for k, event in enumerate(events) if is_about(event, signal)
-        ]
+        places = [place for place, event in enumerate(events) if is_about(event, signal)]
+        streams = [self.streams[samples.FIRST_EVENT + place] for place in places]
         return state.Signal(
-            handlers=handlers, handler_count=len(handlers), streams=streams, stream_count=len(streams)
+            kinds=sum(2.0**place for place in places if place < MOST_KINDS),
+            handlers=handlers,
+            handler_count=len(handlers),
+            streams=streams,
+            stream_count=len(streams),
         )
 
     def grid(self, registers: Array, level: int = state.PROBE) -> Grid:
@@ -160,7 +175,26 @@ class Walker:
         self.engine.set(zonings=[*known, blueprint.zones(found.tolist())])
         return float(len(known))
 
+    def _make_room(self, room: int) -> None:
+        """For jobs, in the path and in its parents."""
+        engine = self.engine
+        if room > _MOST_ROOM:
+            raise self._blueprint.model.site.error(
+                f"the queue came to hold more than {_MOST_ROOM:,} customers, so it may be unstable",
+                "give it a `capacity`",
+            )
+        own, saved = np.zeros(jobs.JOB * room), np.empty((engine.cut_count, jobs.JOB * room))
+        known = jobs.JOB * engine.job_room
+        own[:known], saved[: engine.depth, :known] = (
+            engine.array("jobs"),
+            engine.array("saved_jobs")[: engine.depth],
+        )
+        engine.set(jobs=own, saved_jobs=saved, job_room=room)
+
     def _refill(self, number: int) -> float:
+        if number == state.MORE_ROOM:
+            self._make_room(max(2 * self.engine.job_room, _FIRST_ROOM))
+            return 0.0
         count = min(_BLOCK, _FIRST_BLOCK + self.engine.events)
         if number == state.MORE_DRAWS:
             return self._supply.refill(self.engine.asked_law, self.engine.asked_block, count)
@@ -208,6 +242,13 @@ class Walker:
             is_stale=True, is_whole=False, is_busy=self.path.level > 0, used=used * (self.engine.colors > 0)
         )
         self.path.set(rung=0, ticket=0, weight=1)
+        if self.engine.has_service:
+            self.engine.set(jobs=other.engine.array("jobs").copy(), job_room=other.engine.job_room)
+            self.engine.set(saved_jobs=np.zeros((0, jobs.JOB * other.engine.job_room)))
+        else:
+            self.path.set(
+                first=0, waiting=0, last=0, free=0, slots=0, job_time=0, job_output=0, has_joined=False
+            )
         self.path.held, self.registers[state.TOP] = -math.inf, math.nan
 
     def space(self, number: int, spacing: float) -> None:
@@ -225,7 +266,14 @@ class Walker:
         if engine.depth:
             first = np.split(engine.array("saved")[:size], [engine.path_size, size - engine.store_size])
             self.path.words().view(float)[:], self.registers[:], engine.array("store")[:] = first
+            engine.array("jobs")[:] = engine.array("saved_jobs")[0]
         engine.set(cuts=cuts, cut_count=len(cuts), stride=stride, depth=0, saved=np.empty(size * len(cuts)))
+        self._make_room(engine.job_room)
+        if engine.pace and len(cuts) > 1:
+            # The score is a time, which grows as the jobs age.
+            middle = (len(cuts) - 1) // 2
+            engine.time_stride = (cuts[-1] - cuts[middle]) / (len(cuts) - 1 - middle) or math.inf
+            engine.stride = engine.time_stride / engine.pace
         engine.goal = engine.events
         self.path.set(rung=0, ticket=0, weight=1)
 

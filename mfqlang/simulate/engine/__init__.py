@@ -1,15 +1,19 @@
 """The event loop, which numba compiles once for all models. A model reaches it as tables and a list of instructions.
 
 native     structures that Python fills in and compiled code reads
-state      those structures: the model's tables, one path, and the engine that runs it
+path       the structure of one path
+state      the other structures: the model's tables, and the engine that runs a path
 draws      random numbers
 machine    the instructions that evaluate a model's terms
 timers     the deadlines of moves that come after a time, and the time of day
 curve      the course of a step that is not straight
 observe    what is recorded along a path: samples, periods and delays
+jobs       the jobs in a queue, and when they leave
+service    customers with servers and patience
 flows      the flows at a level, and their mix on a threshold
 actions    what takes no time: handlers and jumps
 motion     how the level will move next: the rules for thresholds, ends and colors
+goals      passages to a condition
 smooth     steps along which flows or rates vary
 smooth_noise  the same, with a variance
 diffusion  Brownian steps

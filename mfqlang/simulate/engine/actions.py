@@ -8,9 +8,11 @@ import numpy as np
 
 from mfqlang.simulate.engine.draws import exponential, gamma, next_part, next_phase, rest_of_phases
 from mfqlang.simulate.engine.flows import read_threshold
+from mfqlang.simulate.engine.jobs import add_work, drain
 from mfqlang.simulate.engine.machine import execute, fail, is_close, read
 from mfqlang.simulate.engine.native import call, inlined, native
 from mfqlang.simulate.engine.observe import count_signal, follow_period, record
+from mfqlang.simulate.engine.service import admit
 from mfqlang.simulate.engine.state import (
     BAD_VALUE,
     ENDLESS,
@@ -102,6 +104,7 @@ def run_handlers(e: Engine, signal: Signal) -> bool:
         has_changed = handler.way != 0
         if has_changed:
             _launch(e, handler)
+            e.path.kinds, e.path.has_joined = signal.kinds, False
         for k in range(handler.assignments):
             value = registers[handler.values[k]]
             if not (
@@ -160,6 +163,16 @@ def _stop_ahead(e: Engine) -> int:
 
 
 @native
+def _move_jobs(e: Engine, before: float, after: float) -> None:
+    if e.has_service:
+        admit(e, after - before)
+    elif after > before:
+        add_work(e, before, after)
+    else:
+        drain(e, before, after, before - after, 0.0)
+
+
+@native
 def fly(e: Engine) -> None:
     """A jump's next part: to the end of its phase, to a stop, or as far as splitting allows."""
     path = e.path
@@ -170,7 +183,7 @@ def fly(e: Engine) -> None:
         while path.stage != NONE:
             cut_off += next_part(e, e.laws[path.law], path.stage)
             path.stage = e.stage
-        path.way = 0
+        path.way, path.excess = 0, way * cut_off
     elif path.phase == NONE:
         if path.left == 0 and path.stage != NONE:
             path.left = next_part(e, e.laws[path.law], path.stage)
@@ -201,5 +214,7 @@ def fly(e: Engine) -> None:
     e.losses += lost > 0
     if e.follows_periods:
         follow_period(e, before, after, after, 0.0, lost)
+    if e.has_jobs and after != before:
+        _move_jobs(e, before, after)
     if halts:
         arrive(e, stop)

@@ -16,6 +16,8 @@ from mfqlang.simulate.engine.cruise import cruise
 from mfqlang.simulate.engine.diffusion import choose_exit, diffuse, leave, longest_step, on_the_way_off
 from mfqlang.simulate.engine.draws import exponential, uniform
 from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
+from mfqlang.simulate.engine.goals import passes_ahead, passes_here, remember
+from mfqlang.simulate.engine.jobs import age_jobs, drain
 from mfqlang.simulate.engine.machine import fail, is_close, read
 from mfqlang.simulate.engine.motion import settle
 from mfqlang.simulate.engine.native import at_address, inlined, native
@@ -27,6 +29,7 @@ from mfqlang.simulate.engine.observe import (
     sample_along,
     wind,
 )
+from mfqlang.simulate.engine.service import admit, meet_deadline, serve
 from mfqlang.simulate.engine.smooth import glide, is_curved, move_to
 from mfqlang.simulate.engine.smooth_noise import choose_span
 from mfqlang.simulate.engine.splitting import resume_parent, split
@@ -70,6 +73,12 @@ def _begin(e: Engine) -> None:
     path.level, path.is_busy = level, level > 0
     registers[HERE] = level
     read(e, level, path.top)
+    if e.has_service:
+        admit(e, level)
+    if e.goal_count:
+        remember(e)
+        for place in range(e.goal_count):
+            registers[e.passages[place]] = math.inf
     e.next_start, e.runs, e.events = e.next_start + (not e.has_one_start), e.runs + 1, e.events + 1
     for place in range(e.stop_count):
         if e.stops[place].is_goal and is_close(e.stops[place].level, level):
@@ -89,7 +98,7 @@ def _look(e: Engine) -> None:
 @native
 def _brownian_step(e: Engine, longest: float) -> None:
     """A free step ends where the next sample is due, since its level is known only at its ends."""
-    states, sample = e.states, 0.0
+    states, sample, start = e.states, 0.0, e.registers[TIME]
     e.saw_noise = True
     if e.mode == DIFFUSING:
         e.path.has_rested, e.push = False, 0
@@ -100,12 +109,14 @@ def _brownian_step(e: Engine, longest: float) -> None:
         leave(e, longest)
     states.countdown -= e.elapsed
     show_time(e, e.elapsed)
+    e.registers[TIME] = start + e.elapsed
     while states.countdown <= 0:
         record(e, states.number, states.spacing, sample)
         # Samples end steps, and their spacing follows the steps. That must not keep both short for ever.
         if states.spacing < e.usual_span / 2:
             states.spacing = e.usual_span
         wind(e, states)
+    e.registers[TIME] = start
 
 
 @inlined
@@ -114,14 +125,21 @@ def _step(e: Engine) -> None:
     before, due = path.level, math.inf
     if e.is_smooth:
         registers[HERE], path.is_stale = before, True
+    if e.goal_count and passes_here(e):
+        return
+    if e.has_service:
+        due = serve(e)
+        if due <= e.tie:
+            meet_deadline(e)
+            return
     if e.heap_count:
-        due = next_due(e)
+        due = min(due, next_due(e))
         if due == 0:
             expire(e)
             return
     if e.follows_periods and before == 0 and path.is_busy:
         end_period(e)
-    if not settle(e):
+    if not settle(e) or (e.goal_count and passes_ahead(e)):
         return
     until = math.inf
     if e.time_count:
@@ -137,7 +155,7 @@ def _step(e: Engine) -> None:
     for place in range(e.check_count):
         if registers[e.checks[place]] != 1:
             fail(e, BROKEN_CHECK, e.checks[place])
-    longest = min(until, due)
+    longest = min(until, due, e.time_stride) if path.first else min(until, due)
     if e.is_smooth:
         e.is_curved = e.mode == FLOWING and is_curved(e)
         if e.mode == DIFFUSING:
@@ -186,6 +204,12 @@ def _step(e: Engine) -> None:
         follow_period(e, before, after, highest, elapsed, lost)
     if e.follows_delays:
         follow_delays(e, before, after, elapsed, offered - lost)
+    if path.first:
+        if not e.is_discrete:
+            drain(e, before, after, flow.outflow * elapsed, elapsed)
+        elif path.waiting and not e.has_service:
+            drain(e, before, after, 0.0, 0.0)
+        age_jobs(e, elapsed)
     registers[NET] += flow.drift * elapsed
     registers[TIME] = path.scale * e.times[path.looks] if elapsed == until else registers[TIME] + elapsed
     path.level, e.events = after, e.events + 1
@@ -194,6 +218,8 @@ def _step(e: Engine) -> None:
 
     if e.heap_count:
         pass_time(e, elapsed)
+    if e.goal_count:
+        remember(e)
 
     if elapsed == wait:
         if e.is_smooth and (e.is_curved or e.mode == DIFFUSING):
@@ -220,6 +246,8 @@ def _rate_at_the_end(e: Engine, bound: float) -> float:
 def _meet_threshold(e: Engine) -> None:
     zones, e.path.glided = locate(e), 0
     pop_spent(e)
+    if e.goal_count and passes_here(e):
+        return
     if e.path.level == zones.levels[e.path.place] and zones.stops[e.path.place] != NONE:
         arrive(e, e.stops[zones.stops[e.path.place]])
 

@@ -9,14 +9,14 @@ The copy runs first, while its parent waits on a stack, which is at most as deep
 
 from __future__ import annotations
 
+from mfqlang.simulate.engine.jobs import JOB, outlook
 from mfqlang.simulate.engine.machine import execute
 from mfqlang.simulate.engine.native import Row, inlined, native
-from mfqlang.simulate.engine.state import SCORE, SEEN, Engine
+from mfqlang.simulate.engine.state import OUTLOOK, SCORE, SEEN, Engine
 
 
 @inlined
-def _transfer(e: Engine, own: Row[float], count: int, at: int, saves: bool) -> int:
-    saved = e.saved
+def _transfer(saved: Row[float], own: Row[float], count: int, at: int, saves: bool) -> int:
     if saves:
         for place in range(count):
             saved[at + place] = own[place]
@@ -30,9 +30,11 @@ def _transfer(e: Engine, own: Row[float], count: int, at: int, saves: bool) -> i
 def _exchange(e: Engine, saves: bool) -> None:
     """Between the path and the top of the stack."""
     at = e.depth * (e.path_size + e.register_count + e.store_size)
-    at = _transfer(e, e.path_words, e.path_size, at, saves)
-    at = _transfer(e, e.registers, e.register_count, at, saves)
-    _transfer(e, e.store, e.path.used, at, saves)
+    at = _transfer(e.saved, e.path_words, e.path_size, at, saves)
+    at = _transfer(e.saved, e.registers, e.register_count, at, saves)
+    _transfer(e.saved, e.store, e.path.used, at, saves)
+    if e.has_jobs:
+        _transfer(e.saved_jobs, e.jobs, JOB * (e.path.slots + 1), JOB * e.job_room * e.depth, saves)
 
 
 @native
@@ -45,6 +47,8 @@ def resume_parent(e: Engine) -> None:
 def split(e: Engine) -> None:
     path = e.path
     e.registers[SEEN] = path.level
+    if e.pace > 0:
+        e.registers[OUTLOOK] = outlook(e)
     execute(e, e.on_score)
     score = e.registers[e.score]
     if e.holds_score:

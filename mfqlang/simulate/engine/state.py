@@ -7,6 +7,7 @@ the sources' states, the variables, and the constants and results of the instruc
 from __future__ import annotations
 
 from mfqlang.simulate.engine.native import Row, Struct
+from mfqlang.simulate.engine.path import Path
 
 # PROBE is the level at which the model's terms were last read: a threshold, or any point in the regime. SEEN is the
 # true level, as measures read it. NET is all that was offered, less all that could have left.
@@ -17,7 +18,9 @@ ZERO, PROBE, TOP, SEEN, INFLOW, OUTFLOW, DRIFT, SPILL, SCORE, TIME, NET, DELAY, 
 DURATION, PEAK, PEAKS, VALLEY, OVERFLOWS, LOST, FULL_TIME = range(15, 22)
 # The true level, as the model's terms read it outside their comparisons with thresholds.
 HERE = 22
-FIXED_REGISTERS = 23
+# Of the job that is recorded. KINDS has a bit for each watched event that brought it. For OUTLOOK, see `jobs.py`.
+WAIT, SOJOURN, SERVED, KINDS, OUTLOOK = range(23, 28)
+FIXED_REGISTERS = 28
 # The registers of one deadline: see `timers.py`.
 ENTRY = 3
 
@@ -35,7 +38,7 @@ FLOWING, DIFFUSING, LEAVING, RESTING = range(4)
 PHASE_TYPE, GAMMA, GENERAL = range(3)
 NONE = -1
 # What the loop can ask of Python, besides the questions of its instructions, which count from 0.
-MORE_UNIFORMS, MORE_EXPONENTIALS, MORE_DRAWS, ONE_JUMP = -1, -2, -3, -4
+MORE_UNIFORMS, MORE_EXPONENTIALS, MORE_DRAWS, ONE_JUMP, MORE_ROOM = -1, -2, -3, -4, -5
 # A general law's draws come in blocks of at most this many.
 DRAWS = 2048
 
@@ -99,8 +102,9 @@ class Stream(Struct):
 
 
 class Signal(Struct):
-    """An event: the handlers that listen to it, and the streams that record it."""
+    """An event: the handlers that listen to it, and the streams that record it. Its jobs have its `kinds`."""
 
+    kinds: float
     handlers: Row[Handler]
     handler_count: int
     streams: Row[Stream]
@@ -176,55 +180,6 @@ class Flow(Struct):
     variance: float
 
 
-class Path(Struct):
-    """With the registers and the used part of the store, this is all that a copy of a path needs.
-
-    The store holds the stack of colors, as (base, color), or else the marked units of fluid.
-    """
-
-    level: float
-    top: float
-    floor: float
-    place: int
-    used: int
-    is_stale: bool
-    has_rested: bool
-    # A jump under way: its direction, and what is left of it, or else its law and its phase.
-    way: float
-    left: float
-    law: int
-    phase: int
-    # The stage of a general law that follows what is left, or NONE.
-    stage: int
-    color: float
-    instants: int
-    # The present, as the deadlines count it, and the steps since that count began.
-    now: float
-    steps: int
-    # Smooth steps: the next one's span, their time since the last move, and how many in a row were very short.
-    span: float
-    glided: float
-    short_steps: int
-    # Periods and delays.
-    is_busy: bool
-    is_whole: bool
-    is_full: bool
-    last_way: float
-    drained: float
-    # A run from the start looks at the state at `scale` times each of the engine's times.
-    is_over: bool
-    looks: int
-    last_look: int
-    scale: float
-    # Splitting: the path has passed `rung` cuts, and ends once it has passed fewer than `ticket`.
-    rung: int
-    ticket: int
-    weight: float
-    # The highest score that still counts, and the fluid that must leave before it no longer does.
-    held: float
-    ahead: float
-
-
 class Engine(Struct):
     path: Path
     registers: Row[float]
@@ -292,6 +247,16 @@ class Engine(Struct):
     usual_span: float
     spanned: float
 
+    # Jobs are kept if they are measured, or if the queue has a service. `servers` is a register.
+    has_jobs: bool
+    jobs: Row[float]
+    job_room: int
+    has_service: bool
+    has_patience: bool
+    service: Law
+    patience: Law
+    servers: int
+
     # What only Python can evaluate: the function that asks it, and the answers so far, by hash.
     ask: int
     asked_law: int
@@ -333,11 +298,26 @@ class Engine(Struct):
     next_start: int
     has_one_start: bool
 
+    # The registers of each goal's condition, and of its time. A run ends when `passes_needed` of them have come.
+    # `on_moment` keeps the state when the goal `moment` comes, and `on_before` keeps it before each event.
+    on_goals: Program
+    goals: Row[int]
+    passages: Row[int]
+    goal_count: int
+    passes_needed: int
+    moment: int
+    ends_at_moment: bool
+    on_moment: Program
+    on_before: Program
+
     # What is recorded. The buffer has a row for each of the `columns`, which are registers.
     states: Stream
     busy: Stream
     idle: Stream
     delays: Stream
+    customers: Stream
+    # If not, a job is recorded as soon as its wait is over.
+    follows_sojourns: bool
     follows_periods: bool
     follows_delays: bool
     on_sample: Program
@@ -350,6 +330,8 @@ class Engine(Struct):
     time: float
     offered: float
     lost: float
+    total_wait: float
+    total_work: float
     runs: int
     losses: int
     saw_negative_inflow: bool
@@ -364,9 +346,13 @@ class Engine(Struct):
     cuts: Row[float]
     cut_count: int
     stride: float
+    # While jobs age, a step is no longer than `time_stride`. `pace` is the usual wait for a unit of work ahead.
+    time_stride: float
+    pace: float
     path_words: Row[float]
     path_size: int
     saved: Row[float]
+    saved_jobs: Row[float]
     depth: int
 
     events: int
