@@ -101,7 +101,8 @@ def test_closed_forms(name):
 @pytest.mark.parametrize("name", RARE)
 def test_rare_values_are_found_by_splitting(name):
     model, query, truth = RARE[name]
-    row = estimate(model, query, 3_000_000)
+    # A service that is drawn in stages takes more events.
+    row = estimate(model, query, 8_000_000 if "service" in model else 3_000_000)
     assert abs(row.value - truth) <= 2 * row.error < 1.5 * truth
 
 

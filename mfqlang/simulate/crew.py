@@ -51,17 +51,27 @@ class Crew:
         self, model: Model, watch: Watch, seed: np.random.SeedSequence, horizon: Horizon = 1.0
     ) -> None:
         self.blueprint = Blueprint(model, watch)
-        starts = Starts(model, self.blueprint.continuum.marks)
-        self.walkers = [Walker(self.blueprint, starts, child, horizon) for child in seed.spawn(PATHS)]
-        self._seen, self._events = np.zeros(len(self.walkers[0].streams)), 0
+        self._starts, self._seed, self._horizon = Starts(model, self.blueprint.continuum.marks), seed, horizon
+        self._leader: Crew | None = None
+        self.restart()
         # For each stream: how much of it goes by in one event.
         self.paces = np.zeros(len(self._seen))
+
+    def restart(self) -> None:
+        """With new paths. After an `Overrun`, how far the old ones had come depends on the number of jobs."""
+        self.walkers = [
+            Walker(self.blueprint, self._starts, child, self._horizon) for child in self._seed.spawn(PATHS)
+        ]
+        self._seen, self._events = np.zeros(len(self.walkers[0].streams)), 0
+        if self._leader:
+            self.follow(self._leader)
 
     def total(self, name: str) -> Array:
         """One of the engines' counters, by path."""
         return np.array([getattr(walker.engine, name) for walker in self.walkers])
 
     def follow(self, other: Crew) -> None:
+        self._leader = other
         for walker, leader in zip(self.walkers, other.walkers, strict=True):
             walker.follow(leader)
 

@@ -84,6 +84,7 @@ def learn(
             look = crew.look(events, meter, OVERRUN * events if len(cuts) else math.inf)
         except Overrun:
             cuts, idle = cuts[: len(cuts) * 3 // 4], idle + 1
+            crew.restart()
             crew.split_at(cuts, stride)
             continue
         last, states = look, look.samples[STATES]
