@@ -74,6 +74,8 @@ class Measure:
     `goals` are the conditions of its `time_to(cond)`s, and the k-th has the leaf `Quantity("passage", k)`.
     At a `Passage`, a term with op `before` reads the state before the event that ends it.
     The kind `integral` is the mean of the subject's total up to `time`, with the discount `argument`.
+
+    In a network, `buffer` is the number of the buffer whose loss, throughput, delay, periods or customers are meant.
     """
 
     kind: str
@@ -84,6 +86,7 @@ class Measure:
     event: Event | None = None
     time: Horizon | Passage | None = None
     goals: tuple[Term, ...] = ()
+    buffer: int | None = None
 
     @property
     def terms(self) -> list[Term]:
@@ -136,6 +139,7 @@ def features(model: Model, measure: Measure) -> dict[str, str]:
         "passage": (bool(measure.goals) or isinstance(measure.time, Passage), "this passage"),
         "customer": (measure.family == "customer", "a customer's `wait` or `sojourn`"),
         "service": (model.service is not None, "a queue with `service`"),
+        "network": (bool(model.buffers), "a network"),
     }
     return {name: words for name, (is_used, words) in found.items() if is_used}
 

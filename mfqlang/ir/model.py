@@ -129,9 +129,10 @@ class SourceEvent(NamedTuple):
 
 
 class LevelEvent(NamedTuple):
-    """`empty`, `full` or `reach x`."""
+    """`empty`, `full` or `reach x`. In a network, `buffer` is the number of the buffer whose level it is."""
 
     level: float
+    buffer: int | None = None
 
 
 Event = SourceEvent | LevelEvent
@@ -139,12 +140,13 @@ Event = SourceEvent | LevelEvent
 
 @dataclass(frozen=True, eq=False)
 class Jump:
-    """`size` is a distribution or a number. Without a `color` it takes max(top, 1)."""
+    """`size` is a distribution or a number. Without a `color` it takes max(top, 1). `buffer` is as in `LevelEvent`."""
 
     is_down: bool
     size: Term
     color: Term | None
     site: Site
+    buffer: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +184,39 @@ class Service:
 
 
 @dataclass(frozen=True, eq=False)
+class Buffer:
+    """One buffer of a network. Its `number` is its place in `Model.buffers`, and its level is the leaf `key`.
+
+    Its flows read only levels and the environment. Under `slices`, all terms already read its slice's midpoint.
+    """
+
+    number: int
+    name: str
+    capacity: float
+    inflow: Term
+    outflow: Term
+    start_level: AnyLaw
+    site: Site
+    slices: int = 0
+
+    @property
+    def key(self) -> str:
+        return f"level {self.number}"
+
+    def flow_key(self, flow: str) -> str:
+        """The leaf by which a measure reads its `inflow`, `outflow` or `drift`."""
+        return f"{flow} {self.number}"
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    """One queue. Under `slices`, its terms read the slice's midpoint outside comparisons.
+    """One queue, or one network. Under `slices`, its terms read the slice's midpoint outside comparisons.
 
     `colors` is 0 for an uncolored queue. `start_given` is None for the sources' initial states, and
     otherwise the condition on their stationary law. `sites` has the place of each setting, by keyword.
+
+    A network has `buffers`. Its own capacity, flows and start level are then unused, and all the sources,
+    variables and handlers of its buffers are its own.
     """
 
     name: str
@@ -213,10 +243,13 @@ class Model:
     # The ends of the slices, if they are uneven.
     borders: tuple[float, ...] = ()
     service: Service | None = None
+    buffers: tuple[Buffer, ...] = ()
 
     def terms(self) -> Iterator[Term]:
         """Every term that shapes the dynamics."""
         yield from (self.inflow, self.outflow, self.variance, self.flow_color)
+        for buffer in self.buffers:
+            yield from (buffer.inflow, buffer.outflow)
         for part in self.parts:
             yield from (moves.rate for moves in part.chain.moves if isinstance(moves.rate, Term))
         for handler in self.handlers:

@@ -101,6 +101,7 @@ def with_terms(model: Model, cut: Callable[[Term], Term]) -> Model:
         variance=cut(model.variance),
         flow_color=cut(model.flow_color),
         parts=tuple(map(cut_part, model.parts)),
+        buffers=tuple(replace(b, inflow=cut(b.inflow), outflow=cut(b.outflow)) for b in model.buffers),
         handlers=tuple(map(cut_handler, model.handlers)),
         checks=tuple(replace(check, condition=cut(check.condition)) for check in model.checks),
         service=service
