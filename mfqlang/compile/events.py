@@ -40,6 +40,9 @@ class Effects:
     plain: list[Edges] = field(default_factory=list)
     jumps: list[Jumps] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    is_arrival: bool = False
+    # At an event of the level, even a jump of size 0 replaces the rest of the jump that arrived.
+    empty_jumps: list[Edges] = field(default_factory=list)
 
 
 class Events:
@@ -100,7 +103,7 @@ class Events:
         ]
         if not handlers:
             return None
-        effects = Effects()
+        effects = Effects(is_arrival=True)
         effects.plain.append(
             self._handle(Edges.identity(np.arange(self._table.environment.size)), handlers, row, effects)
         )
@@ -183,7 +186,9 @@ class Events:
         if jump.size.kind == "distribution" and kept.any():
             chances = np.array([getattr(law, "chance", 1.0) for law in table.grid.table.entries])
             made = chances[np.where(kept, size, 0).astype(int)]
-            effects.plain.append(edges._replace(weight=edges.weight * (1 - made)).only(kept & (made < 1)))
+            ends_another = effects.is_arrival and not model.colors
+            moves = effects.empty_jumps if ends_another else effects.plain
+            moves.append(edges._replace(weight=edges.weight * (1 - made)).only(kept & (made < 1)))
             edges, kept = edges._replace(weight=edges.weight * made), kept & (made > 0)
         effects.jumps.append(
             Jumps(edges.only(kept), jump.is_down, np.rint(size[kept]).astype(int), lift[kept].astype(int))

@@ -33,7 +33,9 @@ def timed_moves(effects: Effects, jump_phases: JumpPhases, is_discrete: bool) ->
 def arrival_routing(effects: Effects, jump_phases: JumpPhases) -> Edges:
     """A jump that arrives goes on with the handler's variables, unless the handler's jump replaces it."""
     plain = Edges.joined(effects.plain)
-    launched = Edges.joined([jump_phases.launched(jumps)[0] for jumps in effects.jumps])
+    launched = Edges.joined(
+        [*effects.empty_jumps, *(jump_phases.launched(jumps)[0] for jumps in effects.jumps)]
+    )
     after = dict(zip(plain.origin.tolist(), plain.target.tolist(), strict=True))
     parts = [plain, launched]
     for pending, first in list(jump_phases.first.items()):

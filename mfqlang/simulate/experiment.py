@@ -42,6 +42,7 @@ _FEW_SIGHTINGS = 20
 # A sample is taken once in about this many events, so that samples take a fifth of the time. Quick events get more.
 _GAP, _QUICK_GAP, _GAP_PER_MEASURE = 2.0, 9.0, 0.4
 _AFFORDABLE_SAMPLES = 500_000
+_OFTEN_EMPTY = 0.02
 # A run may go on for this many times the whole budget, or for this many events, to finish what it has begun.
 _LONGEST_OVERRUN, _ALWAYS_ALLOWED = 1.0, 1_000_000
 # A run stops a little below the precision that was asked for, because it tends to stop when the error looks small.
@@ -238,6 +239,10 @@ class Experiment(ABC):
         self, aim: Aim, forecast: Forecast | None, readings: list[Reading], first: Look, meter: Meter
     ) -> None:
         watch, reads_level = self.watch(readings), LEVEL in aim.term.reads
+        states = first.samples[STATES]
+        if watch.follows_delays and len(states) and (states.columns[LEVEL] == 0).mean() > _OFTEN_EMPTY:
+            # A copy then lives to the end of its busy period, by when all its marked fluid has left.
+            watch = replace(watch, follows_periods=True)
         score = forecast.score(aim) if forecast else aim.term
         crew = self.new_crew(replace(watch, columns=watch.columns | {"score": score}, score=score))
 

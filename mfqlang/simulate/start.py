@@ -12,11 +12,9 @@ from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.engine.state import ENTRY, NONE
 from mfqlang.simulate.samples import values_of
-from mfqlang.simulate.timers import Layout, Stay, periods
+from mfqlang.simulate.timers import Layout, Stay
 
 _MOST_REDRAWS = 5000
-# Clocks in their long run have all been going for one random time, of up to this many of the longest period.
-_MANY_PERIODS = 720_720
 # A step of the uniformized chain is squared this often, which is as good as for ever.
 _SQUARINGS = 80
 # States with more than this chance must agree on the long run to within `_AGREEMENT`.
@@ -110,9 +108,8 @@ class Starts:
             ]
             if model.start_given is None:
                 return [*parts, np.zeros(count)]
-            ages = (
-                random.random(size) * _MANY_PERIODS * max(periods(model)) if self._marks else np.zeros(size)
-            )
+            # A clock starts at 0, even among sources in their long run.
+            ages = np.zeros(size)
             holds = values_of(model.start_given, self._grid(parts, ages), size) == 1
             batches.append([part[holds] for part in (*parts, ages)])
             if (found := found + int(holds.sum())) >= count:

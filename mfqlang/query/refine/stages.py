@@ -11,7 +11,6 @@ import math
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import gammainc, gammaln, xlogy
 
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.laws import Empirical, GeneralLaw
@@ -46,6 +45,8 @@ def with_mean(law: Distribution, mean: float) -> Distribution:
 
 def in_stages(law: GeneralLaw, k: int, reach: float) -> Distribution:
     """There are about k stages for each mean, or for each median if the mean is infinite."""
+    from scipy.special import gammainc, gammaln, xlogy
+
     mean, cut = law.mean, _CUT / k**2
     unit = mean if mean < math.inf else farthest(law, 0.5)
     end = min(farthest(law, cut), _PAST_THE_REACH * k * max(reach, unit))
