@@ -63,6 +63,7 @@ nav:
       - theory/inversion.md
       - theory/periods.md
       - theory/customers.md
+      - theory/networks.md
       - theory/fast-paths.md
       - theory/resolvents.md
       - theory/refinement.md

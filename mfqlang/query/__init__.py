@@ -11,6 +11,7 @@ sparse/      the long run of a queue with very many states, by resolvents
 passage/     `time_to` and `delay`
 busy/        busy and idle periods
 counters/    `wait`, `sojourn` and `served` in a discrete queue
+networks/    buffers that depend on each other
 
 What they share:
 statistics/  `prob`, `mean`, `variance`, `quantile` and `density` of a term, under any law

@@ -11,6 +11,7 @@ sparse     the long run of a queue with very many states, by resolvents
 colored    queues whose fluid is stacked in colors
 transient  laws at a fixed time and first passages, by Laplace inversion
 busy       busy periods and spells of congestion
+priority   the lower of two classes that share a drain
 api        the public functions, on plain arrays and exports
 cost       the time and memory that a solve will take
 memory     the memory that is left
