@@ -2,6 +2,7 @@
 
 - `model`: a queue with its sources, flows and handlers.
 - `measure`: what a query asks of a model.
+- `networks`: the part of a network that a measure depends on.
 - `vocabulary`: the tables of the language's quantities, statistics and other words.
 - `site`: a place in the text, which makes errors and warnings.
 - `scalars`: arithmetic on numbers and arrays, with its tolerances and error bounds.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import comb, prod
 from typing import Literal, NamedTuple
 
@@ -151,13 +151,17 @@ class Jump:
 
 @dataclass(frozen=True, eq=False)
 class Handler:
-    """Its trigger is an event, or the rate of its own clock."""
+    """Its trigger is an event, or the rate of its own clock.
+
+    In a network, `owner` is the number of the buffer in which it is written, if any.
+    """
 
     trigger: Event | Term
     condition: Term
     assignments: tuple[tuple[Variable, Term], ...]
     jump: Jump | None
     site: Site
+    owner: int | None = None
 
     def terms(self) -> Iterator[Term]:
         if isinstance(self.trigger, Term):
@@ -198,6 +202,7 @@ class Buffer:
     start_level: AnyLaw
     site: Site
     slices: int = 0
+    sites: dict[str, Site] = field(default_factory=dict)
 
     @property
     def key(self) -> str:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from mfqlang.ir import terms
 from mfqlang.ir.model import Handler, Model, Part, Service
+from mfqlang.ir.site import Site
 from mfqlang.ir.terms import LEVEL, Term
 
 # A drift vanishes at least linearly if, at this share of the distance, it is at most this much above that share.
@@ -17,20 +18,26 @@ _PROBE, _LINEAR = 0.01, 1.05
 
 def sliced(model: Model) -> Model:
     """The model with rates that are constant on each slice. One without `slices` comes back as it is."""
+    for buffer in model.buffers:
+        if buffer.slices:
+            model = _at_midpoints(model, buffer.key, buffer.capacity, buffer.slices, buffer.sites["slices"])
     if not model.slices:
         return model
-    site = model.sites["slices"]
-    if model.capacity == math.inf:
-        raise site.error("`slices` needs a finite `capacity` to cut up")
     if model.capacity == 0:
         return replace(model, slices=0)
-    width = terms.constant(model.capacity / model.slices, site)
-    place = Term("/", (terms.leaf(LEVEL, site), width), site)
+    return _at_midpoints(model, LEVEL, model.capacity, model.slices, model.sites["slices"])
+
+
+def _at_midpoints(model: Model, key: str, capacity: float, slices: int, site: Site) -> Model:
+    if capacity == math.inf:
+        raise site.error("`slices` needs a finite `capacity` to cut up")
+    width = terms.constant(capacity / slices, site)
+    place = Term("/", (terms.leaf(key, site), width), site)
     # On a border floor and ceil agree, so the level is read exactly there.
     ends = Term("+", (Term("floor", (place,), site), Term("ceil", (place,), site)), site)
     midpoint = Term("*", (ends, terms.constant(width.data / 2, site)), site)
 
-    return with_terms(model, lambda term: terms.with_level_replaced(term, midpoint))
+    return with_terms(model, lambda term: terms.with_level_replaced(term, midpoint, key))
 
 
 def sliced_at(model: Model, borders: Sequence[float], singular: Collection[float]) -> Model:

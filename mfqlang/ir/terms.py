@@ -153,10 +153,10 @@ def substituted(term: Term, replacements: dict[Term, Term]) -> Term:
     return rebuilt.get(term, term)
 
 
-def with_level_replaced(term: Term, replacement: Term) -> Term:
+def with_level_replaced(term: Term, replacement: Term, key: str = LEVEL) -> Term:
     """The term with `replacement` for each use of the level that is not in a comparison with thresholds."""
     rebuilt: dict[Term, Term] = {}
-    for node in walk([term], lambda node: LEVEL in node.smooth):
+    for node in walk([term], lambda node: key in node.smooth):
         args = tuple(rebuilt.get(arg, arg) for arg in node.args)
         if node.op == "leaf":
             rebuilt[node] = replacement

@@ -45,6 +45,13 @@ STATE = {
     "drift": Word("inflow minus outflow"),
 }
 
+# What a network can read of its buffer `a`, as in `a.output`, besides the state.
+BUFFER_WORDS = {
+    "supply": Word("the most that a buffer can give now: `inf`, or its inflow while it is empty"),
+    "room": Word("the most that a buffer can take now: `inf`, or its outflow while it is full"),
+    "output": Word("the rate at which fluid really leaves a buffer"),
+}
+
 # The other random quantities, which only a query can read.
 QUANTITIES = {
     "amount": QuantityWord("the fluid of one color", "state", ("c",)),
@@ -124,7 +131,7 @@ CONSTANTS = {"pi": Word("half a turn, in radians")}
 KEYWORDS = """param let import as require advise source state initially after emit queue discrete var capacity inflow outflow
 variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
 sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step
-service servers patience"""
+service servers patience network buffer"""
 
 
 def members_of(period: str) -> list[str]:

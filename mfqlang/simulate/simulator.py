@@ -37,6 +37,8 @@ class Simulator:
         self._counts: dict[tuple[str, str], int] = defaultdict(int)
 
     def __call__(self, model: Model, measure: Measure) -> float:
+        if model.buffers:
+            raise measure.site.error("a simulation can't follow several buffers")
         refuse_by_form(model, measure)
         if model not in self._names:
             self._names[model] = fingerprint(model)

@@ -12,6 +12,7 @@ from mfqlang.diagnostics import Diagnostic, did_you_mean
 from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS
 from mfqlang.elaborate.declarations.imports import Module
 from mfqlang.elaborate.declarations.measures import MeasureReader
+from mfqlang.elaborate.declarations.network_measures import NetworkMeasureReader
 from mfqlang.elaborate.declarations.world import World
 from mfqlang.elaborate.eval.hints import FALLBACK_HINT
 from mfqlang.elaborate.eval.scope import Lazy, Scope, twice
@@ -199,7 +200,9 @@ class Session:
         )
         world = setting.world
         name = self._queue_name(query, world)
-        reader = MeasureReader(world.evaluator, query, partial(_model, world, name), setting.answer)
+        is_network = name is not None and bool(world.queue(name).model.buffers)
+        reading = NetworkMeasureReader if is_network else MeasureReader
+        reader = reading(world.evaluator, query, partial(_model, world, name), setting.answer)
         context = _Context(reader.names(), self.queries, self._places, query, partial(self._lazily, setting))
         above = [word for word in CUSTOMER_WORDS if word in self.queries and not context.is_later(word)]
         reader.namesakes = [word for word in above if _uses(self.queries[word].value, word)]

@@ -115,6 +115,12 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         s, _new_name(name), bool(discrete), takes, body
     ),
     "queue_instance": lambda s, _, name, __, value: tree.QueueInstance(s, _new_name(name), value),
+    "network_definition": lambda s, _, name, takes, body: tree.QueueDefinition(
+        s, _new_name(name), False, takes, body, is_network=True
+    ),
+    "network_instance": lambda s, _, name, __, value: tree.QueueInstance(s, _new_name(name), value, True),
+    "buffer_definition": lambda s, _, label, body: tree.BufferDefinition(s, label, body),
+    "buffer_instance": lambda s, _, label, __, value: tree.BufferInstance(s, label, value),
     "source_use": lambda s, _, name, __, value: tree.SourceUse(s, _new_name(name), value),
     "var": lambda s, _, name, __, extent, ___, initial: tree.Var(s, _new_name(name), extent, initial),
     "flow": lambda s, word, value, _, color: tree.Setting(s, word.text, value, color),

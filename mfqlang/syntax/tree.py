@@ -261,19 +261,37 @@ class Transition(Statement):
 
 @dataclass(eq=False, repr=False)
 class QueueDefinition(Statement):
-    """A model, or a template if it has parameters."""
+    """A model, or a template if it has parameters. It is a `queue` or a `network`."""
 
     name: Name
     is_discrete: bool
     parameters: tuple[Parameter, ...] | None
     body: tuple[Statement, ...]
+    is_network: bool = False
 
 
 @dataclass(eq=False, repr=False)
 class QueueInstance(Statement):
-    """`queue Link = Template(arguments)`."""
+    """`queue Link = Template(arguments)`, or the same with `network`."""
 
     name: Name
+    value: Expr
+    is_network: bool = False
+
+
+@dataclass(eq=False, repr=False)
+class BufferDefinition(Statement):
+    """`buffer b[i] { ... }`, in a network."""
+
+    label: Label
+    body: tuple[Statement, ...]
+
+
+@dataclass(eq=False, repr=False)
+class BufferInstance(Statement):
+    """`buffer b[i] = Template(arguments)`, in a network."""
+
+    label: Label
     value: Expr
 
 

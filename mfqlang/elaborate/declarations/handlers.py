@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from mfqlang.diagnostics import did_you_mean
-from mfqlang.elaborate.declarations.handles import read_event
 from mfqlang.elaborate.eval.evaluator import Evaluator
 from mfqlang.elaborate.eval.scope import Scope, twice
 from mfqlang.elaborate.eval.values import describe, kind_of
@@ -19,20 +18,19 @@ def build_handler(
     node: tree.Handler,
     scope: Scope,
     variables: dict[str, Variable],
-    capacity: float,
+    event: Event | None,
     has_colors: bool,
 ) -> Handler:
-    """A handler with its expressions as terms. It may set each variable once, and have one jump."""
+    """A handler with its expressions as terms. It may set each variable once, and have one jump.
+
+    `event` is what follows `on`, or None for `at rate`.
+    """
 
     def located(expression: tree.Expr, what: str) -> Term:
         return Term("flow", (evaluator.term(expression, scope, "number", what),), evaluator.site(expression))
 
     site = evaluator.site(node)
-    trigger: Event | Term = (
-        located(node.trigger, "a rate")
-        if node.is_clocked
-        else read_event(evaluator, node.trigger, scope, capacity)
-    )
+    trigger: Event | Term = event or located(node.trigger, "a rate")
     condition = terms.constant(True, site)
     if node.condition:
         condition = evaluator.term(node.condition, scope, "truth", "what follows `when`")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,31 +12,57 @@ from mfqlang.diagnostics import did_you_mean
 from mfqlang.elaborate.eval.callables import Namespace
 from mfqlang.elaborate.eval.evaluator import Evaluator
 from mfqlang.elaborate.eval.scope import Lazy, Scope
-from mfqlang.elaborate.eval.values import Value, deferred, expect_whole, terms_in
+from mfqlang.elaborate.eval.values import Shareable, Value, deferred, expect_whole, terms_in
 from mfqlang.ir import terms
-from mfqlang.ir.model import Label, LevelEvent, Part, SourceEvent
+from mfqlang.ir.model import Event, Label, LevelEvent, Part, SourceEvent
 from mfqlang.ir.scalars import Array, is_close, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.syntax import tree
 
 
-class SourceHandle(Namespace):
+class Pieces(NamedTuple):
+    """What a source's name stands for: parts of its own, and in a network other sources and buffers."""
+
+    parts: list[Part]
+    shared: tuple[Shareable, ...] = ()
+
+
+class SourceHandle(Namespace, Shareable):
     """The name of a source inside a queue. Its members are terms, summed over the source's copies."""
 
     description = "a queue's source; name one of its attributes or states, as in `calls.rate`"
 
-    def __init__(self, name: str, parts: Lazy, evaluator: Evaluator) -> None:
-        self.name, self._parts, self._evaluator = name, parts, evaluator
+    def __init__(self, name: str, pieces: Lazy, evaluator: Evaluator, is_shared: bool) -> None:
+        self.name, self._pieces, self._evaluator, self.is_shared = name, pieces, evaluator, is_shared
         self._waiting: list[tuple[Term, Callable[[], Term]]] = []
         self._members: dict[Label, Term] = {}
 
-    def parts(self, site: Site) -> list[Part]:
-        parts: list[Part] = self._parts.get(site)
+    def own_parts(self, site: Site) -> list[Part]:
+        parts: list[Part] = self._pieces.get(site).parts
         return parts
 
+    def _members_of_sum(self, site: Site, above: tuple[SourceHandle, ...] = ()) -> Iterator[Value]:
+        """Itself, and each source and buffer that it takes in. One that is still being made is not looked into."""
+        if self in above:
+            raise site.error(f"`{self.name}` is defined in terms of itself")
+        yield self
+        for other in () if self._pieces.is_running else self._pieces.get(site).shared:
+            yield from (
+                other._members_of_sum(site, (*above, self)) if isinstance(other, SourceHandle) else [other]
+            )
+
+    def _sources(self, site: Site) -> list[SourceHandle]:
+        return [each for each in self._members_of_sum(site) if isinstance(each, SourceHandle)]
+
+    def _buffers(self, site: Site) -> list[Value]:
+        return [each for each in self._members_of_sum(site) if not isinstance(each, SourceHandle)]
+
+    def parts(self, site: Site) -> list[Part]:
+        return [part for source in self._sources(site) for part in source.own_parts(site)]
+
     def member(self, name: str, indices: Sequence[Value], site: Site) -> Term:
-        if not self._parts.is_running:
+        if not any(source._pieces.is_running for source in self._sources(site)):
             return self._member(name, indices, site)
         # The source's own arguments read it, directly or through another source.
         late = Term("late", (), site, [])
@@ -46,7 +73,7 @@ class SourceHandle(Namespace):
     def resolve_feedback(self) -> None:
         for late, compute in self._waiting:
             term = compute()
-            varies = any(key in (LEVEL, TOP) or key.startswith("clock ") for key in term.reads)
+            varies = any(key.partition(" ")[0] in (LEVEL, TOP, "clock") for key in term.reads)
             if varies or any(node.op == "late" for node in terms.walk([term])):
                 raise late.site.error(
                     "sources that read each other may read only states, or attributes with fixed values"
@@ -80,6 +107,11 @@ class SourceHandle(Namespace):
                 summands += self._weighted(part, dict(covered), site)
             else:
                 lacking.append(chain.name)
+        buffers = self._buffers(site)
+        if label == Label("rate"):
+            summands += [buffer.output(site) for buffer in buffers]
+        else:
+            lacking += [buffer.name for buffer in buffers]
         if not summands:
             raise self._unknown(label, parts, site)
         having = [part.chain for part in parts if label.name in part.chain.attributes]
@@ -89,7 +121,7 @@ class SourceHandle(Namespace):
                 f"`{self.name}.index` has no meaning over several copies",
                 f"`{self.name}.s[i]` counts the copies in state i",
             )
-        if lacking and having:
+        if lacking and (having or (buffers and label == Label("rate"))):
             message = f"`{lacking[0]}`, a part of `{self.name}`, has no attribute `{label}`, so it adds 0"
             self._evaluator.warn(
                 site.warning(message, f"set `{label} = 0` in one of its states if that is meant")
@@ -107,7 +139,7 @@ class SourceHandle(Namespace):
     def _weighted(self, part: Part, by_state: dict[int, float | Term], site: Site) -> list[Term]:
         def attribute(weights: Array) -> Term:
             term = Term("attribute", (), site, (part.number, weights))
-            term.reads = frozenset([f"source {self.name}"])
+            term.reads = frozenset([f"source {part.source}"])
             return term
 
         size, zero = len(part.chain.states), terms.constant(0.0, site)
@@ -143,11 +175,13 @@ class SourceHandle(Namespace):
             )
         known = [str(name) for part in parts for name in (*part.chain.attributes, *part.chain.states[:200])]
         known = ["time"] * any(part.chain.is_clock for part in parts) + known
+        known += ["rate"] * bool(self._buffers(site))
         listed = ", ".join(list(dict.fromkeys(known))[:8])
         hint = did_you_mean(str(label), known) or f"it has {listed}"
         return site.error(f"`{self.name}` has no attribute or state `{label}`", hint)
 
-    def event(self, label: Label, site: Site) -> SourceEvent:
+    def events(self, label: Label, site: Site) -> list[SourceEvent]:
+        """One for each of the model's sources that this name takes in, and that emits the event."""
         events = {event for part in self.parts(site) for event in part.chain.events}
         if not any(map(label.covers, events)):
             known = sorted(map(str, events))
@@ -157,13 +191,15 @@ class SourceHandle(Namespace):
             raise site.error(
                 f"`{self.name}` emits no event `{label}`", did_you_mean(str(label), known) or hint
             )
-        return SourceEvent(self.name, label)
+        return [
+            SourceEvent(source.name, label)
+            for source in self._sources(site)
+            if any(label.covers(event) for part in source.own_parts(site) for event in part.chain.events)
+        ]
 
 
-def read_event(
-    evaluator: Evaluator, node: tree.Expr, scope: Scope, capacity: float
-) -> SourceEvent | LevelEvent:
-    """What follows `on` or `seen by`, or stands in `frequency`."""
+def level_event(evaluator: Evaluator, node: tree.Expr, scope: Scope, capacity: float) -> LevelEvent:
+    """`reach x`, `empty` or `full`."""
     site = evaluator.site(node)
     if isinstance(node, tree.Reach):
         level = evaluator.fixed(node.level, scope, "number", "the level after `reach`")
@@ -173,15 +209,30 @@ def read_event(
                 f"the level never reaches {show(level)}: it stays between 0 and {show(capacity)}"
             )
         return LevelEvent(float(level))
-    if isinstance(node, tree.Name) and node.id in ("empty", "full"):
-        if node.id == "full" and capacity == np.inf:
-            raise site.error("a queue without a `capacity` is never full")
-        return LevelEvent(0.0 if node.id == "empty" else capacity)
+    is_full = isinstance(node, tree.Name) and node.id == "full"
+    if is_full and capacity == np.inf:
+        raise site.error("a queue without a `capacity` is never full")
+    return LevelEvent(capacity if is_full else 0.0)
+
+
+def is_level_event(node: tree.Expr) -> bool:
+    return isinstance(node, tree.Reach) or (isinstance(node, tree.Name) and node.id in ("empty", "full"))
+
+
+def source_events(evaluator: Evaluator, node: tree.Expr, scope: Scope) -> list[SourceEvent]:
+    site = evaluator.site(node)
     root, indices = evaluator.split_indices(node, scope)
     if isinstance(root, tree.Attribute) and isinstance(
         source := evaluator.value(root.base, scope), SourceHandle
     ):
-        return source.event(
+        return source.events(
             Label(root.name.id, tuple(expect_whole(i, "an index", site) for i in indices)), site
         )
     raise site.error("this is not an event", "an event is `source.name`, `empty`, `full` or `reach x`")
+
+
+def read_event(evaluator: Evaluator, node: tree.Expr, scope: Scope, capacity: float) -> Event:
+    """What follows `on` or `seen by` in a queue, or stands in `frequency`."""
+    if is_level_event(node):
+        return level_event(evaluator, node, scope, capacity)
+    return source_events(evaluator, node, scope)[0]

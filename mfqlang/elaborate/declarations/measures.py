@@ -35,7 +35,7 @@ from mfqlang.ir.measure import (
     estimates_in,
     quantities_in,
 )
-from mfqlang.ir.model import Event, Model
+from mfqlang.ir.model import Buffer, Event, Model
 from mfqlang.ir.scalars import (
     error_of,
     estimated,
@@ -55,7 +55,7 @@ _SOLVER_ROUNDING = 5e-13
 _UNDERFLOW = 1e-303
 
 
-class _Period(Namespace):
+class Period(Namespace):
     """A period's name in a query, whose members are its quantities."""
 
     def __init__(self, name: str, members: Sequence[str]) -> None:
@@ -100,9 +100,12 @@ class MeasureReader:
             LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
             "delay": terms.leaf(Quantity("delay").key, site, is_continuous=True),
             "amount": Builtin("amount", self._amount),
-            "busy": _Period("busy", members_of("busy")),
-            "idle": _Period("idle", members_of("idle")),
+            "busy": Period("busy", members_of("busy")),
+            "idle": Period("idle", members_of("idle")),
         }
+
+    def _event(self, node: tree.Expr, scope: Scope, model: Model) -> Event:
+        return read_event(self._evaluator, node, scope, model.capacity)
 
     def _amount(self, arguments: Arguments, site: Site) -> Term:
         colors = self._model(site).colors
@@ -138,13 +141,13 @@ class MeasureReader:
                 )
             )
 
-    def _flow_measure(self, kind: str, site: Site) -> float:
-        if kind == "loss_ratio" and self._model(site).capacity == math.inf:
+    def _flow_measure(self, kind: str, site: Site, buffer: Buffer | None = None) -> float:
+        if kind == "loss_ratio" and (buffer or self._model(site)).capacity == math.inf:
             hint = "what regimes or handlers turn away is not offered; measure that with `mean` or `seen by`"
             self._evaluator.warn(
                 site.warning("without a `capacity` nothing is lost, so `loss_ratio` is 0", hint)
             )
-        return self._ask(kind, site)
+        return self._ask(kind, site, buffer=buffer.number if buffer else None)
 
     def _call(self, kind: str, node: tree.Call, scope: Scope) -> float:
         evaluator, site = self._evaluator, self._evaluator.site(node)
@@ -167,9 +170,7 @@ class MeasureReader:
                 evaluator.value(clause, inside), "truth", "the condition", evaluator.site(clause)
             )
         if kind == "frequency":
-            return self._ask(
-                kind, site, None, given, event=read_event(evaluator, first.value, scope, model.capacity)
-            )
+            return self._ask(kind, site, None, given, event=self._event(first.value, scope, model))
         value = evaluator.value(first.value, inside)
         if isinstance(value, Law | Concentrated):
             raise site.error(
@@ -200,6 +201,7 @@ class MeasureReader:
         given: Term | None = None,
         argument: float = 0.0,
         event: Event | None = None,
+        buffer: int | None = None,
     ) -> float:
         model, query = self._model(site), self._query
         if self._is_in_a_clause:
@@ -212,8 +214,8 @@ class MeasureReader:
         self._is_in_a_clause = True
         try:
             if query.seen_by:
-                event = read_event(self._evaluator, query.seen_by, self.scope, model.capacity)
-            measure = self._at_its_time(Measure(kind, site, subject, given, argument, event))
+                event = self._event(query.seen_by, self.scope, model)
+            measure = self._at_its_time(Measure(kind, site, subject, given, argument, event, buffer=buffer))
         finally:
             self._is_in_a_clause = False
         if (found := first_of("before", *measure.terms)) and not isinstance(measure.time, Passage):
@@ -259,7 +261,7 @@ class MeasureReader:
         if measure.subject is None:
             raise measure.site.error(f"`{measure.kind}` is a rate over time, so it has no value at a passage")
         if quantities_in(time)[0].name == "time_to":
-            measure = cut_off(measure, self._model(site))
+            measure = cut_off(measure, self._passages.model(site))
         return replace(measure, time=passage)
 
 

@@ -24,7 +24,7 @@ class PassageReader:
     """Numbers the conditions of one query's `time_to`s. A condition that is written twice is one passage."""
 
     def __init__(self, model: Callable[[Site], Model]) -> None:
-        self._model = model
+        self.model = model
         self._goals: list[Term] = []
 
     def names(self) -> dict[str, Value]:
@@ -32,7 +32,6 @@ class PassageReader:
         return {name: Builtin(name, call) for name, call in calls.items()}
 
     def _time_to(self, arguments: Arguments, site: Site) -> Term:
-        capacity = self._model(site).capacity
         target = bind("time_to", ["x"], ["x"], arguments, site)["x"]
         if kind_of(target) == "truth":
             goal = _of_the_state(terms.constant(target, site), "the condition of `time_to`")
@@ -42,6 +41,7 @@ class PassageReader:
                 "the level must be known at compile time, but it depends on the queue's state",
                 "write a condition, as in `time_to(level >= x)`",
             )
+        capacity = self.model(site).capacity
         level = settled(expect_fixed(target, "number", "the level", site), site, 0.0, capacity)
         level = capacity if is_close(level, capacity) else level
         if not 0 <= level <= capacity or level == math.inf:
@@ -81,7 +81,7 @@ class PassageReader:
         assert time.argument is not None
         if time.name == "passage":
             return self._goals[int(time.argument) - 1]
-        return _reaching(self._model(site), time.argument, site)
+        return _reaching(self.model(site), time.argument, site)
 
     def with_goals(self, measure: Measure) -> Measure:
         """Numbers the measure's own passages from 1. A lone `time_to(x)` stays as it is."""

@@ -13,16 +13,16 @@ from mfqlang import limits
 from mfqlang.diagnostics import Span
 from mfqlang.elaborate.declarations.customers import with_service
 from mfqlang.elaborate.declarations.handlers import build_handler
-from mfqlang.elaborate.declarations.handles import SourceHandle
+from mfqlang.elaborate.declarations.handles import Pieces, SourceHandle, read_event
 from mfqlang.elaborate.declarations.reads import own_names_read
 from mfqlang.elaborate.eval.callables import Family
 from mfqlang.elaborate.eval.evaluator import Evaluator, Template
 from mfqlang.elaborate.eval.functions import define_let, distinct
 from mfqlang.elaborate.eval.scope import Lazy, Scope, twice
-from mfqlang.elaborate.eval.values import Described, Value, describe, expect_fixed
+from mfqlang.elaborate.eval.values import Described, Value, as_traffic, describe, expect_fixed
 from mfqlang.ir import terms
 from mfqlang.ir.laws import AnyLaw, Law
-from mfqlang.ir.model import Check, Label, Model, Part, Source, Variable
+from mfqlang.ir.model import Check, Event, Label, Model, Part, Variable
 from mfqlang.ir.scalars import is_close, show
 from mfqlang.ir.site import Site
 from mfqlang.ir.slicing import sliced
@@ -54,10 +54,10 @@ class QueueTemplate(Template):
         self.node = node
 
     def expand(self, evaluator: Evaluator, scope: Scope, site: Site) -> Queue:
-        return _QueueBuilder(evaluator, self.node, scope).build()
+        return QueueBuilder(evaluator, self.node, scope).build()
 
 
-def _setting_key(node: tree.Statement) -> str | None:
+def setting_key(node: tree.Statement) -> str | None:
     if isinstance(node, tree.Setting):
         return node.keyword
     if isinstance(node, tree.Boundary):
@@ -72,21 +72,18 @@ def _renames(node: tree.SourceUse) -> bool:
     return isinstance(node.value, tree.Name) and node.value.id == node.name.id
 
 
-class _QueueBuilder:
+class QueueBuilder:
     """Declares every name first, and evaluates each when it is needed."""
+
+    # In a network, a buffer's name stands before those of its sources and variables, which others may share.
+    _prefix = ""
+    _shares_sources = False
 
     def __init__(self, evaluator: Evaluator, node: tree.QueueDefinition, arguments: Scope) -> None:
         self._evaluator, self._node = evaluator, node
         self._site = site = evaluator.site(node.name)
         self._flows = {key: evaluator.lazy(key, partial(self._flow, key)) for key in _FLOWS}
-        context: dict[str, Value] = {
-            LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
-            TOP: terms.leaf(TOP, site),
-        }
-        context |= {
-            key: Lazy(key, partial(self._flow_as_read, key)) for key in ("inflow", "outflow", "drift")
-        }
-        self._scope = Scope(arguments, context=context)
+        self._scope = Scope(arguments, context=self._context() | {TOP: terms.leaf(TOP, site)})
         self._scope.spans.update({parameter.name.id: parameter.span for parameter in node.parameters or ()})
         self._statements: list[tuple[tree.Statement, Scope]] = []
         self._settings: dict[str, tuple[tree.Statement, Scope]] = {}
@@ -96,6 +93,10 @@ class _QueueBuilder:
         self._variables: dict[str, Lazy] = {}
         self._part_numbers = count()
 
+    def _context(self) -> dict[str, Value]:
+        flows = {key: Lazy(key, partial(self._flow_as_read, key)) for key in ("inflow", "outflow", "drift")}
+        return {LEVEL: terms.leaf(LEVEL, self._site, is_continuous=True), **flows}
+
     def build(self) -> Queue:
         evaluator, site = self._evaluator, self._site
         self._declare(self._node.body, self._scope)
@@ -104,7 +105,8 @@ class _QueueBuilder:
         ]
         self._refuse_flows_if_discrete()
         parts = sorted(
-            (part for handle in self._handles for part in handle.parts(site)), key=lambda part: part.number
+            (part for handle in self._handles for part in handle.own_parts(site)),
+            key=lambda part: part.number,
         )
         for handle in self._handles:
             handle.resolve_feedback()
@@ -134,7 +136,7 @@ class _QueueBuilder:
             start_level=self._start_level(),
             start_given=self._start_given(),
             handlers=tuple(
-                build_handler(evaluator, node, scope, variables, self._capacity, colors > 0)
+                build_handler(evaluator, node, scope, variables, self._event(node, scope), colors > 0)
                 for node, scope in self._all(tree.Handler)
             ),
             checks=(*checks, *(check for part in parts if part.copies for check in part.chain.checks)),
@@ -149,6 +151,9 @@ class _QueueBuilder:
             )
             refuse_top([*model.terms(), *filter(None, others)])
         return Queue(sliced(model), self._scope.names, own_names_read(self._node))
+
+    def _event(self, node: tree.Handler, scope: Scope) -> Event | None:
+        return None if node.is_clocked else read_event(self._evaluator, node.trigger, scope, self._capacity)
 
     def _all(self, kind: type[_Statement]) -> list[tuple[_Statement, Scope]]:
         return [(node, scope) for node, scope in self._statements if isinstance(node, kind)]
@@ -171,7 +176,7 @@ class _QueueBuilder:
                 self._declare(node.then if holds else node.otherwise, Scope(scope))
             elif isinstance(node, tree.Regime):
                 self._declare_regime(node, scope)
-            elif key := _setting_key(node):
+            elif key := setting_key(node):
                 if key in self._settings:
                     raise twice(f"`{key}` is set", node.span, self._settings[key][0].span)
                 self._settings[key] = node, scope
@@ -185,15 +190,16 @@ class _QueueBuilder:
             define_let(evaluator, node, scope)
         elif isinstance(node, tree.SourceUse):
             name = node.name.id
-            self._handles.append(
-                SourceHandle(name, evaluator.lazy(name, lambda: self._parts(node, scope)), evaluator)
-            )
+            pieces = evaluator.lazy(name, lambda: self._pieces(node, scope))
+            self._handles.append(SourceHandle(self._prefix + name, pieces, evaluator, self._shares_sources))
             if _renames(node) and name not in self._scope.names:
                 self._scope.spans.pop(name, None)
             self._scope.define(name, node.name.span, self._handles[-1])
         elif isinstance(node, tree.Var):
             name = node.name.id
-            self._scope.define(name, node.name.span, terms.leaf(f"var {name}", evaluator.site(node)))
+            self._scope.define(
+                name, node.name.span, terms.leaf(f"var {self._prefix}{name}", evaluator.site(node))
+            )
             self._variables[name] = evaluator.lazy(name, lambda: self._variable(node, scope))
         elif isinstance(node, tree.ColorNames):
             for number, color in enumerate(node.names, 1):
@@ -211,7 +217,8 @@ class _QueueBuilder:
         if not label.indices:
             self._scope.define(label.name, node.label.span, condition)
         else:
-            if not isinstance(self._scope.names.get(label.name), Family):
+            family = self._scope.names.get(label.name)
+            if not isinstance(family, Family) or family.noun != "regime":
                 self._scope.define(label.name, node.label.span, Family(label.name))
             self._scope.names[label.name].members[label.indices] = condition
         first: dict[str, tree.Setting] = {}
@@ -222,15 +229,14 @@ class _QueueBuilder:
         if len(self._regimes) > limits.REGIMES:
             raise evaluator.site(node).error(f"there are more regimes than the limit of {limits.REGIMES:,}")
 
-    def _parts(self, node: tree.SourceUse, scope: Scope) -> list[Part]:
+    def _pieces(self, node: tree.SourceUse, scope: Scope) -> Pieces:
         source = self._evaluator.value(node.value, (self._scope.parent or scope) if _renames(node) else scope)
         site = self._evaluator.site(node.value)
-        if not isinstance(source, Source):
+        if not (traffic := as_traffic(source)):
             raise site.error(f"`{node.name.id}` must be a source, not {describe(source)}")
-        return [
-            Part(next(self._part_numbers), node.name.id, copies, chain, site)
-            for copies, chain in source.copies
-        ]
+        name = self._prefix + node.name.id
+        parts = [Part(next(self._part_numbers), name, *copies, site) for copies in traffic.new.copies]
+        return Pieces(parts, traffic.shared)
 
     def _variable(self, node: tree.Var, scope: Scope) -> Variable:
         evaluator, name = self._evaluator, node.name.id
@@ -246,7 +252,7 @@ class _QueueBuilder:
         )
         if not low <= initial <= high:
             raise site.error(f"`{name}` starts at {initial}, outside its range {low}..{high}")
-        return Variable(name, low, high, initial, site)
+        return Variable(self._prefix + name, low, high, initial, site)
 
     def _refuse_flows_if_discrete(self) -> None:
         found = [(key, node) for key, (node, _) in self._settings.items() if key in _FLUID_ONLY]

@@ -36,6 +36,8 @@ def free_names(node: tree.Node) -> set[str]:
         return _outside(node.loops, free_names(node.item))
     if isinstance(node, tree.For):
         return _outside(node.loops, _of_block(node.body))
+    if isinstance(node, tree.BufferDefinition):
+        return free_names(node.label) | _of_block(node.body)
     if isinstance(node, tree.If):
         return free_names(node.condition) | _of_block(node.then) | _of_block(node.otherwise)
     if isinstance(node, tree.Let | tree.SourceDefinition | tree.QueueDefinition):

@@ -8,6 +8,7 @@ from functools import partial
 
 from mfqlang.diagnostics import Diagnostic, did_you_mean
 from mfqlang.elaborate.declarations.imports import Module
+from mfqlang.elaborate.declarations.networks import NetworkTemplate
 from mfqlang.elaborate.declarations.queues import Queue, QueueTemplate
 from mfqlang.elaborate.declarations.sources import SourceTemplate
 from mfqlang.elaborate.eval.builtins import BUILTINS, loader
@@ -126,7 +127,7 @@ class World:
         elif isinstance(node, tree.SourceDefinition):
             value = SourceTemplate(node, scope)
         elif isinstance(node, tree.QueueDefinition):
-            value = QueueTemplate(node, scope)
+            value = (NetworkTemplate if node.is_network else QueueTemplate)(node, scope)
             if node.parameters is None:
                 value = evaluator.lazy(
                     node.name.id, partial(value.expand, evaluator, Scope(scope), evaluator.site(node))
@@ -139,10 +140,16 @@ class World:
 
     def _instance(self, node: tree.QueueInstance, scope: Scope) -> Queue:
         queue = self.evaluator.value(node.value, scope)
+        word = "network" if node.is_network else "queue"
         if not isinstance(queue, Queue):
             raise self.evaluator.site(node.value).error(
-                f"`{node.name.id}` must be made from a queue template, not from {describe(queue)}",
-                "write `queue Name = Template(arguments)`",
+                f"`{node.name.id}` must be made from a {word} template, not from {describe(queue)}",
+                f"write `{word} Name = Template(arguments)`",
+            )
+        if bool(queue.model.buffers) != node.is_network:
+            other = "queue" if node.is_network else "network"
+            raise self.evaluator.site(node.value).error(
+                f"this makes a {other}, not a {word}", f"write `{other} {node.name.id} = ...`"
             )
         return replace(
             queue, model=replace(queue.model, name=node.name.id, site=self.evaluator.site(node.name))

@@ -40,14 +40,21 @@ class Namespace(Described):
     def member(self, name: str, indices: Sequence[Value], site: Site) -> Value:
         """The value of `.name[i][j]`."""
 
+    def member_in(self, scope: Scope, name: str, indices: Sequence[Value], site: Site) -> Value:
+        """The same, for a member whose meaning depends on where it is read."""
+        return self.member(name, indices, site)
+
 
 @dataclass(eq=False)
 class Family(Described):
-    """Regimes that share a name and differ by index."""
+    """Regimes, or buffers, that share a name and differ by index."""
 
     name: str
     members: dict[tuple[int, ...], Value] = field(default_factory=dict)
-    description = "an indexed regime"
+    noun: str = "regime"
+
+    def __post_init__(self) -> None:
+        self.description = f"an indexed {self.noun}"
 
 
 def bind(

@@ -288,7 +288,7 @@ class Evaluator:
         if not isinstance(root, tree.Attribute):
             found = self.value(root, scope)
         elif isinstance(base := self.value(root.base, scope), Namespace):
-            return self.resolved(base.member(root.name.id, indices, site), node, is_called)
+            return self.resolved(base.member_in(scope, root.name.id, indices, site), node, is_called)
         elif has_law_member(base, root.name.id):
             found = law_member(base, root.name.id, self.site(root))
         else:
@@ -302,7 +302,7 @@ class Evaluator:
             label = Label(found.name, tuple(expect_whole(index, "an index", site) for index in indices))
             if label.indices not in found.members:
                 known = [str(Label(found.name, key)) for key in found.members]
-                raise site.error(f"there is no regime `{label}`", did_you_mean(str(label), known))
+                raise site.error(f"there is no {found.noun} `{label}`", did_you_mean(str(label), known))
             return self.resolved(found.members[label.indices], node)
         return values.indexed_by_all(found, indices, site)
 

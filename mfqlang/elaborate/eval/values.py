@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from abc import ABC
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,30 @@ class Described(ABC):
     """A value that says what it is: a function, a template, a library and so on."""
 
     description: str
+
+
+class Shareable(Described):
+    """What may stand for itself where a source is wanted: a buffer, or a source that has a name in a network."""
+
+    name: str
+    is_shared = True
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic(Described):
+    """A sum of `new` sources and of `shared` ones, which are not copied."""
+
+    new: Source
+    shared: tuple[Shareable, ...]
+    description = "a source"
+
+
+def as_traffic(value: Value) -> Traffic | None:
+    if isinstance(value, Source):
+        return Traffic(value, ())
+    if isinstance(value, Shareable) and value.is_shared:
+        return Traffic(Source(()), (value,))
+    return value if isinstance(value, Traffic) else None
 
 
 def describe(value: Value) -> str:
@@ -146,6 +171,8 @@ def arithmetic(name: str, arguments: Sequence[Value], site: Site) -> Value:
         return np.abs(arguments[0]) if name == "abs" else -arguments[0]
     if any(map(is_list, arguments)):
         return _elementwise(name, arguments, site)
+    if name in ("+", "*") and any(found and found.shared for found in map(as_traffic, arguments)):
+        return _joined(name, arguments, site)
     if any(isinstance(argument, Source) for argument in arguments) and name in ("+", "*"):
         return _composed(name, arguments, site)
     if any(kind_of(argument) == "distribution" for argument in arguments):
@@ -241,6 +268,18 @@ def _composed(name: str, arguments: Sequence[Value], site: Site) -> Source:
     if len(source.copies) + len(other.copies) > limits.SOURCE_PARTS:
         raise site.error(f"this source has more parts than the limit of {limits.SOURCE_PARTS:,}")
     return Source(source.copies + other.copies)
+
+
+def _joined(name: str, arguments: Sequence[Value], site: Site) -> Traffic:
+    first, second = map(as_traffic, arguments)
+    shared = [each for side in (first, second) if side for each in side.shared]
+    hint = f"for the rate as a number, write `{shared[0].name}.rate`"
+    if name == "*":
+        raise site.error(f"`{shared[0].name}` exists once in the network, so it can't be copied", hint)
+    if not first or not second:
+        other = arguments[1] if first else arguments[0]
+        raise site.error(f"a source can be added only to a source, not to {describe(other)}", hint)
+    return Traffic(_composed(name, [first.new, second.new], site), tuple(shared))
 
 
 def compared(relation: str, left: Value, right: Value, site: Site) -> Value:
