@@ -16,4 +16,5 @@ smooth         a fluid queue whose rates vary with the level, in ever thinner sl
 landmarks      the levels that must be borders of those slices
 mesh           the borders between them
 unbounded      a discrete queue whose rates vary at every level, cut ever higher
+pair/          two coupled buffers, one of them in ever more cells
 """

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterator
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mfqlang.ir.scalars import error_of, estimated
 from mfqlang.query.costs.budget import TooLarge
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine.extrapolation import limit, runs_away
-from mfqlang.query.refine.refinement import NUDGE, TooFine, Twin, refinements_of, rung
+from mfqlang.query.refine.refinement import NUDGE, Refinement, TooFine, Twin, refinements_of, rung
 from mfqlang.solve.blocks import SolveError
 
 # The precision that is aimed at, and the estimated seconds that one rung may take: unasked, and with `--precision`.
@@ -50,14 +51,23 @@ def _is_beyond_the_solver(problem: Exception) -> bool:
     return is_numerical or any(words in str(problem) for words in ("past the limit", "lost its accuracy"))
 
 
-class Climb:
-    """The rungs so far. `found` is their limit."""
+class Aim(NamedTuple):
+    """The share of a value that it may miss by, and the estimated seconds that one rung may take."""
 
-    def __init__(self, question: Question) -> None:
-        self._question, self._refinements = question, refinements_of(question)
+    precision: float
+    seconds: float
+
+
+class Climb:
+    """The rungs so far. `found` is their limit. Unless `refinements` are given, they are all that concern it."""
+
+    def __init__(
+        self, question: Question, refinements: list[Refinement] | None = None, aim: Aim | None = None
+    ) -> None:
+        self._question, self._refinements = question, refinements or refinements_of(question)
         self._powers = sorted({power for each in self._refinements for power in each.powers(question)})
         asked = question.solver.precision
-        self._precision, self._seconds = (asked, _ASKED_SECONDS) if asked else (PRECISION, _SECONDS)
+        self._precision, self._seconds = (asked, _ASKED_SECONDS) if asked else aim or (PRECISION, _SECONDS)
         self._steps: list[int] = []
         self._values: list[float] = []
         self._ties: list[float] = []
@@ -90,7 +100,7 @@ class Climb:
         return self._reported()
 
     def _took(self, k: int) -> bool:
-        model, measure, solver = rung(self._question, k)
+        model, measure, solver = rung(self._question, k, self._refinements)
         allowed = self._seconds / (1 + len(self._twins)) ** 2
         if len(self._steps) >= FEWEST_RUNGS and solver.estimate(model, measure).cost.seconds > allowed:
             return False
@@ -121,7 +131,7 @@ class Climb:
         for twin, known in self._twins if math.isfinite(self._found) else []:
             for k, value in zip(self._steps, self._values, strict=True):
                 if k not in known:
-                    known[k] = _change(twin.question, k, value)
+                    known[k] = _change(twin.question, k, value, self._refinements)
             usable = [k for k in self._steps if math.isfinite(known[k])]
             if len(usable) >= 3:
                 slope = limit(usable, [known[k] / NUDGE for k in usable], self._powers)
@@ -137,7 +147,7 @@ class Climb:
 
     def _reported(self) -> float:
         question, found, last = self._question, self._found, self._steps[-1]
-        measure, finest = question.measure, rung(question, last)
+        measure, finest = question.measure, rung(question, last, self._refinements)
         error = error_of(found) + self._tie_error()
         error += sum(each.unseen_error(question, finest, last, found) for each in self._refinements)
         is_wide = error > _WIDE * abs(found)
@@ -157,11 +167,11 @@ class Climb:
         return estimated(value, min(error, max(value - low, high - value)) if error else 0.0)
 
 
-def _change(twin: Question, k: int, value: float) -> float:
+def _change(twin: Question, k: int, value: float, refinements: list[Refinement]) -> float:
     """NaN if the twin has no value."""
     warn, twin.solver.warn = twin.solver.warn, lambda _: None
     try:
-        model, measure, solver = rung(twin, k)
+        model, measure, solver = rung(twin, k, refinements)
         return float(solver(model, measure)) - float(value)
     except (TooFine, ModelError):
         return math.nan

@@ -40,13 +40,13 @@ class Ladder(Method):
         return True
 
     def cost(self, question: Question) -> Estimate:
-        with _warning_once(question.solver):
+        with warning_once(question.solver):
             model, measure, solver = _low_rung(question, _TYPICAL)
             return solver.estimate(model, measure)
 
     def plan(self, question: Question) -> Plan:
         def check() -> None:
-            with _warning_once(question.solver):
+            with warning_once(question.solver):
                 try:
                     question.solver.check(*_low_rung(question, 1)[:2])
                 except Unstable:  # the fault may lie in the rung's coarseness
@@ -55,12 +55,12 @@ class Ladder(Method):
         def answer() -> float:
             from mfqlang.query.refine.climb import Climb
 
-            with _warning_once(question.solver):
+            with warning_once(question.solver):
                 known = (each.known_value(question) for each in refinements_of(question))
                 value = next((value for value in known if value is not None), None)
                 return Climb(question).answer() if value is None else value
 
-        with _warning_once(question.solver):
+        with warning_once(question.solver):
             for refinement in refinements_of(question):
                 if problem := refinement.instability(question):
                     raise problem
@@ -68,7 +68,7 @@ class Ladder(Method):
         return Plan(f"4 or more rungs, on a ladder of {_names(question)}", states, answer, check)
 
     def facts(self, question: Question) -> Facts:
-        with _warning_once(question.solver):
+        with warning_once(question.solver):
             first = _low_rung(question, 1)
             is_large = first.solver.facts(first.model) is not None
             facts = [] if is_large else _rung_facts(question, first)
@@ -113,7 +113,7 @@ def _rung_facts(question: Question, first: Question) -> Facts:
 
 
 @contextmanager
-def _warning_once(solver: Solver) -> Iterator[None]:
+def warning_once(solver: Solver) -> Iterator[None]:
     """Each rung would repeat a warning, with its own numbers in it."""
     warn = solver.warn
     seen: dict[Hashable, Diagnostic] = solver.kept("warnings of rungs", dict)

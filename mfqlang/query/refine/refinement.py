@@ -94,7 +94,7 @@ def refinements_of(question: Question) -> list[Refinement]:
     return [refinement for refinement in map(_loaded, REFINEMENTS) if refinement.concerns(question)]
 
 
-def rung(question: Question, k: int) -> Question:
-    for refinement in refinements_of(question):
+def rung(question: Question, k: int, refinements: list[Refinement] | None = None) -> Question:
+    for refinement in refinements or refinements_of(question):
         question = refinement.rung(question, k)
     return question
