@@ -8,11 +8,11 @@ from typing import Any
 
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure, Passage
-from mfqlang.ir.model import Chain, Check, Handler, Jump, Model, Moves, Part, Service, SourceEvent
+from mfqlang.ir.model import Buffer, Chain, Check, Handler, Jump, Model, Moves, Part, Service, SourceEvent
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import Term
 
-_HOLDERS = (Model, Measure, Part, Chain, Moves, Handler, Jump, Check, Passage, Service)
+_HOLDERS = (Model, Buffer, Measure, Part, Chain, Moves, Handler, Jump, Check, Passage, Service)
 
 
 def attribute(part: Part, weights: Array) -> Term:
