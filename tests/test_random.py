@@ -17,6 +17,7 @@ import mfqlang
 CAMPAIGN = int(os.environ.get("MFQ_EXAMPLES", 0))
 # What a random model may rightly be refused for.
 NO_ANSWER = (
+    "with colors, only",
     "unstable",
     "no single long run",
     "keeps raising",
