@@ -51,7 +51,7 @@ def _comment(lines: Sequence[str]) -> list[str]:
 
 def _signature(node: tree.Let | tree.SourceDefinition | tree.QueueDefinition) -> str:
     if isinstance(node, tree.QueueDefinition):
-        kind = "discrete queue" if node.is_discrete else "queue"
+        kind = "network" if node.is_network else "discrete queue" if node.is_discrete else "queue"
     else:
         kind = "let" if isinstance(node, tree.Let) else "source"
     takes = ", ".join(" ".join(parameter.span.text.split()) for parameter in node.parameters or ())
@@ -70,6 +70,6 @@ def read_library(name: str, path: Path) -> Library:
         entries.append(Entry(node.name.id, _signature(node), "\n".join(above)))
     heading = _comment(lines)
     stands_alone = len(heading) == len(lines) or not lines[len(heading)].lstrip().startswith(
-        ("source", "queue", "let", "discrete")
+        ("source", "queue", "let", "discrete", "network")
     )
     return Library(name, "\n".join(heading) if stands_alone else "", entries)

@@ -45,6 +45,7 @@ from mfqlang.progress import tracked
 from mfqlang.results import Results, keep, kept
 from mfqlang.study.explanation import Explanation, Planner, Step, plan_queries, queue_facts
 from mfqlang.study.hints import HintingSolver
+from mfqlang.study.network_facts import lone_buffers, network_facts
 from mfqlang.study.runner import Job, Runner, room_to_recurse
 from mfqlang.study.sweep import from_python
 from mfqlang.study.tasks import Outcomes, Task
@@ -177,13 +178,24 @@ class Program:
                 for name in setting.world.queue_names:
                     solver, model = setting.answer.solver, setting.world.queue(name).model
                     if describes_queues:
-                        facts.append(queue_facts(solver, model))
+                        facts += (
+                            network_facts(solver, model) if model.buffers else [queue_facts(solver, model)]
+                        )
                     else:
-                        solver.facts(model)
+                        for queue in lone_buffers(model) if model.buffers else [model]:
+                            solver.facts(queue)
             return Explanation(
                 tuple(facts),
                 tuple(plan_queries(runner.session, job.queries, runner.sweep, plans, describes_queues)),
             )
+
+    def _models(self, job: Job, found: Warnings) -> list[Model]:
+        """All the file's models, at the first point of a sweep."""
+        runner = Runner(job, warnings=found)
+        world = runner.session.setting(runner.sweep[0]).world
+        if not world.queue_names:
+            raise error(self._start, "this file has no queue or network to draw")
+        return [world.queue(name).model for name in world.queue_names]
 
     def _model(self, job: Job, name: str | None, found: Warnings) -> Model:
         """The one model that an export or a trace is about."""

@@ -146,8 +146,16 @@ def check(
 @options.query_option
 @options.include_option
 @options.max_states_option
+@options.file_option(
+    "--plot", help="Draw the sources, buffers and flows (.png, .svg, .pdf).", suffixes=options.PICTURES
+)
 def explain(
-    file: str, defines: Sequence[str], queries: Sequence[str], include: Sequence[str], max_states: int | None
+    file: str,
+    defines: Sequence[str],
+    queries: Sequence[str],
+    include: Sequence[str],
+    max_states: int | None,
+    plot: Path | None,
 ) -> None:
     """Show states, regimes, load and stability, and each query's method and cost."""
     from mfqlang.report.explanation import explanation_text
@@ -157,6 +165,13 @@ def explain(
         job = program._job(
             *options.parameters(program, defines), options.chosen_queries(program, queries), max_states
         )
+        if plot:
+            from mfqlang.report.diagram import diagram
+            from mfqlang.report.plot import picture
+
+            with program._guarded() as found:
+                figure = diagram(program._models(job, found))
+            options.write_file(plot, picture(figure, plot.suffix))
         explanation = program._explain(job)
     click.echo(explanation_text(explanation), nl=False)
 

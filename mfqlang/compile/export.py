@@ -58,6 +58,11 @@ def _exportable(model: Model) -> Model:
 
 
 def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], None]) -> Export:
+    if model.buffers:
+        raise model.site.error(
+            f"`{model.name}` is a network, and an export holds the blocks of one level",
+            "to export a buffer that reads no other, write it as a `queue`",
+        )
     if has_only_phase_type_timers(model):
         model = in_phases(model).model
     for part in model.parts:

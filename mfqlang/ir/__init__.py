@@ -3,6 +3,7 @@
 - `model`: a queue with its sources, flows and handlers.
 - `measure`: what a query asks of a model.
 - `networks`: the part of a network that a measure depends on.
+- `shared_events`: the handlers of several buffers that answer one event.
 - `vocabulary`: the tables of the language's quantities, statistics and other words.
 - `site`: a place in the text, which makes errors and warnings.
 - `scalars`: arithmetic on numbers and arrays, with its tolerances and error bounds.

@@ -153,7 +153,8 @@ class Jump:
 class Handler:
     """Its trigger is an event, or the rate of its own clock.
 
-    In a network, `owner` is the number of the buffer in which it is written, if any.
+    In a network, `owner` is the number of the buffer in which it is written, if any. Each owner answers an event
+    by itself. After `networks.projected`, handlers have no owners, and only the first that applies runs.
     """
 
     trigger: Event | Term

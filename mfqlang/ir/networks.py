@@ -16,6 +16,7 @@ import networkx
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Buffer, Check, Event, Handler, LevelEvent, Model, Part, SourceEvent
+from mfqlang.ir.shared_events import in_one_list, may_coincide
 from mfqlang.ir.terms import LEVEL, Term
 
 _OF_A_BUFFER = (LEVEL, "inflow", "outflow", "drift")
@@ -45,19 +46,6 @@ def projected(model: Model, measure: Measure) -> tuple[Model, Measure]:
 
 def mean_level(buffer: Buffer) -> Measure:
     return Measure("mean", buffer.site, terms.leaf(buffer.key, buffer.site, is_continuous=True))
-
-
-def things_read(model: Model, used: Iterable[Term]) -> set[str]:
-    """The keys of the buffers, sources and variables that these terms read directly."""
-    return _dependence(model).read_by(used)
-
-
-def may_coincide(first: Event | Term, second: Event | Term, parts: Iterable[Part]) -> bool:
-    """Whether one happening can set off both triggers."""
-    if isinstance(first, SourceEvent) and isinstance(second, SourceEvent):
-        emitted = ((part, each.events) for part in parts for each in (*part.chain.moves, *part.chain.timers))
-        return any(first.matches(*each) and second.matches(*each) for each in emitted)
-    return isinstance(first, LevelEvent) and first == second
 
 
 class _Dependence:
@@ -153,11 +141,10 @@ class _Projection:
             parts=tuple(map(self._part, parts)),
             variables=tuple(variable for variable in model.variables if variable.key in needed),
             start_given=model.start_given and self._term(model.start_given),
-            handlers=tuple(map(self._handler, handlers)),
+            handlers=in_one_list([self._handler(each) for each in handlers], parts),
             checks=self._checks(model.checks),
             buffers=tuple(self._buffer(buffer, new) for new, buffer in enumerate(buffers)),
         )
-        _refuse_shared_events(handlers, model)
         self.model: Model = cut if is_network else _as_queue(cut)
 
     def measure(self, measure: Measure) -> Measure:
@@ -220,7 +207,7 @@ class _Projection:
             ),
             jump,
             handler.site,
-            self._number(handler.owner),
+            handler.owner,
         )
 
     def _term(self, term: Term) -> Term:
@@ -261,11 +248,3 @@ def _as_queue(model: Model) -> Model:
         start_level=buffer.start_level,
         buffers=(),
     )
-
-
-def _refuse_shared_events(handlers: list[Handler], model: Model) -> None:
-    """Each buffer should answer an event by itself, but a model runs only the first handler that applies."""
-    for place, handler in enumerate(handlers):
-        for other in handlers[:place]:
-            if other.owner != handler.owner and may_coincide(other.trigger, handler.trigger, model.parts):
-                raise handler.site.error("two buffers answer this event, and a query depends on both")

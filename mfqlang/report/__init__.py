@@ -3,6 +3,8 @@
 - `table`: tables for a terminal or a notebook.
 - `formats`: JSON and CSV.
 - `plot`: pictures of results and of sample paths.
+- `outline`: what feeds and what controls each buffer of a model.
+- `diagram`: the picture of that, for `mfqc explain --plot`.
 - `explanation`: the text of `mfqc explain`.
 - `files`: output files, which appear whole or not at all.
 """

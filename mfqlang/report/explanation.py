@@ -12,7 +12,7 @@ _SHORTEST_SECONDS = 0.001
 
 
 def explanation_text(explanation: Explanation) -> str:
-    blocks = [f"queue {queue.name}\n" + aligned(queue.facts, "  ") for queue in explanation.queues]
+    blocks = [f"{queue.kind} {queue.name}\n" + aligned(queue.facts, "  ") for queue in explanation.queues]
     if explanation.queries:
         rows = [(plan.name, plan.method, plan.cost + _estimate(plan)) for plan in explanation.queries]
         blocks.append("queries\n" + aligned(rows, "  "))

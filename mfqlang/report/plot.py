@@ -25,7 +25,7 @@ _MOST_LEGEND_ENTRIES = 16
 _PLAIN_COLORS = 10
 
 
-def _plain(text: str) -> str:
+def plain_text(text: str) -> str:
     """Without this, `$` would start mathematics, and a leading `_` would hide a legend's entry."""
     text = printable(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -58,7 +58,9 @@ def _draw(axes: Axes, name: str, rows: Sequence[Row]) -> None:
     is_tail = len(shown) > 1 and min(shown) > 0 and max(shown) >= 100 * min(shown)
     for place, (label, own) in enumerate(curves.items()):
         own = sorted(own, key=lambda row: row.at[across]) if is_numeric else own
-        x = np.array([row.at[across] if is_numeric else _plain(label_text(row.at[across])) for row in own])
+        x = np.array(
+            [row.at[across] if is_numeric else plain_text(label_text(row.at[across])) for row in own]
+        )
         error = np.array([row.error or 0.0 for row in own])
         y = np.array([row.value for row in own])
         y = np.where(np.isfinite(y) & ((y > error) | (not is_tail)), y, np.nan)
@@ -69,11 +71,11 @@ def _draw(axes: Axes, name: str, rows: Sequence[Row]) -> None:
             color=color,
             marker="o" if len(own) <= _MOST_MARKERS else None,
             markersize=3.5,
-            label=_plain(label),
+            label=plain_text(label),
         )
         if error.any():
             axes.fill_between(x, y - error, y + error, color=color, alpha=0.2, linewidth=0)
-    axes.set(xlabel=_plain(across), ylabel=_plain(name), yscale="log" if is_tail else "linear")
+    axes.set(xlabel=plain_text(across), ylabel=plain_text(name), yscale="log" if is_tail else "linear")
     if is_numeric and _is_geometric(numbers):
         axes.set_xscale("log")
     axes.grid(alpha=0.3)
@@ -82,7 +84,7 @@ def _draw(axes: Axes, name: str, rows: Sequence[Row]) -> None:
         axes.legend(fontsize="small", frameon=False, **beside)  # type: ignore[call-overload]
     elif len(curves) > 1:
         axes.set_title(
-            _plain(f"from {next(iter(curves))} (dark) to {list(curves)[-1]} (light)"), fontsize="small"
+            plain_text(f"from {next(iter(curves))} (dark) to {list(curves)[-1]} (light)"), fontsize="small"
         )
 
 
@@ -108,7 +110,7 @@ def trace_figure(trace: Trace) -> Figure:
     axes.stackplot(
         trace.time,
         *layers.values(),
-        labels=[_plain(name) for name in layers],
+        labels=[plain_text(name) for name in layers],
         colors=colors,
         alpha=0.7,
         linewidth=0,

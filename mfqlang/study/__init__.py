@@ -8,8 +8,10 @@
 - `session`: evaluates one query at one point.
 - `search`: `smallest` and `largest`.
 - `naming`: warnings about names that probably mislead.
+- `stability`: the loads of a network's buffers, and which of them are unstable.
 - `hints`: keeps hints from pointing to a simulation that would refuse too.
 - `explanation`: `check` and `explain`, which solve nothing.
+- `network_facts`: what they say of each buffer of a network.
 - `simulation`: the same job by simulation, alone or beside the exact answers.
 - `parallel`: spreads tasks over processes or a Dask cluster.
 - `workers`: those processes.

@@ -19,9 +19,10 @@ from mfqlang.query.costs.budget import MARGIN, TooLarge, bytes_text
 from mfqlang.query.costs.levels import level_costs
 from mfqlang.query.exact import ExactSolver
 from mfqlang.query.laws.analysis import Analysis, LevelAnalysis
-from mfqlang.query.method import Facts
+from mfqlang.query.method import SIMULATE, Facts
 from mfqlang.solve.cost import Cost
 from mfqlang.study.bindings import Bindings, bindings_key
+from mfqlang.study.hints import is_left_to_simulation
 from mfqlang.study.search import searched
 from mfqlang.study.session import Session
 from mfqlang.syntax import tree
@@ -30,15 +31,17 @@ from mfqlang.syntax import tree
 _QUICK_SECONDS = 0.5
 # A search is planned at its two ends, and takes about this many steps.
 _SEARCH_STEPS = 12
+_ONLY_SIMULATED = "only `mfqc simulate`"
 _is_explaining: ContextVar[bool] = ContextVar("is_explaining", default=False)
 
 
 @dataclass(frozen=True)
 class QueueFacts:
-    """What `explain` says of one queue, as pairs of a label and a text."""
+    """What `explain` says of one queue, network or buffer, as pairs of a label and a text."""
 
     name: str
     facts: tuple[tuple[str, str], ...]
+    kind: str = "queue"
 
 
 @dataclass(frozen=True)
@@ -79,8 +82,28 @@ class Planner:
         return self.solver.footprint
 
     def __call__(self, model: Model, measure: Measure) -> float:
-        self._steps.append((self._described if _is_explaining.get() else self._checked)(model, measure))
+        try:
+            step = (self._described if _is_explaining.get() else self._checked)(model, measure)
+        except ModelError as problem:
+            if not (model.buffers and is_left_to_simulation(problem)):
+                raise
+            step = self._simulated(model, measure)
+        self._steps.append(step)
         return 0.25 + 0.5 / (1 + len(self._steps))
+
+    def _simulated(self, model: Model, measure: Measure) -> Step:
+        """Most networks are meant for `simulate`, so one that `run` refuses is no fault of the file."""
+        if _is_explaining.get():
+            try:
+                self.solver.check(model, measure)
+            except Unstable:
+                raise
+            except ModelError:
+                pass
+        else:
+            message = f"`run` can't answer this measure, which depends on {len(model.buffers)} buffers"
+            self.solver.warn(measure.site.warning(message, SIMULATE))
+        return Step(_ONLY_SIMULATED, "none", 0)
 
     def _checked(self, model: Model, measure: Measure) -> Step:
         method, plan, _ = self.solver.check(model, measure)
@@ -152,6 +175,8 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
             costs.setdefault(key, set()).update(step.cost for step in steps[before:])
     if not (own := steps[first:]):
         return QueryPlan(query.name.id, "refused: unstable" if is_unstable else "arithmetic", "no solve")
+    if all(step.method == _ONLY_SIMULATED for step in own):
+        return QueryPlan(query.name.id, _ONLY_SIMULATED, "no solve")
     solves, methods = (
         dict.fromkeys(names) for names in zip(*((step.solves, step.method) for step in own), strict=True)
     )
@@ -168,7 +193,7 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
     return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
 
 
-def _size_facts(model: Model, reached: int) -> Facts:
+def size_facts(model: Model, reached: int) -> Facts:
     states = f"{model.state_count:,}"
     if reached < model.state_count:
         states += f" ({reached:,} reachable)"
@@ -183,9 +208,9 @@ def _size_facts(model: Model, reached: int) -> Facts:
 
 def queue_facts(solver: ExactSolver, model: Model) -> QueueFacts:
     if (own := solver.facts(model)) is not None:
-        return QueueFacts(model.name, (*_size_facts(model, model.state_count), *own))
+        return QueueFacts(model.name, (*size_facts(model, model.state_count), *own))
     analysis = solver.analysis(model)
-    facts = _size_facts(model, int(analysis.occupied.any(axis=0).sum()))
+    facts = size_facts(model, int(analysis.occupied.any(axis=0).sum()))
     if isinstance(analysis, LevelAnalysis):
         facts += _level_facts(analysis)
     colors = (

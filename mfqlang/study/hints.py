@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from mfqlang.compile.long_run import Unstable
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.query.exact import ExactSolver, Planned
 from mfqlang.query.method import Facts
+from mfqlang.study.stability import Loads
 
 _ADVICE = re.compile(r"[,;] or run `mfqc simulate`|^`mfqc simulate` [^;]*;? ?")
 
@@ -38,13 +40,29 @@ def true_hints(model: Model | None, measure: Measure | None = None) -> Iterator[
         raise
 
 
+def is_left_to_simulation(problem: ModelError) -> bool:
+    return not isinstance(problem, Unstable) and "`mfqc simulate`" in (problem.diagnostic.hint or "")
+
+
+@contextmanager
+def _instability_first(model: Model, measure: Measure) -> Iterator[None]:
+    """A simulation has no long run to estimate either, if a buffer of the network grows without bound."""
+    try:
+        yield
+    except ModelError as problem:
+        is_of_paths = measure.time is not None or bool(measure.goals) or measure.kind == "integral"
+        if model.buffers and is_left_to_simulation(problem) and not is_of_paths:
+            Loads(model).require_stable()
+        raise
+
+
 class HintingSolver(ExactSolver):
     def __call__(self, model: Model, measure: Measure) -> float:
-        with true_hints(model, measure):
+        with true_hints(model, measure), _instability_first(model, measure):
             return super().__call__(model, measure)
 
     def check(self, model: Model, measure: Measure) -> Planned:
-        with true_hints(model, measure):
+        with true_hints(model, measure), _instability_first(model, measure):
             return super().check(model, measure)
 
     def facts(self, model: Model) -> Facts | None:

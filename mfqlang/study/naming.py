@@ -72,6 +72,8 @@ class NameChecks:
     def hidden_measures(self, query: tree.Query, queue: Queue, scope: Scope) -> None:
         """`scope` holds the declared names that the query sees."""
         model = queue.model
+        if len(model.buffers) > 1:
+            return  # each measure is named with its buffer, so nothing can hide it
         has_delay = not (model.is_discrete or model.colors or any(handler.jump for handler in model.handlers))
         quantities = CUSTOMER_WORDS if model.service else ("delay",) if has_delay else ()
         varied = {loop.name.id for loop in query.loops}

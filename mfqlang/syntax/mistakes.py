@@ -11,9 +11,11 @@ from mfqlang.syntax.tables import END
 
 _HOMES = (
     dict.fromkeys(
-        ["param", "import", "queue", "discrete", "query"], "at the top level; is a `}` missing above?"
+        ["param", "import", "queue", "discrete", "network", "query"],
+        "at the top level; is a `}` missing above?",
     )
     | dict.fromkeys(["state"], "in a source")
+    | dict.fromkeys(["buffer"], "in a network, outside its other buffers")
     | dict.fromkeys(["jump"], "in a handler, as in `at rate 1 { jump Exp(1) }`")
     | dict.fromkeys(
         ["inflow", "outflow", "variance", "capacity", "regime", "slices", "colors", "var", "on"], "in a queue"
@@ -99,7 +101,8 @@ def _grouped_digits(token: Token, number: str, separator: str) -> ModelError:
 
 
 def _bad_statement(token: Token, after: Token, keywords: list[str]) -> ModelError:
-    if token.text in _HOMES and not (after.text == "=" and token.text in ("service", "servers", "patience")):
+    is_a_likely_name = token.text in ("service", "servers", "patience", "network", "buffer")
+    if token.text in _HOMES and not (after.text == "=" and is_a_likely_name):
         return error(token.span, f"`{token.text}` can't stand here", f"it belongs {_HOMES[token.text]}")
     hint = did_you_mean(token.text, keywords) or f"a statement here starts with {', '.join(keywords)}"
     if after.text == "=" and "let" in keywords:

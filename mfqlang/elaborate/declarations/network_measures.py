@@ -13,16 +13,17 @@ from mfqlang.elaborate.declarations.buffers import (
     ambiguous,
     network_events,
 )
-from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS, customer_leaf
+from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS, check_customers, customer_leaf
 from mfqlang.elaborate.declarations.measures import MeasureReader, Period
 from mfqlang.elaborate.declarations.passages import PassageReader
 from mfqlang.elaborate.eval.evaluator import Evaluator
-from mfqlang.elaborate.eval.scope import AtItsUse, Scope
+from mfqlang.elaborate.eval.scope import AtItsUse, Scope, Yielding
 from mfqlang.elaborate.eval.values import Value
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Answerer, Measure, Quantity
 from mfqlang.ir.model import Buffer, Event, Model
-from mfqlang.ir.networks import mean_level, projected
+from mfqlang.ir.networks import mean_level, needed_buffers, projected
+from mfqlang.ir.scalars import on_numbers
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.ir.vocabulary import members_of
@@ -61,7 +62,9 @@ class NetworkMeasureReader(MeasureReader):
 
     def names(self) -> dict[str, Value]:
         words = [word for word in (*STATE_WORDS, *MEASURE_WORDS) if word not in CUSTOMER_WORDS]
-        bare = {word: AtItsUse(partial(self._bare, word)) for word in words}
+        is_ambiguous = len(self._model(self._evaluator.site(self._query)).buffers) > 1
+        lazy = Yielding if is_ambiguous else AtItsUse
+        bare = {word: lazy(partial(self._bare, word)) for word in words}
         return super().names() | bare | {MEASURES_OF: self._of_buffer}
 
     def _only(self, word: str, site: Site) -> Buffer:
@@ -93,10 +96,7 @@ class NetworkMeasureReader(MeasureReader):
             return _BuffersPeriod(word, number)
         if word == "delay":
             return _owned(terms.leaf(Quantity(word).key, site, is_continuous=True), number)
-        own = tuple(handler for handler in model.handlers if handler.owner == number)
-        return _owned(
-            customer_leaf(word, replace(model, name=model.buffers[number].name, handlers=own), site), number
-        )
+        return _owned(customer_leaf(word, _with_own_handlers(model, number), site), number)
 
     def _event(self, node: tree.Expr, scope: Scope, model: Model) -> Event:
         def meant(word: str, site: Site) -> tuple[int, float]:
@@ -111,8 +111,40 @@ class NetworkMeasureReader(MeasureReader):
             )
         return first
 
+    def _at_its_time(self, measure: Measure) -> Measure:
+        """At `time_to(x)` the level is cut off at the ends, and it is found there by a queue's name for it."""
+        first, *others = self._model(measure.site).buffers
+        if not others:
+            levels = [
+                node for node in terms.walk(measure.terms) if node.op == "leaf" and node.data == first.key
+            ]
+            measure = measure.with_replaced({node: terms.leaf(LEVEL, node.site, True) for node in levels})
+        return super()._at_its_time(measure)
+
     def _answered(self, model: Model, measure: Measure) -> float:
-        return super()._answered(model, _with_flows_as_leaves(_with_its_buffer(measure, model), model))
+        measure = _with_flows_as_leaves(_with_its_buffer(measure, model), model)
+        if measure.family == "customer" and measure.buffer is not None:
+            check_customers(_with_own_handlers(model, measure.buffer), measure)
+        if measure.subject and (parts := _smaller_means(model, measure)):
+            return on_numbers(
+                measure.subject.op, [self._answered(model, part) for part in parts], measure.site
+            )
+        return super()._answered(model, measure)
+
+
+def _with_own_handlers(model: Model, number: int) -> Model:
+    own = tuple(handler for handler in model.handlers if handler.owner == number)
+    return replace(model, name=model.buffers[number].name, handlers=own)
+
+
+def _smaller_means(model: Model, measure: Measure) -> list[Measure]:
+    """The means of the two sides of a sum, if each needs fewer buffers than the sum does."""
+    subject = measure.subject
+    if measure.kind != "mean" or subject is None or subject.op not in ("+", "-") or measure.quantities:
+        return []
+    parts = [replace(measure, subject=side) for side in subject.args]
+    whole = len(needed_buffers(model, measure))
+    return parts if all(len(needed_buffers(model, part)) < whole for part in parts) else []
 
 
 def _with_its_buffer(measure: Measure, model: Model) -> Measure:
@@ -122,7 +154,7 @@ def _with_its_buffer(measure: Measure, model: Model) -> Measure:
         first, second = (model.buffers[owner].name for owner in owners[:2])
         raise measure.site.error(
             f"the delays and periods of `{first}` and `{second}` have no joint law here",
-            "ask about each buffer in its own measure",
+            f"ask about each in its own measure, as in `mean({first}.delay) + mean({second}.delay)`",
         )
     if owners:
         plain = {node: terms.leaf(str(node.data), node.site, is_continuous=True) for node in owned}
