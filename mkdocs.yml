@@ -44,6 +44,7 @@ nav:
       - reference/customers.md
       - reference/periods.md
       - reference/brownian.md
+      - reference/networks.md
       - reference/what-works.md
       - reference/studies.md
       - reference/simulation.md

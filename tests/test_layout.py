@@ -16,7 +16,7 @@ ALLOWED = {
     "query": {"ir", "compile", "solve"},
     "simulate": {"ir"},
     "study": {"syntax", "ir", "data", "elaborate", "compile", "solve", "query", "simulate"},
-    "report": {"query", "study"},
+    "report": {"ir", "query", "study"},
 }
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -5,7 +5,7 @@ A buffer that reads no other is compared with the same `queue`, which other test
 
 import numpy as np
 import pytest
-from helpers import ask, close, mfqc, program, refusal
+from helpers import ask, close, mfqc, program, refusal, warnings_of
 
 import mfqlang
 from mfqlang.ir import terms
@@ -135,6 +135,7 @@ def test_each_owner_answers_an_event():
       buffer a = Playout({CALLS}, 2, 1, 4)
     }}"""
     playing = ask(f"queue Q = Playout({CALLS}, 2, 1, 4)", "mean(playing)")
+    assert warnings_of(f"{text}\nquery q = mean(flips)") == []
     assert ask(text, "mean(a.playing * flips)") == close(playing / 2, 1e-9)  # every other cycle
 
 
@@ -210,6 +211,7 @@ TWO = "network N {\n  source s = OnOff(1, 1)\n  buffer a = Multiplexer(s, 1, 2)\
         ("buffer b = Multiplexer(2 * s, 1)", "`s` exists once"),
         ("buffer b { buffer c {} }", "`buffer` can't stand here"),
         ("at rate 1 { jump 1 }", "can't stand in the network itself"),
+        ("var n in 0..1; on a.full { n = 1 }; buffer b { on a.full { n = 0 } }", "two handlers set `n`"),
         ("capacity 3", "a network has no `capacity` of its own"),
         ("source x = y; source y = x", "in terms of itself"),
     ],
@@ -294,8 +296,8 @@ def test_a_file_for_simulate_is_checked_and_explained(tmp_path):
 
 
 def test_check_finds_a_fault_in_a_lone_buffer():
-    with pytest.raises(mfqlang.ModelError, match="negative"):
-        program(TWO % "buffer b { inflow s.rate - 0.5; outflow 1 }").check()
+    with pytest.raises(mfqlang.ModelError, match="too fast"):
+        program(TWO % 'buffer b { inflow s.rate; outflow 1; require inflow < 1, "too fast" }').check()
 
 
 def test_the_diagram(tmp_path):

@@ -110,13 +110,13 @@ class Events:
         return effects
 
     def idle_handlers(self) -> list[Diagnostic]:
+        have_run = {site.span for winner in self._winners for site in (winner.site, *winner.joined)}
         return [
             handler.site.warning(
                 "this handler never runs", "its condition never holds, or an earlier one always wins"
             )
             for handler in self._model.handlers
-            if handler.site.span not in {winner.site.span for winner in self._winners}
-            and not handler.site.span.file.is_standard
+            if handler.site.span not in have_run and not handler.site.span.file.is_standard
         ]
 
     def _at_rate(self, edges: Edges, term: Term, row: int, effects: Effects) -> Edges:

@@ -12,6 +12,7 @@ from mfqlang.ir.distributions import Concentrated
 from mfqlang.ir.laws import AnyLaw
 from mfqlang.ir.model import Event, Model
 from mfqlang.ir.scalars import Estimate, reported_error, show
+from mfqlang.ir.shared_events import answering_together
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.ir.vocabulary import PASSAGE, QUANTITIES, QuantityWord
@@ -140,6 +141,10 @@ def features(model: Model, measure: Measure) -> dict[str, str]:
         "customer": (measure.family == "customer", "a customer's `wait` or `sojourn`"),
         "service": (model.service is not None, "a queue with `service`"),
         "network": (bool(model.buffers), "a network"),
+        "shared event": (
+            bool(model.buffers) and any(answering_together(model.handlers, model.parts)),
+            "an event that several buffers answer",
+        ),
     }
     return {name: words for name, (is_used, words) in found.items() if is_used}
 

@@ -153,8 +153,8 @@ class Jump:
 class Handler:
     """Its trigger is an event, or the rate of its own clock.
 
-    In a network, `owner` is the number of the buffer in which it is written, if any. Each owner answers an event
-    by itself. After `networks.projected`, handlers have no owners, and only the first that applies runs.
+    In a network, `owner` tells apart the buffers in which handlers are written, and is None for the network's own.
+    Each owner answers an event by itself. `joined` has the places of other handlers whose work this one does too.
     """
 
     trigger: Event | Term
@@ -163,6 +163,7 @@ class Handler:
     jump: Jump | None
     site: Site
     owner: int | None = None
+    joined: tuple[Site, ...] = ()
 
     def terms(self) -> Iterator[Term]:
         if isinstance(self.trigger, Term):

@@ -141,7 +141,7 @@ class _Projection:
             parts=tuple(map(self._part, parts)),
             variables=tuple(variable for variable in model.variables if variable.key in needed),
             start_given=model.start_given and self._term(model.start_given),
-            handlers=in_one_list([self._handler(each) for each in handlers], parts),
+            handlers=tuple(map(self._handler, handlers)),
             checks=self._checks(model.checks),
             buffers=tuple(self._buffer(buffer, new) for new, buffer in enumerate(buffers)),
         )
@@ -233,6 +233,7 @@ class _Projection:
 
 
 def _as_queue(model: Model) -> Model:
+    model = replace(model, handlers=in_one_list(model.handlers, model.parts))
     if not model.buffers:
         return replace(model, capacity=0.0)
     (buffer,) = model.buffers

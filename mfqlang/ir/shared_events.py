@@ -1,13 +1,14 @@
 """One event that several buffers answer.
 
-Each buffer runs the first of its own handlers that applies, and so does the network itself. A model runs just one
-handler, so each pair that can run together becomes a handler of its own, ahead of the two.
+Each buffer runs the first of its own handlers that applies, and so does the network itself. A queue runs just one
+handler, so there each pair that can run together becomes a handler of its own, ahead of the two.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 from mfqlang import limits
 from mfqlang.diagnostics import ModelError, Note
@@ -25,8 +26,33 @@ def may_coincide(first: Event | Term, second: Event | Term, parts: Iterable[Part
     return isinstance(first, LevelEvent) and first == second
 
 
+def answering_together(
+    handlers: Sequence[Handler], parts: Sequence[Part]
+) -> Iterator[tuple[Handler, Handler]]:
+    """The pairs of different owners that one event can set off."""
+    for first, second in combinations(handlers, 2):
+        if first.owner != second.owner and may_coincide(first.trigger, second.trigger, parts):
+            yield first, second
+
+
+def refuse_conflicts(handlers: Sequence[Handler], parts: Sequence[Part]) -> None:
+    for first, second in answering_together([each for each in handlers if each.assignments], parts):
+        for variable in dict(first.assignments).keys() & dict(second.assignments).keys():
+            raise _refusal(
+                first,
+                second,
+                f"two handlers set `{variable.name}` at one event",
+                "set it in only one of them",
+            )
+
+
+def _refusal(first: Handler, second: Handler, message: str, hint: str) -> ModelError:
+    problem = second.site.error(message, hint).diagnostic
+    return ModelError(problem.noting(Note(first.site.span, "the other is here")))
+
+
 def in_one_list(handlers: Sequence[Handler], parts: Sequence[Part]) -> tuple[Handler, ...]:
-    """Handlers without owners, of which the first that applies does all that is to be done."""
+    """For a single buffer: handlers without owners, of which the first that applies does all that is to be done."""
     merged: list[Handler] = []
     for owner in dict.fromkeys(handler.owner for handler in handlers):
         own = [replace(handler, owner=None) for handler in handlers if handler.owner == owner]
@@ -41,24 +67,19 @@ def in_one_list(handlers: Sequence[Handler], parts: Sequence[Part]) -> tuple[Han
 
 
 def _together(first: Handler, second: Handler) -> Handler:
-    def refusal(message: str, hint: str) -> ModelError:
-        problem = second.site.error(message, hint).diagnostic
-        return ModelError(problem.noting(Note(first.site.span, "the other is here")))
-
-    if first.jump and second.jump:
-        raise refusal(
-            "one event makes two buffers jump, so no query can depend on both",
-            "ask about each buffer by itself, or give each its own event",
-        )
-    for variable in dict(first.assignments).keys() & dict(second.assignments).keys():
-        raise refusal(f"two handlers set `{variable.name}` at one event", "set it in only one of them")
     trigger, other = first.trigger, second.trigger
     if isinstance(trigger, SourceEvent) and isinstance(other, SourceEvent):
         if trigger.label.covers(other.label):
             trigger = other
         elif not other.label.covers(trigger.label):
-            raise refusal("two handlers answer one move by different names", "use one name in both")
-    condition = terms.both(first.condition, second.condition)
+            raise _refusal(
+                first, second, "two handlers answer one move by different names", "use one name in both"
+            )
     return Handler(
-        trigger, condition, first.assignments + second.assignments, first.jump or second.jump, second.site
+        trigger,
+        terms.both(first.condition, second.condition),
+        first.assignments + second.assignments,
+        first.jump or second.jump,
+        second.site,
+        joined=(first.site, *first.joined),
     )

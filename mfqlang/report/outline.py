@@ -67,9 +67,8 @@ def _tank(model: Model, buffer: Buffer) -> Tank:
                 read.append(model.buffers[trigger.buffer].name)
     if model.service:
         read += _read(model, model.service.terms())[1]
-        notes += [
-            model.sites[key].span.text for key in ("service", "servers", "patience") if key in model.sites
-        ]
+        settings = zip(("service", "servers", "patience"), model.service.terms(), strict=True)
+        notes += [f"{word} {_text(term)}" for word, term in settings if word in model.sites]
     if model.colors:
         notes.append(f"colors {model.colors}")
     feeders = [name for name in dict.fromkeys(givers) if name != buffer.name]
@@ -102,13 +101,13 @@ def _read(model: Model, used: Iterable[Term]) -> tuple[list[str], list[str]]:
 
 
 def _text(flow: Term) -> str:
-    """A flow as it was written, or its value if that is fixed."""
+    """A flow or a setting as it was written, or its value if that is fixed."""
     if flow.op == "cases":
         count = len(flow.args) // 2
         return f"{_text(flow.args[0])}, and {count} regime{'s' * (count > 1)}"
     inner = flow.args[0] if flow.op == "flow" else flow
     if inner.op == "constant":
-        return show(inner.data)
+        return show(inner.data) if inner.kind == "number" else f"of mean {inner.data.mean:.4g}"
     # Of `if i == 1 then ... else ...`, only the branch that was taken.
     whole, part = flow.site.span, inner.site.span
     is_within = whole.file is part.file and whole.start <= part.start and part.end <= whole.end

@@ -25,7 +25,8 @@ class Pieces(NamedTuple):
     """What a source's name stands for: parts of its own, and in a network other sources and buffers."""
 
     parts: list[Part]
-    shared: tuple[Shareable, ...] = ()
+    shared: tuple[Shareable, ...]
+    site: Site
 
 
 class SourceHandle(Namespace, Shareable):
@@ -45,7 +46,7 @@ class SourceHandle(Namespace, Shareable):
     def _members_of_sum(self, site: Site, above: tuple[SourceHandle, ...] = ()) -> Iterator[Value]:
         """Itself, and each source and buffer that it takes in. One that is still being made is not looked into."""
         if self in above:
-            raise site.error(f"`{self.name}` is defined in terms of itself")
+            raise self._pieces.get(site).site.error(f"`{self.name}` is defined in terms of itself")
         yield self
         for other in () if self._pieces.is_running else self._pieces.get(site).shared:
             yield from (
@@ -70,7 +71,8 @@ class SourceHandle(Namespace, Shareable):
         self._waiting.append((late, lambda: self._member(name, indices, site)))
         return late
 
-    def resolve_feedback(self) -> None:
+    def resolve_feedback(self, site: Site) -> None:
+        self._sources(site)  # refuses a sum that takes in itself, even if nothing reads it
         for late, compute in self._waiting:
             term = compute()
             varies = any(key.partition(" ")[0] in (LEVEL, TOP, "clock") for key in term.reads)

@@ -20,6 +20,7 @@ from mfqlang.elaborate.eval.scope import AtItsUse, Lazy, Scope, twice
 from mfqlang.elaborate.eval.values import Value, describe
 from mfqlang.ir import terms
 from mfqlang.ir.model import Buffer, Check, Handler, Label, Model, Part, Variable
+from mfqlang.ir.shared_events import refuse_conflicts
 from mfqlang.ir.site import Site
 from mfqlang.ir.slicing import sliced
 from mfqlang.ir.terms import Term
@@ -75,7 +76,7 @@ class _Section(QueueBuilder):
 
     def resolve_feedback(self) -> None:
         for handle in self._handles:
-            handle.resolve_feedback()
+            handle.resolve_feedback(self._site)
 
     def handlers(self, outer: Mapping[str, Variable]) -> list[Handler]:
         """`outer` are the network's variables, which a handler may set where it can read them."""
@@ -325,5 +326,6 @@ class _NetworkBuilder(_Section):
             checks=(*checks, *(check for part in parts if part.copies for check in part.chain.checks)),
             buffers=tuple(buffers),
         )
+        refuse_conflicts(model.handlers, model.parts)
         refuse_top([*model.terms(), *(check.condition for check in model.checks), model.start_given or never])
         return Queue(sliced(model), self._scope.names, own_names_read(self._node))

@@ -109,7 +109,7 @@ class QueueBuilder:
             key=lambda part: part.number,
         )
         for handle in self._handles:
-            handle.resolve_feedback()
+            handle.resolve_feedback(site)
         for _, _, condition in self._regimes:
             condition.get(site)
         variables = {name: lazy.get(site) for name, lazy in self._variables.items()}
@@ -236,7 +236,7 @@ class QueueBuilder:
             raise site.error(f"`{node.name.id}` must be a source, not {describe(source)}")
         name = self._prefix + node.name.id
         parts = [Part(next(self._part_numbers), name, *copies, site) for copies in traffic.new.copies]
-        return Pieces(parts, traffic.shared)
+        return Pieces(parts, traffic.shared, site)
 
     def _variable(self, node: tree.Var, scope: Scope) -> Variable:
         evaluator, name = self._evaluator, node.name.id
