@@ -35,6 +35,8 @@ METHODS = [
     "mfqlang.query.passage.totals.Totals",
     "mfqlang.query.busy.uncolored.BusyPeriod",
     "mfqlang.query.busy.colored.ColoredBusyPeriods",
+    "mfqlang.query.networks.means.SummedMeans",
+    "mfqlang.query.networks.priority.Priorities",
 ]
 
 

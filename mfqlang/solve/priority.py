@@ -14,11 +14,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError, times
+from mfqlang.solve.blocks import Array, SolveError
 from mfqlang.solve.kernel.censored import Censored, first_order
 from mfqlang.solve.kernel.continued import continued_return
 from mfqlang.solve.kernel.riccati import first_return
@@ -65,21 +66,34 @@ def excursions(moves: Array, leak: Array, drift: Array) -> Excursions:
 class Total:
     """The law of both levels together: `empty` at 0, and the density `initial` exp(`growth` x) `closing`.
 
-    `growth` is upper triangular, and `tail` is `initial` inv(-`growth`). Columns are states, or sums over them.
+    `growth` is upper triangular. An approximate law comes in several variants, whose spread shows its error. So
+    `empty` is (variants, columns), and `closing` is (len(initial), variants, columns). Columns are states, or sums.
     """
 
     empty: Array
     initial: Array
-    tail: Array
     growth: Array
     closing: Array
 
-    def weighted(self, weights: Array) -> Total:
-        return Total(self.empty @ weights, self.initial, self.tail, self.growth, self.closing @ weights)
+    @staticmethod
+    def of_nothing(law: Array) -> Total:
+        """A total that stays at 0."""
+        return Total(law[None], np.zeros(0), np.zeros((0, 0)), np.zeros((0, 1, len(law))))
+
+    def weighted(self, weights: Any) -> Total:
+        """`weights` is a dense or sparse matrix, from the old columns to the new."""
+        closing = self.closing.reshape(-1, weights.shape[0]) @ weights
+        shape = (*self.closing.shape[:2], weights.shape[1])
+        return Total(self.empty @ weights, self.initial, self.growth, closing.reshape(shape))
+
+    @cached_property
+    def tail(self) -> Array:
+        """In the place of `initial`, this row gives the mass above x."""
+        return np.linalg.solve(-self.growth.T, self.initial)
 
     @property
     def busy(self) -> Array:
-        return np.maximum((self.tail @ self.closing).real, 0)
+        return np.asarray(np.tensordot(self.tail, self.closing, 1).real)
 
 
 def total_law(moves: Array, drift: Array) -> Total:
@@ -91,9 +105,7 @@ def total_law(moves: Array, drift: Array) -> Total:
     landing = stationary(descent)
     empty = censored.occupancy(np.append(np.zeros(up), landing))
     if not up:
-        return Total(
-            empty / empty.sum(), np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, len(drift)))
-        )
+        return Total.of_nothing(empty / empty.sum())
     initial = landing @ censored.generator[up:, :up]
     closing = censored.occupancy(np.hstack([np.eye(up), psi]))
     flux = np.linalg.solve(-growth.T, initial)
@@ -110,10 +122,7 @@ def total_law(moves: Array, drift: Array) -> Total:
         basis = _krylov_basis(initial, growth)
         initial, growth, closing = basis @ initial, basis @ growth @ basis.T, basis @ closing
     triangle, turn = schur(growth, output="complex")
-    initial = initial @ turn
-    return Total(
-        empty / mass, initial, np.linalg.solve(-triangle.T, initial), triangle, turn.conj().T @ closing
-    )
+    return Total(empty[None] / mass, initial @ turn, triangle, (turn.conj().T @ closing)[:, None])
 
 
 def _krylov_basis(initial: Array, growth: Array) -> Array:
@@ -147,7 +156,10 @@ def _krylov_basis(initial: Array, growth: Array) -> Array:
 
 
 class Departures(NamedTuple):
-    """Of the units that wait: the rate of those that leave before a leak, by falling port, and the rate of the rest."""
+    """Of the units that wait: the rate of those that leave before a leak, by falling port, and the rate of the rest.
+
+    Both have a row for each variant of the total.
+    """
 
     served: Array
     leaked: Array
@@ -168,26 +180,28 @@ def departures(found: Total, moves: Array, leak: Array, drift: Array) -> Departu
         top = np.linalg.eigvals(descent).real.max() + found.growth.diagonal().real.max()
         if not top < 0 or not (waiting >= 0).all():
             raise SolveError("the transform is not finite at this rate")
-    rested = found.closing[:, resting] @ waiting
-    entering = found.closing[:, ports] + rested @ waking
+    closing = found.closing.reshape(-1, len(drift))
+    rested = closing[:, resting] @ waiting
+    entering = closing[:, ports] + rested @ waking
     falling = entering[..., up:] + entering[..., :up] @ rises.psi
     lost = entering[..., :up] @ rises.leaked[..., None] + rested @ leak[..., resting, None]
-    passed = _sylvester(found.growth, descent, falling)
+    shape = (*leak.shape[:-1], *found.closing.shape[:2])
+    passed = _sylvester(found.growth, descent, falling.reshape(*shape, len(ports) - up))
     descent_leak = censored.leak[..., up:, None] + censored.generator[..., up:, :up] @ rises.leaked[..., None]
-    served, leaked = found.initial @ passed, (lost + passed @ descent_leak)[..., 0] @ found.tail
-    return (
-        Departures(served, leaked, rises)
-        if leak.dtype.kind == "c"
-        else Departures(served.real, leaked.real, rises)
-    )
+    served = np.tensordot(found.initial, passed, (0, -3))
+    leaked = found.tail @ (lost.reshape(shape) + (passed @ descent_leak[..., None, :, :])[..., 0])
+    if leak.dtype.kind == "c":
+        return Departures(served, leaked, rises)
+    return Departures(served.real, leaked.real, rises)
 
 
 def _sylvester(triangle: Array, right: Array, known: Array) -> Array:
-    """The Z with triangle Z + Z right = -known, from its last row to its first."""
+    """The Z with triangle Z + Z right = -known, from its last row to its first. Each row has several variants."""
     rows, same = np.zeros(known.shape, complex), np.eye(right.shape[-1])
     for row in reversed(range(len(triangle))):
-        rest = known[..., row, :] + triangle[row, row + 1 :] @ rows[..., row + 1 :, :]
-        rows[..., row, :] = np.linalg.solve(-right.mT - triangle[row, row] * same, rest[..., None])[..., 0]
+        later = np.tensordot(triangle[row, row + 1 :], rows[..., row + 1 :, :, :], (0, -3))
+        shifted = -right.mT - triangle[row, row] * same
+        rows[..., row, :, :] = np.linalg.solve(shifted, (known[..., row, :, :] + later).mT).mT
     return rows
 
 
@@ -199,18 +213,18 @@ def lower_level(found: Total, empty: Array, moves: Array, leak: Array, drift: Ar
     served, _, rises = departures(found, moves, leak, drift)
     falling = drift < 0
     serving = served / -drift[falling]
-    law = _time_away(rises, moves, leak, (serving + empty[falling]) @ moves[falling])
+    law = _time_away(rises, moves, leak, (serving + empty[:, falling]) @ moves[falling])
     law[..., falling] += serving
     return law
 
 
 def lower_empty(empty: Array, moves: Array, inflow: Array, drift: Array) -> Array:
     """The part of `lower_level` at Y = 0: excursions from an empty total, until some lower fluid comes."""
-    dry, law = inflow == 0, np.zeros(len(drift))
+    dry, law = inflow == 0, np.zeros(empty.shape)
     if (dry & (drift >= 0)).any():
         among, leak = moves[np.ix_(dry, dry)], moves[np.ix_(dry, ~dry)].sum(axis=1)
-        entering = (empty[drift < 0] @ moves[drift < 0])[dry]
-        law[dry] = _time_away(excursions(among, leak, drift[dry]), among, leak, entering)
+        entering = empty[:, drift < 0] @ moves[np.ix_(drift < 0, dry)]
+        law[:, dry] = _time_away(excursions(among, leak, drift[dry]), among, leak, entering)
     return law
 
 
@@ -219,11 +233,10 @@ def _time_away(rises: Excursions, moves: Array, leak: Array, entering: Array) ->
     censored = rises.censored
     ports, resting, rising = censored.ports, censored.resting, censored.ports[: censored.rising]
     waking = moves[np.ix_(resting, ports)].sum(axis=1)
-    rested = times(
-        entering[..., resting], leaky_inverse(moves[np.ix_(resting, resting)], leak[..., resting] + waking)
-    )
+    waiting = leaky_inverse(moves[np.ix_(resting, resting)], leak[..., resting] + waking)
+    rested = entering[..., resting] @ waiting
     starting = entering[..., rising] + rested @ moves[np.ix_(resting, rising)]
-    flux = np.linalg.solve(-rises.growth.mT, starting[..., None]).mT
-    time = censored.occupancy(np.concatenate([flux, flux @ rises.psi], axis=-1))[..., 0, :]
+    flux = np.linalg.solve(-rises.growth.mT, starting.mT).mT
+    time = censored.occupancy(np.concatenate([flux, flux @ rises.psi], axis=-1))
     time[..., resting] += rested
     return time

@@ -6,4 +6,5 @@ resolvent   solves with a Kronecker sum, or with one large sparse matrix
 rational    poles, and the rational functions that stand in for exponentials
 modes       one regime's solutions, as sums of resolvents
 law         the conditions at the thresholds, and the law that meets them
+exponentials  that law's tails as a small matrix exponential, for a lower priority
 """
