@@ -227,8 +227,8 @@ class Cells(Refinement):
         )
         for edge in edges:
             if rests := self._rests_on(edge):
-                distance = Term("abs", (applied("-", *edge.args),), edge.site)
-                windows = (all_of(rests, compared(distance, "<", times * width)) for times in (1, 2))
+                gap = applied("-", *edge.args)
+                windows = (all_of(rests, compared(gap, ">", -w), compared(gap, "<", w)) for w in (width, 2 * width))
                 near, wide = (
                     self._on_rung(k, replace(measure, kind="prob", subject=each)) for each in windows
                 )

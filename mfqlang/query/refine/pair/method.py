@@ -19,7 +19,7 @@ from mfqlang.query.refine.pair.algebra import all_of, applied, compared, level_o
 from mfqlang.query.refine.pair.cells import Cells, comparisons, coupling_of, reach_of, why_exact
 from mfqlang.query.refine.pair.reach import held_warnings, is_smooth
 
-_AIM = Aim(precision=2e-5, seconds=3.0)
+_AIM = Aim(precision=2e-5, seconds=2.0)
 # Unasked, an error above this share of the value is worth a second climb.
 _ENOUGH = 3e-4
 # No buffer is cut where its tail is below this.
@@ -149,20 +149,16 @@ def _as_means(question: Question) -> list[Question]:
 
 
 def _candidates(question: Question) -> list[Cells]:
-    """The best first. A buffer is best exact if the measure reads its level, and else if it is the wider."""
+    """The best first. Cells cost nothing where rates vary smoothly, but they blur a tail and need a top."""
     model, measure, _ = question
     coupling = coupling_of(question)
 
-    def merit(buffer: Buffer) -> tuple[bool, bool, bool, bool, float]:
+    def merit(buffer: Buffer) -> tuple[float, ...]:
         is_read = any(buffer.key in term.reads for term in measure.all_terms)
         is_compared = bool(comparisons(measure.all_terms, buffer))
-        return (
-            not is_smooth(model, buffer),
-            is_compared,
-            buffer.capacity == math.inf,
-            is_read,
-            buffer.capacity,
-        )
+        is_downstream = coupling.other(buffer).key in buffer.inflow.reads | buffer.outflow.reads
+        is_endless = buffer.capacity == math.inf
+        return not is_smooth(model, buffer), is_compared, is_endless, is_read, is_downstream, buffer.capacity
 
     able = [buffer for buffer in model.buffers if not why_exact(question, coupling.other(buffer))]
     return [Cells(question, buffer) for buffer in sorted(able, key=merit, reverse=True)]
