@@ -45,7 +45,7 @@ def test_a_fast_middle_machine_makes_two_buffers_one(seed):
         "mean(a.level + b.level)": "mean(level)",
         "variance(b.level)": f"variance(min(level, {second}))",
         "prob(a.level > 1)": f"prob(level > {second} + 1)",
-        "quantile(b.level, 0.3 given b.level < 2 and b.level > 0)": "quantile(level, 0.3 given level < 2 and level > 0)",
+        "quantile(b.level given b.level > 0, 0.05)": f"quantile(min(level, {second}) given level > 0, 0.05)",
         "frequency(b.empty)": "frequency(empty)",
         "prob(a.level == 0 and b.level == 0)": "prob(level == 0)",
     }
@@ -90,7 +90,7 @@ def test_a_time_and_a_timer():
     timed = "source t = PhaseOnOff(Erlang(2, mean = 1), Exp(0.5), 3); inflow t.rate; capacity 2; outflow 1.5"
     network = apart(on_off("s", "capacity 2; outflow 1.5"), timed)
     at = "at time Exp(0.5)"
-    assert_covered(network, network, {f"mean(a.level + b.level {at})": f"mean(a.level {at}) + mean(b.level {at})"})
+    assert_covered(network, network, {f"mean(a.level + b.level) {at}": f"(mean(a.level) {at}) + (mean(b.level) {at})"})
 
 
 def test_fluid_is_conserved_where_a_threshold_holds_the_flow_back():

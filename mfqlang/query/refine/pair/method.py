@@ -20,6 +20,8 @@ from mfqlang.query.refine.pair.cells import Cells, comparisons, coupling_of, rea
 from mfqlang.query.refine.pair.reach import held_warnings, is_smooth
 
 _AIM = Aim(precision=2e-5, seconds=2.0)
+# Cells and phases multiply, so a ladder of both needs longer rungs.
+_JOINT_AIM = Aim(precision=1e-4, seconds=8.0)
 # Unasked, an error above this share of the value is worth a second climb.
 _ENOUGH = 3e-4
 # No buffer is cut where its tail is below this.
@@ -172,7 +174,7 @@ def _climbed(question: Question, cells: Cells) -> tuple[float, list[Diagnostic]]
     """If the cut makes most of the error, as it does for a rare event, it is moved further out."""
     while True:
         with held_warnings(question.solver) as warnings:
-            value = Climb(question, [cells], _AIM).answer()
+            value = Climb(question, [cells], _JOINT_AIM if cells.beside else _AIM).answer()
         allowed = (question.solver.precision or _ENOUGH) * abs(value)
         if cells.cut_error <= max(allowed, error_of(value)) / 2 or cells.tail <= _LEAST_TAIL:
             return value, warnings
