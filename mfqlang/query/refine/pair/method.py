@@ -21,7 +21,7 @@ from mfqlang.query.refine.pair.reach import held_warnings, is_smooth
 
 _AIM = Aim(precision=2e-5, seconds=2.0)
 # Cells and phases multiply, so a ladder of both needs longer rungs.
-_JOINT_AIM = Aim(precision=1e-4, seconds=8.0)
+_JOINT_AIM = Aim(precision=1e-4, seconds=4.0)
 # Unasked, an error above this share of the value is worth a second climb.
 _ENOUGH = 3e-4
 # No buffer is cut where its tail is below this.
