@@ -90,7 +90,7 @@ def test_a_time_and_a_timer():
     timed = "source t = PhaseOnOff(Erlang(2, mean = 1), Exp(0.5), 3); inflow t.rate; capacity 2; outflow 1.5"
     network = apart(on_off("s", "capacity 2; outflow 1.5"), timed)
     at = "at time Exp(0.5)"
-    assert_covered(network, network, {f"mean(a.level + b.level) {at}": f"(mean(a.level) {at}) + (mean(b.level) {at})"})
+    assert_covered(network, network, {f"mean(a.level + b.level) {at}": f"mean(a.level) + mean(b.level) {at}"})
 
 
 def test_fluid_is_conserved_where_a_threshold_holds_the_flow_back():
@@ -98,7 +98,11 @@ def test_fluid_is_conserved_where_a_threshold_holds_the_flow_back():
       source s = OnOff(1, 2, 3); source server = FailingServer(1.5, 5, 1)
       buffer a { capacity 4; inflow s.rate; outflow if b.level < 2 then 2.5 else 0 }
       buffer b { capacity 5; inflow a.output; outflow server.rate } }"""
-    pairs = {"a.throughput / b.throughput": "1", "a.throughput / mean(b.output)": "1", "prob(b.level <= 2)": "1"}
+    pairs = {
+        "a.throughput / b.throughput": "1",
+        "a.throughput / mean(b.output)": "1",
+        "prob(b.level <= 2)": "1",
+    }
     assert_covered(network, network, pairs)
 
 
@@ -110,7 +114,9 @@ def test_the_error_covers_a_point_mass_on_the_edge_of_the_question():
       buffer b { capacity 3; inflow min(m.rate, a.supply); outflow q.rate } }"""
     found = row(line, "prob(b.level > 1)")
     # The mass lies between these two, where the law is smooth.
-    assert found.error > ask(line, "prob(b.level > 0.9 and b.level < 1.1 and a.level == 0 and q.rate == 0)") / 4
+    assert (
+        found.error > ask(line, "prob(b.level > 0.9 and b.level < 1.1 and a.level == 0 and q.rate == 0)") / 4
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,9 +124,17 @@ def test_the_error_covers_a_point_mass_on_the_edge_of_the_question():
     [
         ("Tandem(OnOff(1, 2, 3), [2, 0.5], [4, inf])", "prob(b[2].level > 1)", "`b[2]` is unstable"),
         ("WeightedShare([OnOff(1, 2, 3), OnOff(1, 2, 3)], [1, 1], 1.5)", "mean(b[1].level)", "are unstable"),
-        ("WeightedShare([OnOff(1, 2, 1), OnOff(1, 2, 6)], [1, 1], 2)", "mean(b[1].level)", "`b[2]` is unstable"),
+        (
+            "WeightedShare([OnOff(1, 2, 1), OnOff(1, 2, 6)], [1, 1], 2)",
+            "mean(b[1].level)",
+            "`b[2]` is unstable",
+        ),
         ("Tandem(OnOff(1, 2, 3), [2, 1.8, 1.5], [4, 4, 4])", "mean(b[3].level)", "at most two"),
-        ("Tandem(OnOff(1, 2, 3), [2, 1.5], [4, 4])", "quantile(b[1].level + b[2].level, 0.9)", "reads its level"),
+        (
+            "Tandem(OnOff(1, 2, 3), [2, 1.5], [4, 4])",
+            "quantile(b[1].level + b[2].level, 0.9)",
+            "reads its level",
+        ),
     ],
 )
 def test_refusals(network, query, words):

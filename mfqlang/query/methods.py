@@ -14,7 +14,6 @@ from mfqlang.query.method import SIMULATE, Method, Question
 # They are named and not imported, so that a run loads only as far down the list as it needs.
 METHODS = [
     "mfqlang.query.counters.method.TaggedCustomer",
-    "mfqlang.query.refine.pair.method.Pair",
     "mfqlang.query.refine.method.Ladder",
     "mfqlang.query.state.by_stages.ByStages",
     "mfqlang.query.sparse.method.Resolvents",
@@ -37,6 +36,7 @@ METHODS = [
     "mfqlang.query.busy.colored.ColoredBusyPeriods",
     "mfqlang.query.networks.means.SummedMeans",
     "mfqlang.query.networks.priority.Priorities",
+    "mfqlang.query.refine.pair.method.Pair",
 ]
 
 

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 from mfqlang.compile.long_run import Unstable
 from mfqlang.diagnostics import ModelError
+from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Buffer, Model
 from mfqlang.ir.networks import mean_level, needed_buffers, projected
 from mfqlang.ir.scalars import show
 from mfqlang.query.exact import ExactSolver
-from mfqlang.query.method import Facts
+from mfqlang.query.method import Facts, Question
 from mfqlang.study.explanation import QueueFacts, queue_facts, size_facts
 from mfqlang.study.stability import Loads
 
@@ -52,9 +53,7 @@ def _coupled_facts(solver: ExactSolver, model: Model, buffer: Buffer, loads: Loa
     elif buffer.capacity < math.inf:
         verdict = "stable: the buffer is finite"
     else:
-        verdict = (
-            "stable" if load else "not known, since its load depends on how the other buffers behave together"
-        )
+        verdict = "stable" if load else _verdict_of_method(solver, network, measure)
     try:
         method = f"{solver.method(network, measure).name}, for its mean level"
     except Unstable:
@@ -62,6 +61,15 @@ def _coupled_facts(solver: ExactSolver, model: Model, buffer: Buffer, loads: Loa
     except ModelError:
         method = "only `mfqc simulate`"
     return [*facts, ("long run", verdict), ("solver", method)]
+
+
+def _verdict_of_method(solver: ExactSolver, network: Model, measure: Measure) -> str:
+    unknown = "not known, since its load depends on how the other buffers behave together"
+    try:
+        facts = solver.method(network, measure).facts(Question(network, measure, solver))
+    except ModelError:
+        return unknown
+    return dict(facts or []).get("long run", unknown)
 
 
 def _listed(buffers: tuple[Buffer, ...]) -> str:

@@ -228,7 +228,9 @@ class Cells(Refinement):
         for edge in edges:
             if rests := self._rests_on(edge):
                 gap = applied("-", *edge.args)
-                windows = (all_of(rests, compared(gap, ">", -w), compared(gap, "<", w)) for w in (width, 2 * width))
+                windows = (
+                    all_of(rests, compared(gap, ">", -w), compared(gap, "<", w)) for w in (width, 2 * width)
+                )
                 near, wide = (
                     self._on_rung(k, replace(measure, kind="prob", subject=each)) for each in windows
                 )

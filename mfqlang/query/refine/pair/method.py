@@ -114,15 +114,8 @@ class Pair(Method):
         return self.plan(first)._replace(answer=answer)
 
     def facts(self, question: Question) -> Facts:
-        reach, facts = reach_of(question), []
-        for buffer, load in reach.loads.items():
-            if load:
-                facts.append((f"load of {buffer.name}", load.text(" while it is high")))
-        problem = reach.instability()
-        is_finite = all(buffer.capacity < math.inf for buffer in question.model.buffers)
-        verdict = "stable: the buffers are finite" if is_finite else "stable"
-        facts.append(("long run", problem.diagnostic.message if problem else verdict))
-        return [*facts, ("solver", "extrapolation along a ladder of ever more cells of one buffer")]
+        problem = reach_of(question).instability()
+        return [("long run", problem.diagnostic.message if problem else "stable")]
 
 
 def _is_in_means(question: Question) -> bool:

@@ -1,8 +1,7 @@
 """The ordinary queue that stands for two buffers, when one of them takes only the levels of a mesh.
 
 That level steps to a neighbour at the rate of its drift over the distance. So its mean drift is the true one, and
-the steps add a variance in proportion to their length. This is the Markov chain approximation of Kushner and Dupuis,
-"Numerical Methods for Stochastic Control Problems in Continuous Time".
+the steps add a variance in proportion to their length. This is the upwind scheme, read as a Markov chain.
 """
 
 from __future__ import annotations

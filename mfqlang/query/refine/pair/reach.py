@@ -79,7 +79,7 @@ class Reach:
             model, measure, solver = rung(Question(queue.model, measure, self._solver), 2)
             return solver(model, measure)
 
-    def saturated_load(self, buffer: Buffer) -> Load | None:
+    def _saturated_load(self, buffer: Buffer) -> Load | None:
         """Its mean flows while its level is very high. None if the other buffer is unstable then."""
         coupling = self._coupling
         far = _FAR * max(coupling.thresholds[buffer.number][-1], 1.0)
@@ -92,22 +92,19 @@ class Reach:
         return Load(inflow, outflow, -1 if inflow < outflow - blur else 1)
 
     @cached_property
-    def loads(self) -> dict[Buffer, Load | None]:
+    def _loads(self) -> dict[Buffer, Load | None]:
         """Of the infinite buffers. One with jumps is always exact, so its rungs show whether it is stable."""
         model = self._model
         endless = [b for b in model.buffers if b.capacity == math.inf and not has_jumps(model, b)]
-        return {buffer: self.saturated_load(buffer) for buffer in endless}
+        return {buffer: self._saturated_load(buffer) for buffer in endless}
 
     def instability(self) -> ModelError | None:
-        """A pair is stable if it drifts back along each edge that attracts it, as a random walk in a quadrant is.
-
-        See Fayolle, Malyshev and Menshikov, "Topics in the Constructive Theory of Countable Markov Chains".
-        """
+        """A pair is stable if it drifts back along each edge that attracts it, as a random walk in a quadrant is."""
         model = self._model
-        for buffer, load in self.loads.items():
+        for buffer, load in self._loads.items():
             if load and load.sign >= 0:
                 return unstable(replace(model, name=buffer.name, site=buffer.site), load, "")
-        if len(self.loads) == 2 and not any(self.loads.values()):
+        if len(self._loads) == 2 and not any(self._loads.values()):
             names = " and ".join(f"`{buffer.name}`" for buffer in model.buffers)
             message = (
                 f"{names} are unstable: while both are high, neither has a mean outflow above its mean inflow"
