@@ -21,7 +21,8 @@ def may_coincide(first: Event | Term, second: Event | Term, parts: Iterable[Part
     """Whether one happening can set off both triggers."""
     if isinstance(first, SourceEvent) and isinstance(second, SourceEvent):
         own = [part for part in parts if part.source == first.source == second.source]
-        emitted = ((part, each.events) for part in own for each in (*part.chain.moves, *part.chain.timers))
+        emitted = [(part, moves.events) for part in own for moves in part.chain.moves]
+        emitted += [(part, timer.events) for part in own for timer in part.chain.timers]
         return any(first.matches(*each) and second.matches(*each) for each in emitted)
     return isinstance(first, LevelEvent) and first == second
 

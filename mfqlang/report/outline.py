@@ -79,7 +79,8 @@ def _tank(model: Model, buffer: Buffer) -> Tank:
 
 def _read(model: Model, used: Iterable[Term]) -> tuple[list[str], list[str]]:
     """What could give these terms fluid, and all that they read. Another buffer's flows are not looked into."""
-    givers, others = [], []
+    givers: list[str] = []
+    others: list[str] = []
 
     def is_direct(node: Term) -> bool:
         if model.buffers and node.op == "flow" and node.data:

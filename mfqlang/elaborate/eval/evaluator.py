@@ -297,6 +297,8 @@ class Evaluator:
                 if describe(base) == "a source"
                 else None
             )
+            if isinstance(base, Family) and base.noun == "buffer":
+                hint = f"say which, as in `{Label(base.name, next(iter(base.members)))}.{root.name.id}`"
             raise site.error(f"{describe(base)} has no member `{root.name.id}`", hint)
         if isinstance(found, Family):
             label = Label(found.name, tuple(expect_whole(index, "an index", site) for index in indices))
