@@ -1,6 +1,7 @@
 """Redraws the gallery's pictures from the examples: python docs/gallery.py"""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from mfqlang.cli import status_of
 
@@ -27,9 +28,13 @@ def main() -> None:
             str(PICTURES / "trace.png"),
         ]
     )
-    for arguments in runs:
-        if status := status_of(arguments):
-            raise SystemExit(status)
+    with TemporaryDirectory() as folder:
+        route, page = Path(folder) / "route.mfq", (DOCS / "reference" / "networks.md").read_text("utf-8")
+        route.write_text(page.split("```")[1].removeprefix("mfq"), "utf-8")
+        runs.append(["explain", str(route), "--plot", str(PICTURES / "route_diagram.png")])
+        for arguments in runs:
+            if status := status_of(arguments):
+                raise SystemExit(status)
 
 
 if __name__ == "__main__":

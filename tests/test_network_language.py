@@ -161,6 +161,12 @@ def test_templates_may_take_each_others_flows():
     assert grid(model.buffers[1].inflow).tolist() == [[1, 2]]
 
 
+def test_a_priority_made_of_templates_is_still_exact():
+    made = f"network N {{ buffer a = Multiplexer({CALLS}, 3); buffer b = Multiplexer(OnOff(1, 1), 3 - a.output) }}"
+    plain = f"network N = Priority([{CALLS}, OnOff(1, 1)], 3)"
+    assert ask(made, "variance(b.level)") == close(ask(plain, "variance(b[2].level)"))
+
+
 def test_weighted_share_fills_like_water():
     rates = "[Markov([[0]], [r]) for r in [0.5, 2.1, 9, 9]]"
     model = model_of(f"network N = WeightedShare({rates}, [1, 2, 3, 4], 10)")

@@ -66,7 +66,9 @@ def method_for(question: Question, without: Collection[Method] = ()) -> Method:
                 return method
             if method.has_last_word:
                 break
-    raise refusal or question.measure.site.error("no exact method answers this measure", SIMULATE)
+    count = len(question.model.buffers)
+    cause = f", which depends on {count} buffers" if count else ""
+    raise refusal or question.measure.site.error(f"no exact method answers this measure{cause}", SIMULATE)
 
 
 def passed_over(question: Question) -> list[str]:

@@ -9,8 +9,9 @@ from typing import Protocol
 
 from mfqlang.compile.long_run import Unstable
 from mfqlang.diagnostics import ModelError, did_you_mean
+from mfqlang.elaborate.eval.ranges import range_length
 from mfqlang.elaborate.eval.uncertain import covering, decided, outcomes
-from mfqlang.elaborate.eval.values import Value, expect_fixed, range_length
+from mfqlang.elaborate.eval.values import Value, expect_fixed
 from mfqlang.ir.scalars import bound_of, compare, estimated, reported_error, show
 from mfqlang.ir.site import Site
 from mfqlang.study.bindings import Bindings

@@ -1,6 +1,7 @@
 """Expressions, evaluated as far as compile time allows. In reading order:
 
 - `values`: the language's values, and the operations on them.
+- `ranges`: the values of `first..last step s`.
 - `scope`: names, and the order in which they are looked up.
 - `evaluator`: the rule for each kind of expression.
 - `callables`: what can be called or has members, and how arguments meet parameters.

@@ -13,6 +13,7 @@ from mfqlang.elaborate.eval.builtins import CONSTANTS
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, Family, Form, Namespace, bind
 from mfqlang.elaborate.eval.hints import unknown_name_hint
 from mfqlang.elaborate.eval.laws import has_law_member, law_member
+from mfqlang.elaborate.eval.ranges import make_range
 from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope, Yielding
 from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import Described, Value, describe, expect, expect_fixed, expect_whole
@@ -257,7 +258,7 @@ class Evaluator:
 
     def _range(self, node: tree.Range, scope: Scope) -> Value:
         first, last, step = (settled(end, self.site(node)) for end in self.range_ends(node, scope))
-        made = values.make_range(first, last, step, self.site(node))
+        made = make_range(first, last, step, self.site(node))
         if node.step is None and first % 1 and first < last < first + 1:
             self.warn(
                 self.site(node).warning(

@@ -13,7 +13,7 @@ from mfqlang.compile.environment import Environment
 from mfqlang.compile.timers import has_only_phase_type_timers
 from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
-from mfqlang.ir.model import Buffer, LevelEvent, Model
+from mfqlang.ir.model import Buffer, Check, LevelEvent, Model
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import Term
 from mfqlang.query.method import Question
@@ -45,7 +45,23 @@ def structure_of(question: Question) -> Structure | None:
     return question.solver.kept((_recognised, model), lambda: _recognised(model)) if model.buffers else None
 
 
+def _asks_for_a_drain(check: Check, model: Model) -> bool:
+    """A template's `require drain >= 0`. It holds wherever the flows are recognised, since no output is negative."""
+    holds = check.condition
+    if (
+        holds.op != "compare"
+        or holds.data != ">="
+        or holds.args[1].op != "constant"
+        or holds.args[1].data != 0
+    ):
+        return False
+    return any(
+        b.outflow.op == "flow" and terms.alike(b.outflow.args[0], holds.args[0]) for b in model.buffers
+    )
+
+
 def _recognised(model: Model) -> Structure | None:
+    model = replace(model, checks=tuple(c for c in model.checks if not _asks_for_a_drain(c, model)))
     buffers = _in_order(model.buffers) if _is_plain(model) else None
     if not buffers:
         return None
