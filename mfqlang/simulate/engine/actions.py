@@ -10,7 +10,7 @@ from mfqlang.simulate.engine.draws import exponential, gamma, next_part, next_ph
 from mfqlang.simulate.engine.flows import read_threshold
 from mfqlang.simulate.engine.jobs import add_work, drain
 from mfqlang.simulate.engine.machine import execute, fail, is_close, read
-from mfqlang.simulate.engine.native import call, inlined, native
+from mfqlang.simulate.engine.native import Row, call, inlined, native
 from mfqlang.simulate.engine.observe import count_signal, follow_period, record
 from mfqlang.simulate.engine.service import admit
 from mfqlang.simulate.engine.state import (
@@ -63,7 +63,7 @@ def color_in(e: Engine, register: int) -> float:
 
 
 @native
-def _launch(e: Engine, handler: Handler) -> None:
+def launch(e: Engine, handler: Handler) -> None:
     path, size = e.path, e.registers[handler.size]
     if handler.drawn != NONE:
         e.asked_law = handler.drawn
@@ -88,35 +88,45 @@ def _launch(e: Engine, handler: Handler) -> None:
         path.color = max(e.registers[TOP], 1.0) if handler.color == NONE else color_in(e, handler.color)
 
 
+@inlined
+def prepare(e: Engine, handler: Handler) -> bool:
+    """Whether the handler holds. If so, what it will do is worked out too."""
+    execute(e, handler.test)
+    if e.registers[handler.condition] == 0:
+        return False
+    if e.registers[handler.condition] != 1:
+        fail(e, BAD_VALUE, handler.condition)
+    execute(e, handler.act)
+    return True
+
+
+@inlined
+def assign(e: Engine, handler: Handler) -> bool:
+    """Says whether a variable changed."""
+    registers, has_changed = e.registers, False
+    for k in range(handler.assignments):
+        value = registers[handler.values[k]]
+        if not (is_close(value, np.rint(value)) and handler.lows[k] <= np.rint(value) <= handler.highs[k]):
+            fail(e, BAD_VALUE, handler.values[k])
+    for k in range(handler.assignments):
+        value = np.rint(registers[handler.values[k]])
+        if registers[handler.variables[k]] != value:
+            registers[handler.variables[k]] = value
+            has_changed = e.path.is_stale = True
+    return has_changed
+
+
 @native
 def run_handlers(e: Engine, signal: Signal) -> bool:
     """Runs the first that holds, in the state that was last read. Says whether anything changed."""
-    registers = e.registers
-    registers[HERE] = e.path.level
+    e.registers[HERE] = e.path.level
     for place in range(signal.handler_count):
         handler = signal.handlers[place]
-        execute(e, handler.test)
-        if registers[handler.condition] == 0:
-            continue
-        if registers[handler.condition] != 1:
-            fail(e, BAD_VALUE, handler.condition)
-        execute(e, handler.act)
-        has_changed = handler.way != 0
-        if has_changed:
-            _launch(e, handler)
-            e.path.kinds, e.path.has_joined = signal.kinds, False
-        for k in range(handler.assignments):
-            value = registers[handler.values[k]]
-            if not (
-                is_close(value, np.rint(value)) and handler.lows[k] <= np.rint(value) <= handler.highs[k]
-            ):
-                fail(e, BAD_VALUE, handler.values[k])
-        for k in range(handler.assignments):
-            value = np.rint(registers[handler.values[k]])
-            if registers[handler.variables[k]] != value:
-                registers[handler.variables[k]] = value
-                has_changed = e.path.is_stale = True
-        return has_changed
+        if prepare(e, handler):
+            if handler.way != 0:
+                launch(e, handler)
+                e.path.kinds, e.path.has_joined = signal.kinds, False
+            return assign(e, handler) or handler.way != 0
     return False
 
 
@@ -150,12 +160,12 @@ def count_instant(e: Engine, fault: int) -> None:
 
 
 @inlined
-def _stop_ahead(e: Engine) -> int:
+def stop_ahead(e: Engine, stops: Row[Stop], count: int) -> int:
     """The next stop in the jump's direction. At an end of the buffer, it is that end."""
-    level, is_up, low, high = e.path.level, e.path.way > 0, 0, e.stop_count - 1
+    level, is_up, low, high = e.path.level, e.path.way > 0, 0, count - 1
     while high - low > 1:
         middle = (low + high) // 2
-        if e.stops[middle].level < level or (is_up and e.stops[middle].level == level):
+        if stops[middle].level < level or (is_up and stops[middle].level == level):
             low = middle
         else:
             high = middle
@@ -172,11 +182,14 @@ def _move_jobs(e: Engine, before: float, after: float) -> None:
         drain(e, before, after, before - after, 0.0)
 
 
-@native
-def fly(e: Engine) -> None:
-    """A jump's next part: to the end of its phase, to a stop, or as far as splitting allows."""
+@inlined
+def jump_toward(e: Engine, stop: Stop) -> tuple[float, bool]:
+    """To the end of the jump's phase, to the stop, or as far as splitting allows.
+
+    Gives what was cut off, and whether the level has come to the stop.
+    """
     path = e.path
-    before, way, stop = path.level, path.way, e.stops[_stop_ahead(e)]
+    before, way = path.level, path.way
     room, cut_off, halts = abs(stop.level - before), 0.0, False
     if room == 0:
         cut_off = path.left if path.phase == NONE else rest_of_phases(e, e.laws[path.law], path.phase)
@@ -201,6 +214,15 @@ def fly(e: Engine) -> None:
         if not halts and length <= e.stride:
             path.phase = next_phase(e, law, path.phase)
             path.way = way if path.phase < law.order else 0.0
+    return cut_off, halts
+
+
+@native
+def fly(e: Engine) -> None:
+    """A jump's next part."""
+    path = e.path
+    before, way, stop = path.level, path.way, e.stops[stop_ahead(e, e.stops, e.stop_count)]
+    cut_off, halts = jump_toward(e, stop)
     after, lost = path.level, cut_off if way > 0 else 0.0
     if e.colors:
         path.level = before

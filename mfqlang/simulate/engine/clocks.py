@@ -30,18 +30,20 @@ def add_rates(e: Engine) -> float:
 
 
 @inlined
-def ring(e: Engine, total: float) -> None:
+def choose_move(e: Engine, total: float) -> tuple[Clock, int]:
     share, chosen = uniform(e) * total, 0
     for place in range(e.clock_count - 1):
         chosen += share >= e.rates[place]
     clock: Clock = e.clocks[chosen]
     registers, clock.rings = e.registers, clock.rings + 1
-    move = pick(e, clock.first, clock.chances, int(registers[clock.state]) if clock.origin == NONE else 0)
-    if clock.signals[move] != NONE:
-        signal = e.signals[clock.signals[move]]
-        if signal.stream_count:
-            count_signal(e, signal, e.path.level)
-        run_handlers(e, signal)
+    return clock, pick(
+        e, clock.first, clock.chances, int(registers[clock.state]) if clock.origin == NONE else 0
+    )
+
+
+@inlined
+def make_move(e: Engine, clock: Clock, move: int) -> None:
+    registers = e.registers
     if clock.has_timers:
         origin = clock.origin if clock.is_counted else int(registers[clock.state])
         change_timers(e, clock.timers, origin, clock.targets[move])
@@ -54,14 +56,30 @@ def ring(e: Engine, total: float) -> None:
         e.path.is_stale = True
 
 
+@inlined
+def ring(e: Engine, total: float) -> None:
+    clock, move = choose_move(e, total)
+    if clock.signals[move] != NONE:
+        signal = e.signals[clock.signals[move]]
+        if signal.stream_count:
+            count_signal(e, signal, e.path.level)
+        run_handlers(e, signal)
+    make_move(e, clock, move)
+
+
+@inlined
+def signal_due(e: Engine) -> int:
+    """What the earliest deadline of the heap `e.due` emits, or NONE."""
+    stage, number = int(e.registers[e.due + 2]), int(e.registers[e.due + 3])
+    return e.timers[number].signal if stage == NONE else NONE
+
+
 @native
 def expire(e: Engine) -> None:
     """The earliest deadline of the heap `e.due` has come."""
-    path, registers, heap = e.path, e.registers, e.due
-    stage, number = int(registers[heap + 2]), int(registers[heap + 3])
-    timer, e.events = e.timers[number], e.events + 1
-    if stage == NONE and timer.signal != NONE:
-        signal = e.signals[timer.signal]
+    path, e.events = e.path, e.events + 1
+    if signal_due(e) != NONE:
+        signal = e.signals[signal_due(e)]
         read(e, path.level, path.top)
         if signal.stream_count:
             if path.level == locate(e).levels[path.place]:
@@ -70,6 +88,15 @@ def expire(e: Engine) -> None:
                 read_side(e, e.flow, path.level, path.top, False)
             count_signal(e, signal, path.level)
         run_handlers(e, signal)
+    end_stage(e)
+
+
+@native
+def end_stage(e: Engine) -> None:
+    """The timer that is due begins its next stage, or else makes its move."""
+    path, registers, heap = e.path, e.registers, e.due
+    stage, number = int(registers[heap + 2]), int(registers[heap + 3])
+    timer = e.timers[number]
     remove(e, heap, 0)
     if stage != NONE:
         start_stage(e, number, stage)

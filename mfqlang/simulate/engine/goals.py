@@ -14,11 +14,11 @@ from mfqlang.simulate.engine.native import native
 from mfqlang.simulate.engine.state import BAD_VALUE, HERE, LEAVING, PROBE, SEEN, TIME, TOP, Engine
 
 # A level that pushes against an end is read this far beyond it, as a share of the nearest regime's middle.
-_BEYOND = 1e-7
+BEYOND = 1e-7
 
 
 @native
-def _test(e: Engine, probe: float, level: float) -> None:
+def note_goals(e: Engine, probe: float, level: float) -> None:
     """Notes the time of each goal that now holds for the first time."""
     registers, path = e.registers, e.path
     kept = registers[PROBE], registers[HERE], registers[TOP]
@@ -50,14 +50,14 @@ def passes_here(e: Engine) -> bool:
     path = e.path
     probe = level = path.level
     if path.excess != 0:
-        _test(e, level + path.excess, level + path.excess)
+        note_goals(e, level + path.excess, level + path.excess)
         path.excess = 0
     if e.is_smooth and not e.is_discrete:
         # A level that only nears a threshold may lie within rounding of it.
         read(e, e.registers[PROBE], path.top)
         zones = locate(e)
         probe = level if level == zones.levels[path.place] else zones.middles[path.place]
-    _test(e, probe, level)
+    note_goals(e, probe, level)
     if path.passed == e.goal_count:
         reach_goal(e)
     return path.is_over
@@ -72,13 +72,13 @@ def passes_ahead(e: Engine) -> bool:
         is_on = level == zones.levels[path.place]
         under, over = zones.middles[max(path.place - 1, 0)], zones.middles[path.place]
         if (e.speed > 0 and (is_on or e.colors > 0)) or (is_leaving and e.above.variance > 0):
-            _test(e, over, level)
+            note_goals(e, over, level)
         if is_on and (e.speed < 0 or (is_leaving and e.below.variance > 0)):
-            _test(e, under, level)
+            note_goals(e, under, level)
         if level == 0 and (e.flow.drift < 0 or (e.is_noisy and e.above.variance > 0)):
-            _test(e, -_BEYOND * (over or 1.0), level)
+            note_goals(e, -BEYOND * (over or 1.0), level)
         if level == e.capacity and (e.flow.drift > 0 or (e.is_noisy and e.below.variance > 0)):
-            _test(e, level + _BEYOND * (under or 1.0), level)
+            note_goals(e, level + BEYOND * (under or 1.0), level)
     if path.passed >= e.passes_needed or (e.ends_at_moment and e.registers[e.passages[e.moment]] < math.inf):
         reach_goal(e)
     return path.is_over

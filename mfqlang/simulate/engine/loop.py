@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Callable
-from pathlib import Path as File
-from typing import cast
-
-import numba
 
 from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal
 from mfqlang.simulate.engine.clocks import add_rates, expire, ring
@@ -20,7 +15,7 @@ from mfqlang.simulate.engine.goals import passes_ahead, passes_here, remember
 from mfqlang.simulate.engine.jobs import age_jobs, drain
 from mfqlang.simulate.engine.machine import fail, is_close, read
 from mfqlang.simulate.engine.motion import settle
-from mfqlang.simulate.engine.native import at_address, inlined, native
+from mfqlang.simulate.engine.native import at_address, entry_point, inlined, native, version_of
 from mfqlang.simulate.engine.observe import (
     end_period,
     follow_delays,
@@ -286,18 +281,13 @@ def _run(e: Engine) -> None:
 
 
 def _compiled() -> Callable[[int], int]:
-    # numba's cache watches only this file, but it also tells apart what a function has captured.
-    sources = b"".join(file.read_bytes() for file in sorted(File(__file__).parent.glob("*.py")))
-    version = int(hashlib.sha256(sources).hexdigest()[:12], 16)
+    version = version_of(__file__)
 
     def run(address: int) -> int:
         _run(_engine_at(address))
         return version
 
-    try:
-        return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True, cache=True)(run))
-    except (RuntimeError, OSError):  # no folder for the cache can be written
-        return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True)(run))
+    return entry_point(run)
 
 
 run = _compiled()

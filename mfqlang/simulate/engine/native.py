@@ -7,7 +7,9 @@ event does. A `Struct` is a row of 8-byte fields, and a `Row` is a bare pointer.
 from __future__ import annotations
 
 import ctypes
+import hashlib
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
@@ -31,6 +33,23 @@ def native(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """The same, for what nearly every event runs."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def version_of(module: str) -> int:
+    """A number that changes with any file beside this module, or beside the given one.
+
+    numba's cache watches only a function's own file, but it also tells apart what the function has captured.
+    """
+    files = sorted({file for name in (__file__, module) for file in Path(name).parent.glob("*.py")})
+    return int(hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12], 16)
+
+
+def entry_point(function: Callable[[int], int]) -> Callable[[int], int]:
+    """Compiled at once, or loaded from the cache, and called from Python."""
+    try:
+        return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True, cache=True)(function))
+    except (RuntimeError, OSError):  # no folder for the cache can be written
+        return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True)(function))
 
 
 class Row(Generic[Item]):
