@@ -59,9 +59,11 @@ class Trace:
     """The level runs straight between rows, and a jump has two rows at one time.
 
     `colors` holds each color's amount, from the bottom up, and `state` the variables and the sources' counts.
+    In a network, `buffers` holds each buffer's level, and `level` is their sum.
     """
 
     time: Array
     level: Array
     colors: dict[str, Array]
     state: dict[str, Array]
+    buffers: dict[str, Array] = field(default_factory=dict)

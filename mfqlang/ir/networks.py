@@ -28,20 +28,32 @@ def needed_buffers(model: Model, measure: Measure) -> tuple[Buffer, ...]:
     return tuple(buffer for buffer in model.buffers if buffer.key in needed)
 
 
-def projected(model: Model, measure: Measure) -> tuple[Model, Measure]:
+def needed_things(model: Model, measure: Measure) -> frozenset[str]:
+    return _dependence(model).needed_by(measure)
+
+
+def whole_of(measure: Measure) -> tuple[Model, Measure] | None:
+    """For a measure that `projected` gave: the network, and the question as it was asked."""
+    return _WHOLES.get(measure)
+
+
+def projected(model: Model, measure: Measure, needed: frozenset[str] | None = None) -> tuple[Model, Measure]:
     """The same question of just the things that it depends on, renumbered. A queue comes back as it is.
 
     One buffer becomes an ordinary queue, and none becomes a queue of capacity 0. Measures that depend on the
-    same things get the same `Model` object, and so share its solves.
+    same things get the same `Model` object, and so share its solves. `needed` may name the larger part
+    that another measure needs.
     """
     if not model.buffers:
         return model, measure
     dependence = _dependence(model)
-    needed = dependence.needed_by(measure)
+    needed = needed or dependence.needed_by(measure)
     if needed not in dependence.projections:
         dependence.projections[needed] = _Projection(model, dependence, needed)
     projection = dependence.projections[needed]
-    return projection.model, projection.measure(measure)
+    moved = projection.measure(measure)
+    _WHOLES[moved] = model, measure
+    return projection.model, moved
 
 
 def mean_level(buffer: Buffer) -> Measure:
@@ -111,6 +123,7 @@ class _Dependence:
 
 
 _KNOWN: WeakKeyDictionary[Model, _Dependence] = WeakKeyDictionary()
+_WHOLES: WeakKeyDictionary[Measure, tuple[Model, Measure]] = WeakKeyDictionary()
 
 
 def _dependence(model: Model) -> _Dependence:

@@ -90,11 +90,10 @@ def as_csv(rows: Sequence[Row]) -> str:
 
 
 def trace_csv(trace: Trace) -> str:
-    columns = {f"amount({name})": values for name, values in trace.colors.items()} | trace.state
+    columns = {f"{name}.level": values for name, values in trace.buffers.items()} or {"level": trace.level}
+    columns |= {f"amount({name})": values for name, values in trace.colors.items()} | trace.state
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["time", "level", *columns])
-    writer.writerows(
-        zip(*(values.tolist() for values in (trace.time, trace.level, *columns.values())), strict=True)
-    )
+    writer.writerow(["time", *columns])
+    writer.writerows(zip(*(values.tolist() for values in (trace.time, *columns.values())), strict=True))
     return text.getvalue()

@@ -102,7 +102,34 @@ def results_figure(rows: Sequence[Row], incomplete: Incomplete | None = None) ->
     return figure
 
 
+def _network_figure(trace: Trace) -> Figure:
+    """A panel for each buffer, or for very many a band of shades."""
+    names = [_plain(name) for name in trace.buffers]
+    if len(names) > _MOST_LEGEND_ENTRIES:
+        figure = Figure(figsize=(9, 6), layout="constrained")
+        axes, levels = figure.add_subplot(), np.array(list(trace.buffers.values()))
+        shades = axes.pcolormesh(
+            trace.time, np.arange(len(names) + 1) - 0.5, (levels[:, 1:] + levels[:, :-1]) / 2
+        )
+        ticks = range(0, len(names), 1 + len(names) // 25)
+        axes.set_yticks(ticks, [names[tick] for tick in ticks])
+        axes.set(xlabel="time", ylim=(len(names) - 0.5, -0.5))
+        figure.colorbar(shades, label="level")
+        return figure
+    figure = Figure(figsize=(9, 1 + 1.3 * len(names)), layout="constrained")
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for axes, name, level in zip(panels, names, trace.buffers.values(), strict=True):
+        axes.fill_between(trace.time, level, alpha=0.7, linewidth=0)
+        axes.plot(trace.time, level, color="black", linewidth=0.7)
+        axes.set(ylabel=f"{name}.level", ylim=(0, None))
+        axes.margins(x=0)
+    panels[-1].set_xlabel("time")
+    return figure
+
+
 def trace_figure(trace: Trace) -> Figure:
+    if trace.buffers:
+        return _network_figure(trace)
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     axes = figure.add_subplot()
     layers = trace.colors or {"level": trace.level}

@@ -5,6 +5,7 @@ From the outside in:
 simulator     answers a measure, by the experiment that it belongs to
 refusals      what can't be simulated
 survey        a dry run, which finds the measures that can share an experiment
+sharing       the measures of a network that can use the paths of a larger part
 budget        how much work may be done, and how much has been
 experiment    a first look, then plain paths for common measures and splitting for rare ones
 long_run      the experiment for the long run
@@ -35,6 +36,7 @@ Paths:
 
 crew          a few paths, advanced together
 walker        one path's engine, its questions and its faults
+faults        those faults as errors
 blueprint     a model as the engine's tables
 watch         what an engine is to record, as its tables
 instructions  terms as the engine's instructions
@@ -43,5 +45,12 @@ laws          laws as the engine's tables
 timers        where deadlines are kept, and a timer's age in the long run
 start         the states in which runs start
 draws         draws from any law
+loops         loads the event loop that a model needs
 engine/       the compiled event loop
+
+Networks:
+
+network_walker     one path of a network
+network_blueprint  a network as the tables of its loop
+network/           its levels and their thresholds, and that loop
 """

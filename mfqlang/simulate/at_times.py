@@ -48,7 +48,7 @@ class AtTimes(Experiment):
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
         measure = reading.measure
         if measure.kind in ("loss_ratio", "throughput"):
-            engines = [walker.engine for crew in self.crews for walker in crew.walkers]
-            if any(engine.saw_negative_inflow or engine.saw_negative_outflow for engine in engines):
+            walkers = [walker for crew in self.crews for walker in crew.walkers]
+            if any(w.saw_negative(flow, reading.buffer) for w in walkers for flow in ("inflow", "outflow")):
                 raise measure.site.error(f"`{measure.kind}` has no meaning with a negative flow")
         return tally.estimate(sums, warn)

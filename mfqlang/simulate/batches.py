@@ -19,7 +19,6 @@ _BATCHES, _FEWEST_BATCHES = 32, 4
 _WORTH_A_BATCH = 6_000
 # A run is not stopped for its precision before it has this many batches, since few can agree by luck.
 _BEFORE_STOPPING = 8
-_TOTALS = ("time", "offered", "lost")
 
 # Adds up one path's samples, given by stream. It may give None if they hold nothing for it.
 Summer = Callable[[int, dict[int, Samples]], Array | None]
@@ -36,9 +35,10 @@ class Batches:
     def sums(self, place: int) -> Array:
         return np.stack([batch[place] for batch in self._batches], axis=1)
 
-    def totals(self) -> Array:
-        """The time, the fluid offered and the fluid lost."""
-        return self.sums(len(self._summers))
+    def totals(self, buffer: int) -> Array:
+        """The time, and the fluid that this buffer was offered and that it lost."""
+        columns = [0, 1 + 2 * buffer, 2 + 2 * buffer]
+        return np.stack([batch[-1][:, columns] for batch in self._batches], axis=1)
 
     def _add(self, events: int, meter: Meter, most: float) -> None:
         sums = [np.zeros((PATHS, size)) for size, _ in self._summers]
@@ -53,11 +53,11 @@ class Batches:
                     failures.setdefault((path, place), problem)
 
         for walker in self._crew.walkers:
-            walker.engine.set(**dict.fromkeys(_TOTALS, 0.0))
+            walker.take_totals()
         self._crew.advance(events, meter, consume, most)
         for (_, place), problem in sorted(failures.items(), key=lambda item: item[0]):
             self.failures.setdefault(place, problem)
-        self._batches.append([*sums, np.column_stack([self._crew.total(name) for name in _TOTALS])])
+        self._batches.append([*sums, np.array([walker.take_totals() for walker in self._crew.walkers])])
 
     def run(self, meter: Meter, most: float, is_precise: Callable[[], bool]) -> None:
         budget = meter.budget

@@ -28,6 +28,9 @@ from mfqlang.simulate.watch import Watch, recording
 # A period of a clock that something reads smoothly has at least this many steps.
 _STEPS_A_PERIOD = 16
 
+# What a signal stands for: a part's events, a handler's own clock, or a level that is reached.
+Happening = tuple[Part, frozenset[Label]] | Handler | LevelEvent
+
 
 class Role(NamedTuple):
     """What is wrong if the engine blames a register. `{}` in the message stands for the term's value."""
@@ -43,11 +46,10 @@ class Blueprint:
     def __init__(self, model: Model, watch: Watch) -> None:
         self.model, self.watch = model, watch
         self._goals = [with_flows(model, condition) for condition in watch.goals.conditions]
-        self.continuum = along = Continuum(model, self._goals)
+        self.continuum, self.assembler = along, assembler = self._prepare()
         # The sizes whose laws vary with the level or the time of day, and some of the laws that they have had.
         self.drawn: list[Term] = []
         self.drawn_laws: dict[Term, list[AnyLaw]] = {}
-        self.assembler = assembler = Assembler(model)
         self._main = main = Listing(assembler, state.PROBE)
         self.roles: dict[int, Role] = {}
         self.signals: list[tuple[Part, frozenset[Label]] | Handler] = []
@@ -64,7 +66,9 @@ class Blueprint:
                     handler.condition, handler.trigger, handler.trigger, handler.trigger.site
                 )
                 self._add_clock(None, self._rate(rate, blamed), np.zeros(1, int), [len(self.signals) - 1])
+        first = len(assembler.values)
         self.handlers = {handler: self._handler(handler) for handler in model.handlers}
+        self.of_handlers = range(first, len(assembler.values))
         named = [event.level for event in self._triggers() if isinstance(event, LevelEvent)]
         self.stops: list[float] = merged(
             [*named, *([watch.goal] if watch.goal else [])], [0.0, model.capacity]
@@ -76,6 +80,9 @@ class Blueprint:
         used = map(along, (*model.terms(), *(check.condition for check in model.checks), *self._goals))
         self.level_terms = [term for term in used if LEVEL in term.reads]
         self.fields = self._fields()
+
+    def _prepare(self) -> tuple[Continuum, Assembler]:
+        return Continuum(self.model, self._goals), Assembler(self.model)
 
     def _triggers(self) -> list[Event | Term]:
         return [*self.watch.events, *(handler.trigger for handler in self.model.handlers)]
@@ -188,7 +195,7 @@ class Blueprint:
             made_laws = [
                 n for n in terms.walk([jump.size]) if n.op == "deferred" and n.kind == "distribution"
             ]
-            if not self.model.is_discrete and self.continuum.varies(*map(self.continuum, made_laws)):
+            if not self.model.is_discrete and self.continuum.changes_within_steps(made_laws):
                 made.drawn = len(self.drawn)
                 self.drawn.append(jump.size)
             else:
@@ -218,11 +225,23 @@ class Blueprint:
         nodes = terms.walk(self.continuum.thresholds(self.level_terms), lambda node: LEVEL in node.reads)
         return [arg for node in nodes for arg in node.args if arg.reads and LEVEL not in arg.reads]
 
+    def _common_fields(self) -> dict[str, Any]:
+        return {
+            "capacity": self.model.capacity,
+            "follows_periods": self.watch.follows_periods,
+            "follows_delays": self.watch.follows_delays,
+            "checks": list(self.checks),
+            "check_count": len(self.checks),
+            "times": self.watch.times,
+            "time_count": len(self.watch.times),
+            "stride": math.inf,
+            "time_stride": math.inf,
+        }
+
     def _fields(self) -> dict[str, Any]:
         model, main, watch = self.model, self._main, self.watch
         flows = (model.inflow, model.outflow, model.variance)
-        fields: dict[str, Any] = {
-            "capacity": model.capacity,
+        fields = self._common_fields() | {
             "colors": model.colors,
             "is_discrete": model.is_discrete,
             "is_ito": model.is_ito,
@@ -235,14 +254,6 @@ class Blueprint:
             ),
             "absorbs_below": self._blamed(main, model.absorbs_below, ""),
             "absorbs_above": self._blamed(main, model.absorbs_above, ""),
-            "follows_periods": watch.follows_periods,
-            "follows_delays": watch.follows_delays,
-            "checks": list(self.checks),
-            "check_count": len(self.checks),
-            "times": watch.times,
-            "time_count": len(watch.times),
-            "stride": math.inf,
-            "time_stride": math.inf,
         }
         if model.colors:
             fields["flow_color"] = self._blamed(main, model.flow_color, self._color_message())
@@ -265,12 +276,15 @@ class Blueprint:
         }
         return fields | programs | recording(watch, self.assembler)
 
+    def _condition(self, listing: Listing, goal: Term) -> int:
+        """A comparison of a clock may hold in the piece that begins, or at just this moment."""
+        ahead, here = listing(self.continuum(goal)), listing(self.continuum(goal, has_pieces=False))
+        return listing.emit(op.MAX, ahead, here)
+
     def _passing(self) -> dict[str, Any]:
         listing, goals, registers = Listing(self.assembler, state.PROBE), self.watch.goals, []
         for goal in self._goals:
-            # A comparison of a clock may hold in the piece that begins, or at just this moment.
-            ahead, here = listing(self.continuum(goal)), listing(self.continuum(goal, has_pieces=False))
-            registers.append(listing.own(listing.emit(op.MAX, ahead, here)))
+            registers.append(listing.own(self._condition(listing, goal)))
             self.roles[registers[-1]] = Role(goal, "")
         return {
             "on_goals": listing.program(),
@@ -335,7 +349,7 @@ class Blueprint:
         if (
             self.model.slices
             or not self.model.capacity
-            or any(is_about(event, 0.0) for event in self._triggers())
+            or any(is_about(event, LevelEvent(0.0)) for event in self._triggers())
         ):
             return False
         compared = [
@@ -347,14 +361,20 @@ class Blueprint:
         grid = Grid({LEVEL: np.array([[0.0], [first / 2]])})
         return all(np.ptp(grid(node)) == 0 for node in compared)
 
-    def listeners(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> list[state.Handler]:
+    def listeners(self, signal: Happening) -> list[state.Handler]:
         """For a signal, or for a stop."""
         if isinstance(signal, Handler):
             return [self.handlers[signal]]
         return [made for handler, made in self.handlers.items() if is_about(handler.trigger, signal)]
 
 
-def is_about(event: Event | Term, signal: tuple[Part, frozenset[Label]] | Handler | float) -> bool:
+def is_about(event: Event | Term, signal: Happening) -> bool:
     if isinstance(event, LevelEvent):
-        return isinstance(signal, float) and bool(is_close(event.level, signal))
-    return isinstance(event, SourceEvent) and isinstance(signal, tuple) and event.matches(*signal)
+        return (
+            isinstance(signal, LevelEvent)
+            and event.buffer == signal.buffer
+            and bool(is_close(event.level, signal.level))
+        )
+    if isinstance(signal, Handler | LevelEvent):
+        return False
+    return isinstance(event, SourceEvent) and event.matches(*signal)

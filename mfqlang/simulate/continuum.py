@@ -152,5 +152,9 @@ class Continuum:
         """Whether these change within a step."""
         return self.is_timed(*rewritten) or any(HERE in term.reads for term in rewritten)
 
+    def changes_within_steps(self, written: Iterable[Term]) -> bool:
+        """The same, for terms as the model has them."""
+        return self.varies(*map(self, written))
+
     def live_switches(self, rewritten: Iterable[Term]) -> list[Term]:
         return [n for n in terms.walk(rewritten) if n.op in ("compare", *_ROUNDINGS) and self.varies(n)]

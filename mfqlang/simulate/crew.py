@@ -16,6 +16,8 @@ from mfqlang.ir.scalars import Array
 from mfqlang.simulate import samples
 from mfqlang.simulate.blueprint import Blueprint
 from mfqlang.simulate.budget import Meter
+from mfqlang.simulate.network_blueprint import NetworkBlueprint
+from mfqlang.simulate.network_walker import NetworkWalker
 from mfqlang.simulate.samples import PATH, WEIGHT, Samples
 from mfqlang.simulate.start import Starts
 from mfqlang.simulate.walker import Walker
@@ -38,19 +40,28 @@ class Overrun(Exception):
 
 
 class Look(NamedTuple):
-    """Samples by stream, the number of events and of runs that gave them, and how many of the events lost fluid."""
+    """Samples by stream, the number of events and of runs that gave them, and how many events lost fluid in each buffer."""
 
     samples: dict[int, Samples]
     events: int
     runs: int
-    losses: int
+    losses: Array
+
+
+def blueprint_of(model: Model, watch: Watch) -> tuple[Blueprint, type[Walker]]:
+    """With the kind of walker that runs it."""
+    return (
+        (NetworkBlueprint(model, watch), NetworkWalker)
+        if model.buffers
+        else (Blueprint(model, watch), Walker)
+    )
 
 
 class Crew:
     def __init__(
         self, model: Model, watch: Watch, seed: np.random.SeedSequence, horizon: Horizon = 1.0
     ) -> None:
-        self.blueprint = Blueprint(model, watch)
+        self.blueprint, self._walker = blueprint_of(model, watch)
         self._starts, self._seed, self._horizon = Starts(model, self.blueprint.continuum.marks), seed, horizon
         self._leader: Crew | None = None
         self.restart()
@@ -60,7 +71,8 @@ class Crew:
     def restart(self) -> None:
         """With new paths. After an `Overrun`, how far the old ones had come depends on the number of jobs."""
         self.walkers = [
-            Walker(self.blueprint, self._starts, child, self._horizon) for child in self._seed.spawn(PATHS)
+            self._walker(self.blueprint, self._starts, child, self._horizon)
+            for child in self._seed.spawn(PATHS)
         ]
         self._seen, self._events = np.zeros(len(self.walkers[0].streams)), 0
         if self._leader:
@@ -159,10 +171,12 @@ class Crew:
                     shares[number][stream] /= 2
 
         self.forgive()
-        before = {name: self.total(name).sum() for name in ("events", "runs", "losses")}
+        before = {name: self.total(name).sum() for name in ("events", "runs")}
+        losses = np.sum([walker.losses() for walker in self.walkers], axis=0)
         self.advance(events, meter, keep, most)
         empty = Samples({name: np.zeros(0) for name in (WEIGHT, PATH, *self.blueprint.watch.columns)})
         joined: dict[int, Samples] = defaultdict(lambda: empty)
         for stream in sorted({stream for own in kept for stream in own}):
             joined[stream] = Samples.joined([part for own in kept for part in own.get(stream, [])])
-        return Look(joined, *(int(self.total(name).sum() - count) for name, count in before.items()))
+        done, runs = (int(self.total(name).sum() - count) for name, count in before.items())
+        return Look(joined, done, runs, np.sum([walker.losses() for walker in self.walkers], axis=0) - losses)

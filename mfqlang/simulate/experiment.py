@@ -19,12 +19,13 @@ from mfqlang.ir import terms
 from mfqlang.ir.measure import Horizon
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import Array, Estimate
-from mfqlang.ir.terms import LEVEL
+from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate import cuts
 from mfqlang.simulate.batches import Batches, Summer
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import Crew, Look, Overrun
 from mfqlang.simulate.heavy_tails import Indices, check_moments, indices_of
+from mfqlang.simulate.network.focus import buffers_read, fixed_focus, focused, level_key
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import STATES, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims, Forecast, features
@@ -67,7 +68,9 @@ class Experiment(ABC):
     def __init__(
         self, model: Model, readings: Sequence[Reading], seed: np.random.SeedSequence, meter: Meter
     ) -> None:
-        self.model, self.readings, self.meter, self._seed = model, readings, meter, seed
+        self.buffer = readings[0].buffer
+        self.model, self.readings, self.meter, self._seed = focused(model, self.buffer), readings, meter, seed
+        self._forecasts: dict[tuple[int, ...], Forecast] = {}
         self.random = np.random.default_rng(self.new_seed())
         self.crews: list[Crew] = []
 
@@ -82,9 +85,10 @@ class Experiment(ABC):
         self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn
     ) -> Estimate: ...
 
-    def new_crew(self, watch: Watch) -> Crew:
-        level = {LEVEL: terms.leaf(LEVEL, self.model.site)}
-        crew = Crew(self.model, replace(watch, columns=watch.columns | level), self.new_seed(), self.horizon)
+    def new_crew(self, watch: Watch, buffer: int | None = None) -> Crew:
+        columns = watch.columns | {LEVEL: terms.leaf(LEVEL, self.model.site)}
+        watch = replace(watch, columns=columns, buffer=self.buffer if buffer is None else buffer)
+        crew = Crew(self.model, watch, self.new_seed(), self.horizon)
         if self.crews and not watch.times and not self.crews[0].blueprint.watch.times:
             crew.follow(self.crews[0])
         self.crews.append(crew)
@@ -96,7 +100,7 @@ class Experiment(ABC):
 
     def doubt(self, reading: Reading, indices: Indices) -> Diagnostic | None:
         """Refuses a moment that heavy tails may make infinite, and warns of one that they make wild."""
-        return check_moments(self.model, reading.measure, indices)
+        return check_moments(focused(self.model, reading.buffer), reading.measure, indices)
 
     def samples_for(self, reading: Reading, look: Look) -> Samples:
         """What a reading's tally is set up on."""
@@ -106,10 +110,10 @@ class Experiment(ABC):
         """The samples that the reading rests on, and how much on each."""
         if reading.stream is None:
             states = look.samples[STATES]
-            if look.losses < 40 and reading.measure.kind == "loss_ratio":
+            if look.losses[reading.buffer] < 40 and reading.measure.kind == "loss_ratio":
                 return np.zeros(len(states)), states
             # Fluid is lost at about the highest levels.
-            levels = states.columns[LEVEL]
+            levels = states.columns[reading.level]
             return states.weights * (
                 levels >= np.sort(levels)[-min(100, len(levels)) :].min(initial=np.inf)
             ), states
@@ -119,7 +123,11 @@ class Experiment(ABC):
     def share_that_matters(self, reading: Reading, look: Look, crew: Crew) -> float:
         """Of the events, or of the runs."""
         if reading.stream is None:
-            return look.losses / look.events if reading.measure.kind == "loss_ratio" else 1.0
+            return (
+                float(look.losses[reading.buffer]) / look.events
+                if reading.measure.kind == "loss_ratio"
+                else 1.0
+            )
         share = effective_count(self.stakes(reading, look)[0]) / max(len(look.samples[reading.stream]), 1)
         is_counted = reading.measure.event is not None or reading.measure.family in (
             "busy",
@@ -197,54 +205,66 @@ class Experiment(ABC):
 
     def _run(self) -> None:
         crew, look = self.first_look()
-        aims = Aims(self.model, look.samples[STATES])
         groups: dict[str, tuple[Aim | None, list[Reading]]] = {}
         indices, doubts = indices_of(crew.blueprint), {}
         for reading in self.readings:
             with self.sparing_the_others(reading):
                 doubts[reading] = self.doubt(reading, indices)
+                aims = Aims(self.model, look.samples[STATES], reading.buffer)
                 aim = self.aim(reading, aims, look) if self._is_rare(reading, look, crew) else None
                 key = f"{reading.measure.family} {fingerprint(aim.term)}" if aim else ""
                 known, members = groups.get(key, (aim, []))
                 farthest = max(known, aim, key=lambda each: each.distance) if known and aim else None
                 groups[key] = farthest, [*members, reading]
-        forecast = (
-            self._forecast() if any(aim and LEVEL in aim.term.reads for aim, _ in groups.values()) else None
-        )
+        forecasts = [aim and self._forecast(aim, members[0]) for aim, members in groups.values()]
         for place, (aim, members) in enumerate(groups.values()):
             meter = self.meter.part(len(groups) - place)
             if aim is None:
                 self._measure(crew, members, look, meter, 1.0)
             else:
-                self._measure_rare(aim, forecast, members, look, meter)
+                self._measure_rare(aim, forecasts[place], members, look, meter)
             self.meter.events += meter.events
         for reading, doubt in doubts.items():
             if doubt and reading.value:
                 reading.warnings.append(doubt)
                 reading.finish(Estimate(reading.value, _WILD * reading.value.error))
 
-    def _forecast(self) -> Forecast:
+    def _focus(self, aim: Aim, reading: Reading) -> int:
+        """The buffer that paths which split toward this aim follow."""
+        aimed = buffers_read(self.model, [aim.term])
+        is_free = aimed and reading.buffer not in aimed and fixed_focus(reading.measure) is None
+        return aimed[-1] if is_free else reading.buffer
+
+    def _forecast(self, aim: Aim, reading: Reading) -> Forecast | None:
+        buffer, aimed = self._focus(aim, reading), buffers_read(self.model, [aim.term])
+        if level_key(self.model, buffer) not in aim.term.reads:
+            return None
+        if (key := (buffer, *aimed)) not in self._forecasts:
+            self._forecasts[key] = self._new_forecast(buffer, features(self.model, aimed))
+        return self._forecasts[key]
+
+    def _new_forecast(self, buffer: int, read: dict[str, Term]) -> Forecast:
         site, meter = self.model.site, self.meter
-        columns = features(self.model) | {name: terms.leaf(name, site) for name in ("time", "net")}
-        crew = self.new_crew(Watch(columns))
+        columns = read | {name: terms.leaf(name, site) for name in ("time", "net")}
+        crew = self.new_crew(Watch(columns), buffer)
         events = min(max(meter.events_in(_FORECAST), _FORECAST_EVENTS[0]), _FORECAST_EVENTS[1])
         crew.advance(events // 8, meter, lambda *_: None)
         gap = max(2.0, events * max(1, len(columns) / 20) / 200_000)
         crew.sample({STATES}, gap)
-        forecast = Forecast(self.model, crew.look(events, meter).samples[STATES])
+        forecast = Forecast(level_key(self.model, buffer), read, crew.look(events, meter).samples[STATES])
         forecast.movement /= 2 * gap
         return forecast
 
     def _measure_rare(
         self, aim: Aim, forecast: Forecast | None, readings: list[Reading], first: Look, meter: Meter
     ) -> None:
-        watch, reads_level = self.watch(readings), LEVEL in aim.term.reads
+        watch, buffer = self.watch(readings), self._focus(aim, readings[0])
         states = first.samples[STATES]
         if watch.follows_delays and len(states) and (states.columns[LEVEL] == 0).mean() > _OFTEN_EMPTY:
             # A copy then lives to the end of its busy period, by when all its marked fluid has left.
             watch = replace(watch, follows_periods=True)
         score = forecast.score(aim) if forecast else aim.term
-        crew = self.new_crew(replace(watch, columns=watch.columns | {"score": score}, score=score))
+        crew = self.new_crew(replace(watch, columns=watch.columns | {"score": score}, score=score), buffer)
 
         unfinished = set(readings)
 
@@ -266,13 +286,13 @@ class Experiment(ABC):
             )
 
         streams = {reading.stream for reading in readings if reading.stream is not None}
-        movement = forecast.movement if forecast and reads_level else math.inf
+        movement = forecast.movement if forecast else math.inf
         look, reached = cuts.learn(crew, streams, depth, movement, meter)
         try:
             self._measure(crew, readings, look or first, meter, reached if aim.is_needed else 1.0)
         except Overrun:
             # The copies multiplied without end, so plain paths must do.
-            crew = self.new_crew(watch)
+            crew = self.new_crew(watch, buffer)
             crew.paces = self.crews[0].paces
             self._measure(crew, readings, first, meter.part(1), 1.0)
 
@@ -307,7 +327,11 @@ class Experiment(ABC):
                     runs = crew.total("runs").sum() * self.share_of_runs(reading)
                     independent = runs or max(sums[..., 0].size, meter.events / _MEMORY)
                     tally.unseen = min(3 / independent, 3 * reached)
-                    keep(reading, self.estimate(reading, tally, sums, batches.totals(), found.append), found)
+                    keep(
+                        reading,
+                        self.estimate(reading, tally, sums, batches.totals(reading.buffer), found.append),
+                        found,
+                    )
 
         def is_precise() -> bool:
             shares: list[float] = []

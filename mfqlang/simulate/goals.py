@@ -55,13 +55,16 @@ def goals_of(measure: Measure) -> Goals:
 
 def with_flows(model: Model, condition: Term) -> Term:
     """With the model's own terms for the flows, so that their comparisons with the level can be seen."""
-    drift = Term("-", (model.inflow, model.outflow), condition.site)
-    flows = {"inflow": model.inflow, "outflow": model.outflow, "drift": drift}
+    pairs = {f" {each.number}": (each.inflow, each.outflow) for each in model.buffers}
+    flows: dict[str, Term] = {}
+    for number, pair in (pairs or {"": (model.inflow, model.outflow)}).items():
+        drift = Term("-", pair, condition.site)
+        flows |= {f"inflow{number}": pair[0], f"outflow{number}": pair[1], f"drift{number}": drift}
     leaves = [node for node in terms.walk([condition]) if node.op == "leaf" and node.data in flows]
     return terms.substituted(condition, {node: flows[node.data] for node in leaves})
 
 
-def decided_above(condition: Term) -> float | None:
+def decided_above(condition: Term, level: str = LEVEL) -> float | None:
     """A level above which the condition no longer depends on anything, if its form shows one."""
     known: dict[Term, bool | None] = {}
     highest = 0.0
@@ -71,7 +74,7 @@ def decided_above(condition: Term) -> float | None:
             known[node] = node.data
         elif (
             node.op == "compare"
-            and node.reads == {LEVEL}
+            and node.reads == {level}
             and {arg.op for arg in node.args} == {"leaf", "constant"}
         ):
             is_left = node.args[0].op == "leaf"

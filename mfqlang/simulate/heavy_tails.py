@@ -7,7 +7,7 @@ index one less than the jumps or times that feed it. The indices here err on the
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from mfqlang.diagnostics import Diagnostic
@@ -15,10 +15,11 @@ from mfqlang.ir import terms
 from mfqlang.ir.distributions import Concentrated
 from mfqlang.ir.laws import AnyLaw, Mixture, Named, Scaled, Sum, general
 from mfqlang.ir.measure import Horizon, Measure, Passage
-from mfqlang.ir.model import Model
+from mfqlang.ir.model import Buffer, Model
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate.blueprint import Blueprint
 from mfqlang.simulate.goals import THEN
+from mfqlang.simulate.network.focus import capacities
 from mfqlang.simulate.readings import bounds_of
 
 # A tail that is lighter than any power, but heavier than any exponential, has this index.
@@ -91,10 +92,15 @@ def _index_of_stay(name: str, model: Model, feeding: float) -> float:
 
 
 def _index_of_leaf(name: str, model: Model, measure: Measure, indices: Indices) -> float:
-    is_open = model.capacity == math.inf
-    feeding = min(indices.timers, indices.jumps if is_open else math.inf)
+    tops = capacities(model)
+    name, is_open = LEVEL if name in tops else name, tops.get(name, model.capacity) == math.inf
+    # In a network, what any infinite buffer takes in may come here.
+    feeding = min(indices.timers, indices.jumps if math.inf in tops.values() else math.inf)
     aged = indices.timers - 1 if model.start_given is not None else math.inf
-    start = index_of(model.start_level) if is_open else math.inf
+    holders: Sequence[Model | Buffer] = model.buffers or [model]
+    start = min(
+        (index_of(each.start_level) for each in holders if each.capacity == math.inf), default=math.inf
+    )
     if name == HORIZON:
         return _index_of_time(measure)
     if name == "time" or name.startswith("quantity passage"):
@@ -159,7 +165,7 @@ def check_moments(model: Model, measure: Measure, indices: Indices) -> Diagnosti
     """Refuses what may be infinite. Gives a warning if it is finite, but its samples have no variance."""
     site, is_rate = measure.site, measure.kind == "loss_ratio"
     if measure.time is None and not any("time" in term.reads for term in measure.terms):
-        is_open = model.capacity == math.inf
+        is_open = math.inf in capacities(model).values()
         if indices.timers <= 1 or (indices.jumps <= 1 and (is_open or is_rate)):
             raise site.error(
                 "a time or a jump here has an infinite mean, so a simulation can't find the long run"

@@ -18,6 +18,7 @@ from mfqlang.simulate.continuum import HERE, piece_key
 from mfqlang.simulate.engine import machine as op
 from mfqlang.simulate.engine import state
 from mfqlang.simulate.engine.state import Program
+from mfqlang.simulate.goals import with_flows
 from mfqlang.simulate.timers import Layout
 
 _PLAIN = {
@@ -57,9 +58,12 @@ class Question(NamedTuple):
 
 
 class Assembler:
-    """The registers and tables of one model. `first[p]` is the first register of part p."""
+    """The registers and tables of one model. `first[p]` is the first register of part p.
 
-    def __init__(self, model: Model) -> None:
+    The state ends with the `leaves` that are given, and then with some `spare` registers.
+    """
+
+    def __init__(self, model: Model, leaves: Iterable[str] = (), spare: int = 0) -> None:
         self.model, self.laws = model, DistributionTable()
         self.values: list[float] = [0.0] * state.FIXED_REGISTERS
         self.depends = {state.PROBE: PLACE, state.TOP: PLACE, state.HERE: STATE}
@@ -72,6 +76,8 @@ class Assembler:
             self.leaves |= {key: self._states(1), piece_key(key): self._states(1)}
         self.leaves[HERE], self.layout = state.HERE, Layout(model, state.ENTRY)
         self.first_heap = self._states(self.layout.size)
+        self.leaves |= {name: self._states(1) for name in leaves}
+        self.first_spare = self._states(spare)
         self.state_end = len(self.values)
         self._constants = {0.0: state.ZERO}
 
@@ -104,12 +110,27 @@ class Listing:
         self._known: dict[Term, int] = {}
         self._emitted: dict[tuple[int, ...], int] = {}
         self._owned: set[int] = set()
+        self._reads: dict[int, list[int]] = {}
+
+    def __len__(self) -> int:
+        return len(self._code)
+
+    def since(self, start: int) -> Program:
+        return _program(self._code[start:])
+
+    def between(self, changed: set[int], wanted: set[int]) -> Program:
+        """The instructions that carry a change of some registers to others."""
+        stale, needed = set(changed), set(wanted)
+        for result, reads in self._reads.items() if changed else ():
+            stale.update([] if stale.isdisjoint(reads) else [result])
+        for result in reversed(self._reads) if changed else ():
+            needed.update(self._reads[result] if result in needed else [])
+        return _program([line for line in self._code if line[1] in stale and line[1] in needed])
 
     def program(self, depending_on: int = 0) -> Program:
         """All of it, or the instructions that depend on the STATE or on the PLACE."""
         depends = self._assembler.depends
-        code = [line for line in self._code if not depending_on or depends[line[1]] & depending_on]
-        return Program(code=np.ravel(code), end=op.WORDS * len(code))
+        return _program([line for line in self._code if not depending_on or depends[line[1]] & depending_on])
 
     def emit(
         self, operation: int, a: int, b: int = 0, c: int = 0, *, reads: Iterable[int] | None = None
@@ -117,10 +138,11 @@ class Listing:
         """`reads` are the registers that it reads, if those are not its operands."""
         if (operation, a, b, c) not in self._emitted:
             assembler, depends = self._assembler, 0
-            for register in (a, b, c) if reads is None else reads:
+            reads = [a, b, c] if reads is None else list(reads)
+            for register in reads:
                 depends |= assembler.depends.get(register, 0)
             result = self._emitted[operation, a, b, c] = assembler.fresh()
-            assembler.depends[result] = depends or STATE
+            assembler.depends[result], self._reads[result] = depends or STATE, reads
             self._code.append((operation, result, a, b, c))
         return self._emitted[operation, a, b, c]
 
@@ -179,6 +201,8 @@ class Listing:
             return self.emit(op.SUBTRACT, self(model.inflow), self(model.outflow))
         if name in self._assembler.leaves:
             return self._assembler.leaves[name]
+        if name.partition(" ")[0] in ("inflow", "outflow", "drift"):
+            return self(with_flows(model, term))
         (quantity,) = quantities_in(term)
         return self.amount(quantity)
 
@@ -213,21 +237,21 @@ class Listing:
         if not self._assembler.model.is_discrete and term.reads & {LEVEL, HERE}:
             for side in term.args:
                 if any(node.op in ("+", "-") for node in terms.walk([side])):
-                    size = self.emit(op.MAX, size, self._size(side))
+                    size = self.emit(op.MAX, size, self.size(side))
         return self.emit(op.COMPARE + orders, args[0], args[1], size)
 
-    def _size(self, term: Term) -> int:
+    def size(self, term: Term) -> int:
         """The size of the numbers whose rounding the term carries. Other operations start afresh."""
         if term.op in ("+", "-"):
-            return self.emit(op.ADD, *map(self._size, term.args))
+            return self.emit(op.ADD, *map(self.size, term.args))
         if term.op in ("negate", "flow"):
-            return self._size(term.args[0])
+            return self.size(term.args[0])
         if term.op in ("*", "/") and not term.args[1].reads:
-            return self.emit(_PLAIN[term.op], self._size(term.args[0]), self.emit(op.ABS, self(term.args[1])))
+            return self.emit(_PLAIN[term.op], self.size(term.args[0]), self.emit(op.ABS, self(term.args[1])))
         if term.op == "*" and not term.args[0].reads:
-            return self.emit(op.MULTIPLY, self._size(term.args[1]), self.emit(op.ABS, self(term.args[0])))
+            return self.emit(op.MULTIPLY, self.size(term.args[1]), self.emit(op.ABS, self(term.args[0])))
         if term.op == "where":
-            return self.emit(op.WHERE, self(term.args[0]), *map(self._size, term.args[1:]))
+            return self.emit(op.WHERE, self(term.args[0]), *map(self.size, term.args[1:]))
         return self.emit(op.ABS, self(term))
 
     def _cases(self, args: list[int]) -> int:
@@ -238,6 +262,10 @@ class Listing:
         for number, condition in enumerate(args[1::2], 2):
             winner = self.emit(op.WHERE, condition, self._assembler.constant(float(number)), winner)
         return self._listed(op.SELECT, winner, args[::2], [winner, *args[::2]])
+
+
+def _program(code: list[tuple[int, int, int, int, int]]) -> Program:
+    return Program(code=np.ravel(code), end=op.WORDS * len(code))
 
 
 def _deferred(term: Term, values: list[float], laws: DistributionTable) -> float:

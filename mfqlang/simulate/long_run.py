@@ -13,6 +13,7 @@ from mfqlang.simulate import customers, intervals, samples
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.crew import PATHS, Look
 from mfqlang.simulate.experiment import Experiment
+from mfqlang.simulate.network.focus import focused
 from mfqlang.simulate.readings import Rate, Reading
 from mfqlang.simulate.scores import Aim, Aims
 from mfqlang.simulate.tallies import MORE_TIME, Tally, Warn
@@ -68,12 +69,12 @@ class LongRun(Experiment):
         )
 
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
-        self._refuse_meaningless(reading.measure)
+        self._refuse_meaningless(reading.measure, reading.buffer)
         site = reading.measure.site
         if isinstance(tally, Rate):
             if (
                 reading.measure.kind == "loss_ratio"
-                and self.model.capacity == np.inf
+                and focused(self.model, reading.buffer).capacity == np.inf
                 and totals[..., 1].any()
             ):
                 return Estimate(0.0)
@@ -122,7 +123,7 @@ class LongRun(Experiment):
             (part.source for part in moves if part in could and moves[part] < _FEWEST_MOVES * PATHS), None
         )
 
-    def _refuse_meaningless(self, measure: Measure) -> None:
+    def _refuse_meaningless(self, measure: Measure, buffer: int) -> None:
         site, names, capacity = (
             measure.site,
             {quantity.name for quantity in measure.quantities},
@@ -132,7 +133,7 @@ class LongRun(Experiment):
         endless = {stop.level for walker in walkers for stop in walker.stops if stop.is_endless}
         if measure.kind in ("loss_ratio", "throughput") or measure.family in ("delay", "customer"):
             for flow in ("inflow", "outflow"):
-                if any(getattr(walker.engine, f"saw_negative_{flow}") for walker in walkers):
+                if any(walker.saw_negative(flow, buffer) for walker in walkers):
                     raise site.error(
                         f"this has no meaning with a negative {flow}",
                         "move the negative part to the other flow",

@@ -19,6 +19,7 @@ from mfqlang.simulate.batches import Summer
 from mfqlang.simulate.crew import Crew, Look
 from mfqlang.simulate.goals import THEN, races_in, time_key
 from mfqlang.simulate.heavy_tails import Indices, check_moments, indices_of
+from mfqlang.simulate.network.focus import capacities
 from mfqlang.simulate.passages import CUT_OFF, HAZARD_SUMS, Passage, gap
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import ARRIVALS, Samples
@@ -33,7 +34,8 @@ class Moments(Passage):
         for node in terms.walk(measure.terms):
             is_state = node.op == "leaf" and not node.data.startswith("quantity passage")
             if is_state or node.op in ("attribute", "late", "flow", "before"):
-                name = f"{THEN}{LEVEL if LEVEL in node.smooth else ''} {fingerprint(node)}"
+                is_a_level = node.smooth & capacities(self.model).keys()
+                name = f"{THEN}{LEVEL if is_a_level else ''} {fingerprint(node)}"
                 kept[name], leaves[node] = node, terms.leaf(name, node.site, bool(node.smooth))
                 leaves[node].kind = node.kind
         plain = replace(measure.with_replaced(leaves), time=0.0)

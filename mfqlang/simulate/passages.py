@@ -30,6 +30,7 @@ from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.goals import decided_above, goals_of
 from mfqlang.simulate.heavy_tails import indices_of
 from mfqlang.simulate.intervals import ratio
+from mfqlang.simulate.network.focus import focus_of, focused, level_key
 from mfqlang.simulate.readings import Reading, as_columns
 from mfqlang.simulate.samples import ARRIVALS, FIRST_EVENT, PATH, STATES, WEIGHT, Samples, effective_count
 from mfqlang.simulate.scores import Aim, Aims
@@ -70,7 +71,9 @@ class Passage(Experiment):
     def __init__(
         self, model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
     ) -> None:
-        self.model, self.goals = model, goals_of(measures[0])
+        self.goals = goals_of(measures[0])
+        buffer = focus_of(model, replace(measures[0], subject=None, given=None, goals=self.goals.conditions))
+        self.model = model = focused(model, buffer)
         self.cut, self.escapes, self._is_settled = math.inf, False, False
         # The level of a `time_to(x)`, and one above which no goal can still come.
         self._level: float | None = None
@@ -79,12 +82,18 @@ class Passage(Experiment):
             if model.is_discrete and isinstance(start, float) and not is_close(goal, round(goal)):
                 goal = float(math.ceil(goal) if goal > start else math.floor(goal))
             self._level = goal
-        levels = [level for goal in self.goals.conditions if (level := decided_above(goal)) is not None]
+        levels = [
+            level
+            for goal in self.goals.conditions
+            if (level := decided_above(goal, level_key(model, buffer))) is not None
+        ]
         self._highest = (
             max(levels, default=self._level or 0.0) if len(levels) == len(self.goals.conditions) else math.inf
         )
         self.asked = {self.reading_of(measure): measure for measure in measures}
         self.needed = {reading: self._needed_time(measure) for reading, measure in self.asked.items()}
+        for reading in self.asked:
+            reading.focus_on(model, buffer)
         super().__init__(model, list(self.asked), seed, meter)
 
     def reading_of(self, measure: Measure) -> Reading:
@@ -124,7 +133,7 @@ class Passage(Experiment):
         for condition in self.goals.conditions:
             as_columns(condition, columns)
         columns["time"] = terms.leaf("time", self.model.site)
-        return Watch(columns, times=[self.cut], goal=self._level, goals=self.goals)
+        return Watch(columns, times=[self.cut], goal=self._level, goals=self.goals, buffer=self.buffer)
 
     def first_look(self) -> tuple[Crew, Look]:
         meter, needed = self.meter, max(map(self._wanted_time, self.readings)) * (1 + 1e-9) + 1e-300

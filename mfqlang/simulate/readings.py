@@ -20,6 +20,7 @@ from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.simulate.draws import draw
 from mfqlang.simulate.goals import THEN
 from mfqlang.simulate.intervals import ratio
+from mfqlang.simulate.network.focus import focus_of, focused, level_key
 from mfqlang.simulate.samples import Samples
 from mfqlang.simulate.survey import fingerprint
 from mfqlang.simulate.tallies import TALLIES, Mean, Tally, Warn
@@ -127,6 +128,7 @@ class Reading:
     def __init__(self, model: Model, measure: Measure, stream: int | None) -> None:
         self.measure, self.stream = measure, stream
         self.columns: dict[str, Term] = {}
+        self.focus_on(model, focus_of(model, measure))
         self.value: Estimate | None = None
         self.failure: ModelError | None = None
         self.warnings: list[Diagnostic] = []
@@ -140,7 +142,13 @@ class Reading:
         )
         self._of_columns = replace(measure, subject=subject, given=given)
         self.subject = subject
-        self.range = _range_of(model, self.measure)
+        self.range = _range_of(focused(model, self.buffer), self.measure)
+
+    def focus_on(self, model: Model, buffer: int) -> None:
+        """In a network, this is the buffer that it is about, and `level` names the column of its level."""
+        self.buffer, self.level = buffer, level_key(model, buffer)
+        if model.buffers:
+            self.columns[self.level] = terms.leaf(self.level, model.site)
 
     def _as_a_mean(self, model: Model, measure: Measure) -> Measure:
         """At one moment, a rate is the mean of its intensity."""
@@ -192,6 +200,8 @@ def bounds_of(model: Model, term: Term) -> dict[Term, tuple[float, float]]:
     """Of each node, by interval arithmetic, as far as that is simple."""
     named = {variable.key: (float(variable.low), float(variable.high)) for variable in model.variables}
     named |= {TOP: (0.0, float(model.colors))} | dict.fromkeys(FLOWS, (-math.inf, math.inf))
+    for buffer in model.buffers:
+        named |= {buffer.key: (0.0, buffer.capacity)} | {buffer.flow_key(flow): named[flow] for flow in FLOWS}
     clocks = [part.time_key for part in model.parts if part.chain.is_clock]
     named |= {key: (0.0, period) for key, period in zip(clocks, periods(model), strict=True)}
     known: dict[Term, tuple[float, float]] = {}

@@ -3,16 +3,36 @@
 from __future__ import annotations
 
 import math
+from weakref import WeakSet
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure, instead_of_delay
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.terms import Term
+from mfqlang.simulate.goals import goals_of, with_flows
+from mfqlang.simulate.network.focus import focus_of, focused
+from mfqlang.simulate.network.gauges import Gauges
+from mfqlang.simulate.network.holding import Holding
 
 
 def has_variance(model: Model) -> bool:
     return any(node.op != "constant" or node.data for node in terms.walk([model.variance]) if not node.args)
+
+
+# The networks whose own terms have passed.
+_PASSED: WeakSet[Model] = WeakSet()
+
+
+def _refuse_in_a_network(model: Model, measure: Measure) -> None:
+    if measure.family == "customer":
+        raise measure.site.error(
+            "a simulation follows jobs only in a buffer that reads no other", "ask about this buffer's level"
+        )
+    goals = [with_flows(model, condition) for condition in goals_of(measure).conditions]
+    if goals or model not in _PASSED:
+        Holding(model, Gauges(model, goals))
+        _PASSED.add(model)
 
 
 def refuse_by_form(model: Model, measure: Measure) -> None:
@@ -22,7 +42,11 @@ def refuse_by_form(model: Model, measure: Measure) -> None:
                 "a simulation takes only `service` and `patience` times that don't depend on the state",
                 "let `servers` depend on the state, or write each departure as a `jump down`",
             )
-    site, has_jumps = measure.site, any(handler.jump for handler in model.handlers)
+    site, jumps = measure.site, [handler.jump for handler in model.handlers if handler.jump]
+    has_jumps = any(jump.buffer == measure.buffer for jump in jumps)
+    if model.buffers:
+        _refuse_in_a_network(model, measure)
+        model = focused(model, focus_of(model, measure))
     if measure.family == "delay" and (model.colors or has_jumps):
         raise site.error("`delay` is for flows without colors or jumps", instead_of_delay(model))
     at_capacity = {"busy.overflows", "busy.lost", "busy.full_time"}

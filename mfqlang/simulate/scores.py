@@ -8,6 +8,7 @@ and the forecast rises long before the level does.
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import LevelEvent, Model, SourceEvent
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
-from mfqlang.ir.terms import LEVEL, Term
+from mfqlang.ir.terms import Term
+from mfqlang.simulate.network.focus import capacities, focused, level_key
 from mfqlang.simulate.readings import as_columns, attribute, intensity
 from mfqlang.simulate.samples import PATH, Samples
 
@@ -51,11 +53,14 @@ def apply(name: str, *args: Term | float) -> Term:
 
 
 class Aims:
-    """Finds aims from a first look at the state, which has the columns of all the measures."""
+    """Finds aims from a first look at the state, which has the columns of all the measures.
 
-    def __init__(self, model: Model, states: Samples) -> None:
-        self._model, self._states = model, states
-        self._level = terms.leaf(LEVEL, model.site, is_continuous=True)
+    In a network, the level is that of `buffer` unless a term names another.
+    """
+
+    def __init__(self, model: Model, states: Samples, buffer: int = 0) -> None:
+        self._model, self._states = focused(model, buffer), states
+        self._level = terms.leaf(level_key(model, buffer), model.site, is_continuous=True)
 
     def _aim(self, term: Term, goal: float | None, way: int = 0) -> Aim | None:
         """Toward the goal; or else in this way, or upward."""
@@ -69,9 +74,9 @@ class Aims:
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         mean, spread = float(values.mean()), float(values.std())
         way = way or (-1 if goal is not None and goal < mean else 1)
-        if spread <= 1e-12 * abs(mean) and not term.reads & {LEVEL, "top"} and not term.smooth:
+        if spread <= 1e-12 * abs(mean) and not term.reads & {self._level.data, "top"} and not term.smooth:
             # It never moved, so it shows no progress. Most often it waits for the level.
-            is_full = len(self._states) and self._states.columns[LEVEL].mean() > self._model.capacity / 2
+            is_full = len(self._states) and self._states(self._level).mean() > self._model.capacity / 2
             return self.by_level(-1 if is_full else 1)
         distance = 10 * spread if goal is None else max(way * (goal - mean), 0.0)
         rarity = distance / spread if spread else math.inf
@@ -95,7 +100,8 @@ class Aims:
         if right.op == "constant" and not is_fixed:
             return self._aim(left, None, way)
         goal = float(right.data) if is_fixed else 0.0
-        if not way and left.op == "leaf" and left.data == LEVEL and goal in (0, self._model.capacity):
+        tops = capacities(self._model)
+        if not way and left.op == "leaf" and left.data in tops and goal in (0, tops[left.data]):
             way = (1 if goal else -1) * (1 if (relation == "==") == holds else -1)
         return self._aim(left if is_fixed else apply("-", left, right), goal, way)
 
@@ -165,9 +171,10 @@ class Aims:
         return self.combined(found, needs_all=True)
 
 
-def features(model: Model) -> dict[str, Term]:
-    """What a forecast may read, as columns."""
+def features(model: Model, aimed: Collection[int] = ()) -> dict[str, Term]:
+    """What a forecast may read, as columns. That includes the levels of a network that are not `aimed` at."""
     site, found = model.site, [terms.leaf(variable.key, model.site) for variable in model.variables]
+    found += [terms.leaf(buffer.key, site, True) for buffer in model.buffers if buffer.number not in aimed]
     for part in model.parts:
         if part.chain.timers and part.copies < _MANY_COPIES:
             # What a timed state will bring depends on its age. A forecast without that would drop by many cuts when
@@ -186,8 +193,8 @@ def features(model: Model) -> dict[str, Term]:
 class Forecast:
     """From samples along long paths, with the features, the time and the net input so far."""
 
-    def __init__(self, model: Model, states: Samples) -> None:
-        self._model, self._features, columns = model, features(model), states.columns
+    def __init__(self, level: str, read: dict[str, Term], states: Samples) -> None:
+        self._level, self._features, columns = level, read, states.columns
         self._times, self._net, self._paths = columns["time"], columns["net"], columns[PATH]
         self._table = np.column_stack([np.zeros(len(states)), *(columns[name] for name in self._features)])[
             :, 1:
@@ -236,7 +243,7 @@ class Forecast:
         return reduce(lambda a, b: apply("+", a, b), summands + [total] * (total.op != "constant"))
 
     def score(self, aim: Aim) -> Term:
-        levels = [node for node in terms.walk([aim.term]) if node.op == "leaf" and node.data == LEVEL]
+        levels = [node for node in terms.walk([aim.term]) if node.op == "leaf" and node.data == self._level]
         extra = self.extra_fluid(aim.distance, aim.term.site) if levels else None
         if extra is None or extra.op == "constant":
             return aim.term

@@ -16,11 +16,13 @@ from mfqlang.simulate.budget import Budget, Meter
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.goals import goals_of
 from mfqlang.simulate.long_run import LongRun
+from mfqlang.simulate.loops import load_loop
 from mfqlang.simulate.moments import Moments
 from mfqlang.simulate.passages import Passage
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.refusals import refuse_by_form
-from mfqlang.simulate.survey import Agenda, experiment_of, fingerprint
+from mfqlang.simulate.sharing import Hosts
+from mfqlang.simulate.survey import Agenda, Names, fingerprint
 from mfqlang.simulate.totals import OpenTotals, Totals, is_open_ended
 
 
@@ -30,19 +32,23 @@ class Simulator:
     An experiment's random numbers depend only on the seed and on its kind, so the points of a sweep share them.
     """
 
-    def __init__(self, agenda: Agenda, budget: Budget, seed: int, warn: Callable[[Diagnostic], None]) -> None:
+    def __init__(
+        self,
+        agenda: Agenda,
+        budget: Budget,
+        seed: int,
+        warn: Callable[[Diagnostic], None],
+        hosts: Hosts | None = None,
+    ) -> None:
         self._agenda, self._budget, self._seed, self._warn = agenda, budget, seed, warn
-        self._names: dict[Model, str] = {}
+        self._names, self._hosts = Names(), hosts or Hosts()
         self._readings: dict[tuple[str, str], Reading | ModelError] = {}
         self._counts: dict[tuple[str, str], int] = defaultdict(int)
 
     def __call__(self, model: Model, measure: Measure) -> float:
-        if model.buffers:
-            raise measure.site.error("a simulation can't follow several buffers")
+        model, measure = self._names.shared(model, measure, self._hosts)
         refuse_by_form(model, measure)
-        if model not in self._names:
-            self._names[model] = fingerprint(model)
-        key = self._names[model], fingerprint(measure)
+        key = self._names.key(model, measure)[0], fingerprint(measure)
         if key not in self._readings:
             self._run(model, measure)
         found = self._readings[key]
@@ -56,7 +62,7 @@ class Simulator:
         return found.value
 
     def _run(self, model: Model, asked: Measure) -> None:
-        name, kind = self._names[model], experiment_of(asked)
+        name, kind = self._names.key(model, asked)
         wanted = [asked, *(other for ends in at_the_ends(asked) for other in ends)]
         wanted += self._agenda.get((name, kind), {}).values()
         measures: dict[tuple[str, str], Measure] = {}
@@ -71,6 +77,7 @@ class Simulator:
         seed = np.random.SeedSequence(
             [self._seed, zlib.crc32(f"{model.name} {kind}".encode()), self._counts[name, kind]]
         )
+        load_loop(bool(model.buffers))
         try:
             experiment = _experiment(model, list(measures.values()), seed, Meter(self._budget))
             experiment.run(self._warn)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mfqlang.ir.grid import Grid
-from mfqlang.ir.model import Model, Part
+from mfqlang.ir.model import Buffer, Model, Part
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.simulate.draws import draw
@@ -24,7 +24,8 @@ _POSSIBLE, _AGREEMENT = 1e-9, 1e-6
 def is_fixed(model: Model) -> bool:
     """Whether every run starts in the same state."""
     is_sure = all(part.chain.initial.max() == 1 for part in model.parts)
-    return is_sure and model.start_given is None and isinstance(model.start_level, float)
+    levels = [each.start_level for each in model.buffers] or [model.start_level]
+    return is_sure and model.start_given is None and all(isinstance(level, float) for level in levels)
 
 
 def _states(part: Part, law: Array, count: int, random: Generator) -> Array:
@@ -84,19 +85,21 @@ class Starts:
         model = self._model
         level = model.start_level if isinstance(model.start_level, float) else 0.0
         leaves = {variable.key: variable.initial for variable in model.variables}
-        values = {**leaves, LEVEL: level, TOP: model.colors > 0 and level > 0}
+        starts = {b.key: b.start_level if isinstance(b.start_level, float) else 0.0 for b in model.buffers}
+        values = {**leaves, **starts, LEVEL: level, TOP: model.colors > 0 and level > 0}
         columns = {name: np.array([[float(value)]]) for name, value in values.items()}
         columns |= {key: ages[None] % marks[-1] for key, marks in self._marks.items()}
         return Grid(columns, [part[None] for part in parts])
 
-    def _levels(self, count: int, random: Generator) -> Array:
-        model = self._model
+    def _levels(self, model: Model | Buffer, count: int, random: Generator) -> Array:
         levels = draw(model.start_level, count, random)
         for _ in range(_MOST_REDRAWS):
             if not (over := np.flatnonzero(levels > model.capacity)).size:
                 return levels
             levels[over] = draw(model.start_level, len(over), random)
-        raise model.sites["start level"].error("this law fits the capacity too rarely to simulate")
+        raise model.sites.get("start level", model.site).error(
+            "this law fits the capacity too rarely to simulate"
+        )
 
     def _sources(self, count: int, random: Generator) -> list[Array]:
         """The states of each part, and last the time for which the clocks have run."""
@@ -145,7 +148,9 @@ class Starts:
         """A row for each scale: the level, the scale, the number of looks, and the registers of the state."""
         count = len(scales)
         variables = [np.full(count, variable.initial) for variable in self._model.variables]
-        levels, (*parts, ages) = self._levels(count, random), self._sources(count, random)
+        of_buffers = [self._levels(buffer, count, random) for buffer in self._model.buffers]
+        level = of_buffers[0] if of_buffers else self._levels(self._model, count, random)
+        *parts, ages = self._sources(count, random)
         return np.column_stack(
-            [levels, scales, looks, *parts, *variables, *self._deadlines(parts, ages, random)]
+            [level, scales, looks, *parts, *variables, *self._deadlines(parts, ages, random), *of_buffers]
         )

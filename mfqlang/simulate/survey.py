@@ -6,10 +6,11 @@ import hashlib
 from collections import defaultdict
 from dataclasses import fields, is_dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mfqlang.ir import terms
+from mfqlang.ir import networks, terms
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.measure import Measure, Passage
 from mfqlang.ir.model import Model
@@ -17,6 +18,8 @@ from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.simulate.draws import shape_and_mean
 from mfqlang.simulate.goals import goals_of
+from mfqlang.simulate.network.focus import fixed_focus
+from mfqlang.simulate.sharing import Hosts
 
 # The measures of each model and kind of experiment. Models and measures go by their fingerprints.
 Agenda = dict[tuple[str, str], dict[str, Measure]]
@@ -53,6 +56,11 @@ def fingerprint(thing: Any) -> str:
 
 
 def experiment_of(measure: Measure) -> str:
+    buffer = fixed_focus(measure)
+    return _kind_of(measure) + ("" if buffer is None else f" of buffer {buffer}")
+
+
+def _kind_of(measure: Measure) -> str:
     if measure.family.startswith("time_to"):
         return measure.family
     if measure.kind == "integral":
@@ -68,20 +76,54 @@ def experiment_of(measure: Measure) -> str:
     return f"horizon {fingerprint(shape)}"
 
 
+class Names:
+    """The fingerprints of models, each worked out once."""
+
+    def __init__(self) -> None:
+        self._known: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
+
+    def key(self, model: Model, measure: Measure) -> tuple[str, str]:
+        """Of the measure's experiment."""
+        if model not in self._known:
+            self._known[model] = fingerprint(model)
+        return self._known[model], experiment_of(measure)
+
+    def shared(self, model: Model, measure: Measure, hosts: Hosts) -> tuple[Model, Measure]:
+        whole = networks.whole_of(measure)
+        return hosts.shared(self.key(*whole), *whole) if whole else (model, measure)
+
+
 class Survey:
-    """Stands in for a simulator. It answers with made-up numbers near `guess`."""
+    """Stands in for a simulator. It answers with made-up numbers near `guess`.
+
+    `loops` has True if a network will be simulated, and False if one queue will.
+    """
 
     def __init__(self, guess: float) -> None:
-        self.agenda: Agenda = defaultdict(dict)
-        self._guess, self._count = guess, 0
-        self._names: dict[Model, str] = {}
+        self.hosts, self.loops = Hosts(), set[bool]()
+        self._agenda: Agenda = defaultdict(dict)
+        self._guess, self._count, self._names = guess, 0, Names()
+        self._of_networks: list[tuple[Model, Measure]] = []
 
     def __call__(self, model: Model, measure: Measure) -> float:
-        if model not in self._names:
-            self._names = {model: fingerprint(model)}
-        self.agenda[self._names[model], experiment_of(measure)][fingerprint(measure)] = measure
+        if whole := networks.whole_of(measure):
+            self.hosts.add(self._names.key(*whole), *whole)
+            self._of_networks.append((model, measure))
+        else:
+            self._add(model, measure)
         self._count += 1
         return self._guess + 0.4 / (1 + self._count)
+
+    def _add(self, model: Model, measure: Measure) -> None:
+        self._agenda[self._names.key(model, measure)][fingerprint(measure)] = measure
+        self.loops.add(bool(model.buffers))
+
+    @property
+    def agenda(self) -> Agenda:
+        """Where a network's measures belong is known only once all have been asked."""
+        while self._of_networks:
+            self._add(*self._names.shared(*self._of_networks.pop(0), self.hosts))
+        return self._agenda
 
 
 def common_agenda(first: Agenda, second: Agenda) -> tuple[Agenda, int]:

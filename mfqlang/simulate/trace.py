@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic
+from mfqlang.ir import networks
 from mfqlang.ir.model import Model
 from mfqlang.rows import Trace
-from mfqlang.simulate.blueprint import Blueprint
+from mfqlang.simulate.crew import blueprint_of
 from mfqlang.simulate.engine.state import TIME
 from mfqlang.simulate.start import Starts
 from mfqlang.simulate.walker import Walker
@@ -35,14 +36,18 @@ def _amounts(walker: Walker) -> dict[int, float]:
 
 
 def sample_path(model: Model, steps: int, seed: int | None, warn: Callable[[Diagnostic], None]) -> Trace:
-    blueprint = Blueprint(model, Watch({}))
-    walker = Walker(blueprint, Starts(model, blueprint.continuum.marks), np.random.SeedSequence(seed))
+    if len(model.buffers) == 1:
+        model = networks.projected(model, networks.mean_level(model.buffers[0]))[0]
+    blueprint, kind = blueprint_of(model, Watch({}))
+    walker = kind(blueprint, Starts(model, blueprint.continuum.marks), np.random.SeedSequence(seed))
     walker.engine.set(is_traced=True, can_cruise=False)
-    rows: list[tuple[float, float, dict[int, float], dict[str, float]]] = []
+    rows: list[tuple[float, list[float], dict[int, float], dict[str, float]]] = []
+    kept = [blueprint.assembler.leaves[buffer.key] for buffer in model.buffers]
 
     def step() -> None:
         list(walker.walk(1, lambda: True))
-        place = float(walker.registers[TIME]), walker.path.level, _amounts(walker)
+        levels = walker.registers[kept].tolist() or [walker.path.level]
+        place = float(walker.registers[TIME]), levels, _amounts(walker)
         # The level moves in the old state, and then the state changes.
         for state in [*(row[-1] for row in rows[-1:]), _state(model, walker)]:
             if walker.engine.runs and (not rows or (*place, state) != rows[-1]):
@@ -53,10 +58,12 @@ def sample_path(model: Model, steps: int, seed: int | None, warn: Callable[[Diag
             pool.submit(step).result()
     for found in walker.warnings:
         warn(found)
-    time, level, amounts, states = zip(*rows, strict=True)
+    time, levels, amounts, states = zip(*rows, strict=True)
     colors = {
         model.color_name(color): np.array([row.get(color, 0.0) for row in amounts])
         for color in sorted(set().union(*amounts))
     }
     by_name = {name: np.array([row[name] for row in states]) for name in states[0]}
-    return Trace(np.array(time), np.array(level), colors, by_name)
+    table = np.array(levels)
+    buffers = {buffer.name: table[:, buffer.number] for buffer in model.buffers}
+    return Trace(np.array(time), table.sum(axis=1), colors, by_name, buffers)

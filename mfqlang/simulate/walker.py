@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from threading import Lock
-from typing import NoReturn
 
 import numpy as np
 
@@ -14,18 +13,20 @@ from mfqlang.diagnostics import Diagnostic, ModelError
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.grid import DistributionTable, Grid
 from mfqlang.ir.measure import Horizon
-from mfqlang.ir.model import Handler, Label, LevelEvent, Part
+from mfqlang.ir.model import LevelEvent
 from mfqlang.ir.scalars import Array, show
 from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.simulate import samples
-from mfqlang.simulate.blueprint import Blueprint, is_about
+from mfqlang.simulate.blueprint import Blueprint, Happening, is_about
 from mfqlang.simulate.continuum import changes_of
 from mfqlang.simulate.draws import draw
-from mfqlang.simulate.engine import curve, jobs, loop, machine, observe, smooth, state
+from mfqlang.simulate.engine import curve, jobs, machine, observe, smooth, state
 from mfqlang.simulate.engine.native import Callback, address_of
 from mfqlang.simulate.engine.path import Path
+from mfqlang.simulate.faults import raise_fault
 from mfqlang.simulate.laws import Supply, phase_table
-from mfqlang.simulate.samples import REACHED, WEIGHT, Samples, values_of
+from mfqlang.simulate.loops import load_loop
+from mfqlang.simulate.samples import WEIGHT, Samples, values_of
 from mfqlang.simulate.start import Starts, is_fixed
 
 # A buffer of this many samples stays in the processor's cache while they are added up.
@@ -89,11 +90,6 @@ class Walker:
         engine.set(flow=state.Flow(), below=state.Flow(), above=state.Flow())
         self.clocks = [state.Clock(**fields) for _, fields in blueprint.clocks]
         engine.set(clocks=self.clocks, clock_count=len(self.clocks), rates=np.zeros(len(self.clocks)))
-        self.stops = [
-            state.Stop(level=level, signal=self._signal(level), is_goal=level == self._goal())
-            for level in blueprint.stops
-        ]
-        engine.set(signals=map(self._signal, blueprint.signals), stops=self.stops, stop_count=len(self.stops))
         named = {
             "states": samples.STATES,
             "busy": samples.BUSY,
@@ -119,15 +115,28 @@ class Walker:
             engine.service = self._supply.table(service.law.data)
             if service.patience.data != math.inf:
                 engine.set(has_patience=True, patience=self._supply.table(service.patience.data))
-        self._add_laws()
+        self._add_tables()
+        self._loop, self._address = load_loop(bool(model.buffers)), self._connect()
+
+    def _connect(self) -> int:
+        """Gives the engine its signals and thresholds. The result is the address that the loop takes."""
+        blueprint = self._blueprint
+        self.stops = [
+            state.Stop(level=level, signal=self._signal(LevelEvent(level)), is_goal=level == self._goal())
+            for level in blueprint.stops
+        ]
+        self.engine.set(
+            signals=map(self._signal, blueprint.signals), stops=self.stops, stop_count=len(self.stops)
+        )
         if blueprint.zoning_question == state.NONE:
             self._add_zoning()
+        return self.engine.address()
 
     def _goal(self) -> float | None:
         goal = self._blueprint.watch.goal
         return None if goal is None else min(self._blueprint.stops, key=lambda level: abs(level - goal))
 
-    def _signal(self, signal: tuple[Part, frozenset[Label]] | Handler | float) -> state.Signal:
+    def _signal(self, signal: Happening) -> state.Signal:
         handlers, events = self._blueprint.listeners(signal), self._blueprint.watch.events
         places = [place for place, event in enumerate(events) if is_about(event, signal)]
         streams = [self.streams[samples.FIRST_EVENT + place] for place in places]
@@ -150,7 +159,7 @@ class Walker:
             {name: np.array([[registers[place]]]) for name, place in places.items()}, parts, assembler.laws
         )
 
-    def _add_laws(self) -> None:
+    def _add_tables(self) -> None:
         laws, entries = self.engine.array("laws"), self._blueprint.assembler.laws.entries
         if len(laws) < len(entries):
             more = [
@@ -218,7 +227,7 @@ class Walker:
                 if key not in self._answers:
                     is_zoning = number == self._blueprint.zoning_question
                     self._answers[key] = self._add_zoning() if is_zoning else question.answer(values)
-                    self._add_laws()
+                    self._add_tables()
             return self._answers[key]
         except BaseException as problem:
             self._failure, self.engine.status = problem, state.CALLBACK_FAILED
@@ -250,6 +259,19 @@ class Walker:
                 first=0, waiting=0, last=0, free=0, slots=0, job_time=0, job_output=0, has_joined=False
             )
         self.path.held, self.registers[state.TOP] = -math.inf, math.nan
+
+    def take_totals(self) -> Array:
+        """Since the last call: the time, and then for each buffer the fluid that was offered and that was lost."""
+        totals = np.array([self.engine.time, self.engine.offered, self.engine.lost])
+        self.engine.set(time=0.0, offered=0.0, lost=0.0)
+        return totals
+
+    def losses(self) -> Array:
+        """For each buffer, the number of steps and jumps that have lost fluid."""
+        return np.array([self.engine.losses])
+
+    def saw_negative(self, flow: str, buffer: int) -> bool:
+        return bool(getattr(self.engine, f"saw_negative_{flow}"))
 
     def space(self, number: int, spacing: float) -> None:
         """Sets how seldom a stream is sampled. 0 turns it off."""
@@ -288,7 +310,7 @@ class Walker:
         while True:
             engine.pause = engine.events + min(_EVENTS_BETWEEN_PAUSES, max(events, 1000))
             started = time.perf_counter()
-            loop.run(engine.address())
+            self._loop(self._address)
             self.seconds += time.perf_counter() - started
             if engine.status >= state.FAULTY:
                 self._report()
@@ -322,18 +344,25 @@ class Walker:
         parts = np.split(table, np.flatnonzero(np.diff(table[0])) + 1, axis=1)
         return {int(part[0, 0]): Samples(dict(zip(self._names[1:], part[1:], strict=True))) for part in parts}
 
+    def _reads_true_level(self, register: int) -> bool:
+        blueprint = self._blueprint
+        role, check = blueprint.roles.get(register), blueprint.checks.get(register)
+        blamed = role.term if role else check and check.condition
+        return bool(
+            blamed
+            and blueprint.continuum.varies(blueprint.continuum(blamed))
+            and not blueprint.model.is_discrete
+        )
+
     def _report(self) -> None:
         """Raises the error behind the engine's status. After an `advise`, the walk goes on without that check."""
         engine, blueprint = self.engine, self._blueprint
         if self._failure:
             raise self._failure
-        role, check = blueprint.roles.get(engine.culprit), blueprint.checks.get(engine.culprit)
-        blamed = role.term if role else check and check.condition
-        is_smooth = blamed and blueprint.continuum.varies(blueprint.continuum(blamed))
-        is_here = is_smooth and not blueprint.model.is_discrete
+        is_here = self._reads_true_level(engine.culprit)
         grid = self.grid(engine.array("fault_registers"), state.HERE if is_here else state.PROBE)
         if engine.status != state.BROKEN_CHECK:
-            self._raise(grid)
+            raise_fault(blueprint, engine, grid)
         check = blueprint.checks[engine.culprit]
         values_of(check.condition, grid, 1)
         parts = [
@@ -345,37 +374,3 @@ class Walker:
         self.warnings.append(found)
         others = [register for register in engine.array("checks").tolist() if register != engine.culprit]
         engine.set(checks=others, check_count=len(others), status=state.BUFFER_FULL)
-
-    def _raise(self, grid: Grid) -> NoReturn:
-        status, model = self.engine.status, self._blueprint.model
-        if status == state.ENDLESS:
-            site = next((h.site for h in model.handlers if isinstance(h.trigger, LevelEvent)), model.site)
-            raise site.error(
-                "handlers fire each other for ever in zero time", "add a `when` condition that ends the loop"
-            )
-        if status == state.ENDLESS_TIMERS:
-            timer = self._blueprint.assembler.layout.slots[
-                int(np.argmax([t.rings for t in self.timers]))
-            ].timer
-            raise timer.site.error(
-                "moves follow each other for ever in zero time", "give one of them a time above 0"
-            )
-        if status == state.CHATTERS:
-            raise model.site.error(
-                "the level is held on a threshold that moves with the time, or that comes from rounding",
-                "let the flow change gradually across it, or give the queue a `capacity`",
-            )
-        if status == state.RUNAWAY:
-            raise model.site.error(
-                f"a flow or a rate grows without bound near the level {show(self.path.level)}"
-            )
-        if status == state.BROWNIAN_COLOR:
-            raise model.variance.site.error(
-                "Brownian fluid has no color, so `colors` and `variance` can't be combined"
-            )
-        if self.engine.culprit not in self._blueprint.roles:
-            raise model.site.error(f"a rate is too large for doubles{REACHED}")
-        term, message = self._blueprint.roles[self.engine.culprit]
-        if status == state.COLOR_RAISES_ITSELF:
-            message = "this flow's color keeps raising itself, now to {}"
-        raise term.site.error(message.replace("{}", show(values_of(term, grid, 1)[0])))

@@ -61,6 +61,8 @@ class Watch:
     # Jobs are followed for their "wait" or their "sojourn". A score may read their outlook, at this `pace`.
     follows_jobs: str = ""
     pace: float = 0.0
+    # In a network: the buffer whose `level`, flows, periods, delays and `goal` are meant.
+    buffer: int = 0
 
     def reaching(self) -> Array:
         """The share of the runs that go on to each time. Fewer go far, so that a late time can't starve an early one."""
@@ -68,11 +70,11 @@ class Watch:
         return np.asarray((times[:1] / times) ** 0.75)
 
 
-def recording(watch: Watch, assembler: Assembler) -> dict[str, Any]:
-    """The engine's fields for the columns and the score."""
+def recording(watch: Watch, assembler: Assembler, more: dict[str, int] | None = None) -> dict[str, Any]:
+    """The engine's fields for the columns and the score. `more` are further columns that it fills in by itself."""
     now, then, before, score = (Listing(assembler, state.SEEN) for _ in range(4))
     passages = {time_key(place): assembler.fresh() for place in range(len(watch.goals.conditions))}
-    named, columns, spells = COLUMNS | passages, [state.STREAM, state.WEIGHT], []
+    named, columns, spells = COLUMNS | passages | (more or {}), [state.STREAM, state.WEIGHT], []
     for name, term in watch.columns.items():
         total, _, spell = name.rpartition(" ")
         if name in named:

@@ -14,6 +14,7 @@ from mfqlang.ir.vocabulary import STATISTICS
 from mfqlang.results import Results, keep, kept
 from mfqlang.rows import Row, Simulated, point_text
 from mfqlang.simulate.budget import Budget
+from mfqlang.simulate.loops import load_loop
 from mfqlang.simulate.survey import Survey, common_agenda
 from mfqlang.study.runner import Job, Runner
 from mfqlang.study.tasks import Outcome
@@ -39,15 +40,18 @@ def simulate(
         error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
     ]
     job = replace(job, queries=tuple(query for query in job.queries if query not in searches))
-    agenda, count = common_agenda(_rehearsed(job)[0].agenda, _rehearsed(job, _OTHER_GUESS)[0].agenda)
+    survey = _rehearsed(job)[0]
+    agenda, count = common_agenda(survey.agenda, _rehearsed(job, _OTHER_GUESS)[0].agenda)
     # The engine is loaded, or on first use compiled, before any clock starts.
     from mfqlang.simulate.simulator import Simulator
 
+    for is_network in survey.loops:
+        load_loop(is_network)
     entropy = int(np.random.default_rng(seed).integers(2**63))
     each, wanted = budget.shared_by(max(1, count)), budget.precision
     for tries_left in reversed(range(_MOST_TRIES)):
         found: dict[Diagnostic, None] = {}
-        answerer = partial(Simulator, agenda, each, entropy, found.setdefault)
+        answerer = partial(Simulator, agenda, each, entropy, found.setdefault, survey.hosts)
         runner = Runner(job, answerer, keeps_going, found)
         try:
             results, failures = runner.study.run(runner.in_turn, found)
