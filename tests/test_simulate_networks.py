@@ -195,6 +195,28 @@ def test_refusals(outflow, words):
         simulated(TANDEM.replace("outflow 1.5", f"outflow {outflow}") + "query q = mean(b.level)")
 
 
+def test_the_shortest_of_three_is_refused():
+    buffers = [
+        f"buffer {x} {{ inflow if level <= {y}.level and level <= {z}.level then 6 else 0; outflow 1 }}"
+        for x, y, z in ("abc", "bca", "cab")
+    ]
+    with pytest.raises(mfqlang.ModelError, match="in a circle"):
+        simulated(f"network N {{ {'; '.join(buffers)} }}\nquery q = mean(a.level)")
+
+
+def test_two_buffers_jump_at_one_event():
+    # Each is an M/G/1 workload: a has the mean λ E[X²] / (2 (1 - ρ)), and b passes on all that it gets.
+    text = """import std.arrivals
+    network N {
+      source jobs = Poisson(0.5)
+      buffer a { outflow 1; on jobs.arrival { jump Exp(1) } }
+      buffer b { outflow 2 - a.output; on jobs.arrival { jump Uniform(0, 3) } }
+    }
+    query q = [mean(a.level), b.throughput, mean(b.output)]
+    """
+    agree(text, [1, 0.75, 0.75])
+
+
 def test_a_network_loads_only_its_own_loop():
     text = HEAD + TANDEM + "query q = [mean(a.level), mean(b.level)]"
     script = f"import mfqlang, sys; mfqlang.loads({text!r}).simulate(events=1000); print(*sys.modules)"

@@ -104,7 +104,7 @@ def results_figure(rows: Sequence[Row], incomplete: Incomplete | None = None) ->
 
 def _network_figure(trace: Trace) -> Figure:
     """A panel for each buffer, or for very many a band of shades."""
-    names = [_plain(name) for name in trace.buffers]
+    names = [plain_text(name) for name in trace.buffers]
     if len(names) > _MOST_LEGEND_ENTRIES:
         figure = Figure(figsize=(9, 6), layout="constrained")
         axes, levels = figure.add_subplot(), np.array(list(trace.buffers.values()))

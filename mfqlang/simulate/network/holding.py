@@ -10,6 +10,8 @@ from __future__ import annotations
 import math
 from functools import reduce
 
+import numpy as np
+
 from mfqlang.ir import terms
 from mfqlang.ir.model import Model
 from mfqlang.ir.terms import Term
@@ -40,6 +42,7 @@ class Holding:
             for gauge in along.gauges
             if any(gauge.key("probe") in flow.reads for number in gauge.weights for flow in probed[number])
         ]
+        _refuse_dependent([gauge for gauge in self.held if len(gauge.weights) > 1])
         self._rebuilt: dict[Term, Term] = {}
         self._mixes: dict[Term, Term] = {}
         self.flows = [(self._flow(inflow), self._flow(outflow)) for inflow, outflow in probed]
@@ -65,6 +68,7 @@ class Holding:
                     f"this choice rests on more than {_MOST_IN_ONE_CHOICE} levels that it also drives",
                     "write it as one `if` inside another",
                 )
+            _refuse_dependent(read)
             self._mixes[term] = reduce(_mix, read, term)
         return self._mixes[term]
 
@@ -80,6 +84,21 @@ class Holding:
             falls.append(_apply("*", went if weight > 0 else came, abs(weight)))
         inflow, outflow = (reduce(lambda a, b: _apply("+", a, b), parts) for parts in (rises, falls))
         return inflow, outflow
+
+
+def _refuse_dependent(gauges: list[Gauge]) -> None:
+    """Each gauge is mixed by itself, so these would give a share to what can't be, such as a < b < c < a."""
+    buffers = sorted({number for gauge in gauges for number in gauge.weights})
+    weights = [[gauge.weights.get(number, 0.0) for number in buffers] for gauge in gauges]
+    if len(gauges) > 1 and np.linalg.matrix_rank(weights) < len(gauges):
+        raise (
+            gauges[-1]
+            .switches[0]
+            .site.error(
+                "a simulation can't hold levels together when flows compare them in a circle, as in the shortest of three",
+                "make the choice at events, with a handler that sets a `var`",
+            )
+        )
 
 
 def _read_as(term: Term, probe: str, name: str) -> Term:
