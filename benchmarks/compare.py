@@ -141,6 +141,7 @@ ROWS: dict[str, tuple[str, str, Callable[[], list[str]]]] = {
         lambda: against_peer("table_1", 21),
     ),
     "cascade": ("cascade, 6 deep", "MAP/PH/1/N in NumPy", lambda: against_peer("cascade", 6)),
+    "priority": ("a lower priority's delay, 3 states", "LINE", lambda: against_peer("priority", 3)),
     "start-up": ("`mfqc run examples/link.mfq`", "`import numpy, scipy.linalg`", start_up),
     "jobs": ("200 points of 100 states, `--jobs 2`", "`--jobs 1`", two_jobs),
     "jobs-process": ("the same, as whole processes", "`--jobs 1`", two_jobs_with_start_up),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from problems import REGIME_CAPACITY, dense_problem
+from problems import PRIORITY_LINK, REGIME_CAPACITY, dense_problem
 from timing import example, from_text
 
 import mfqlang
@@ -66,3 +66,14 @@ def table_1(order: int) -> Work:
 
 def cascade(depth: int) -> Work:
     return from_text(example("cascade.mfq"), "mean(n)", C=depth, N=5)
+
+
+def priority(drain: int) -> Work:
+    generator, upper, lower = PRIORITY_LINK
+    text = f"""import std.sources
+    network Link {{
+      source mode = Markov({generator}, {upper})
+      buffer urgent {{ inflow mode.rate; outflow {drain} }}
+      buffer bulk {{ inflow {lower}[mode.index]; outflow {drain} - urgent.output }}
+    }}"""
+    return from_text(text, "prob(bulk.delay > 0.5)")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from problems import (
+    PRIORITY_LINK,
     REGIME_CAPACITY,
     cascade_job,
     dense_problem,
@@ -100,3 +101,14 @@ def cascade(depth: int, room: int = 5) -> Solve:
         return float(np.arange(room + 1) @ masses / sum(masses))
 
     return solve, float
+
+
+def priority(drain: int) -> Solve:
+    from line_solver.lib.thirdparty.butools.queues.fluidprio import FluidPrioQueue
+
+    generator, upper, lower = PRIORITY_LINK
+    # The peer lists the lowest class first, and counts from 1.
+    problem = np.matrix(generator), np.matrix([lower, upper]), float(drain)
+    return lambda: FluidPrioQueue(
+        *problem, "stDistr", [0.5], classes=[1]
+    ), lambda found: 1 - np.ravel(found)[0]

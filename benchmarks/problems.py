@@ -60,3 +60,7 @@ def cascade_job(depth: int) -> np.ndarray:
         if spawning:
             rates[place, number[(*stages, 0)]] = spawning
     return rates
+
+
+# One chain drives two classes: its generator, and the inflows of the upper and of the lower class.
+PRIORITY_LINK = [[-3.0, 2, 1], [1, -2, 1], [2, 2, -4]], [0, 1, 4.0], [1, 0.5, 2]

@@ -128,6 +128,8 @@ class LowerClass:
         shown = np.eye(width)[view.column]
 
         def transform(leak: Array) -> Array:
+            if not self.is_fed:
+                return np.broadcast_to(dry, (*leak.shape[:-1], *dry.shape))
             return np.asarray(lower_level(found, empty, moves, leak, drift) @ shown)
 
         def by_stage(stages: int, staged: Array) -> Array:
@@ -136,7 +138,7 @@ class LowerClass:
             return np.asarray(law.reshape(len(law), stages, -1) @ shown)
 
         dry = lower_empty(empty, moves, inflow, drift) @ shown
-        whole = transform(0 * inflow) if self.is_fed else dry
+        whole = transform(0 * inflow)
         solves, moments = _solves(transform, inflow, dry.size), _moments(moves, inflow, by_stage)
         frequency = self._frequency(self._inflow)
 
