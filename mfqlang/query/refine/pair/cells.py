@@ -30,8 +30,9 @@ _CUT_FACTOR = 20.0
 _NEAR_CUT = 0.7
 # At the cut, a period is at most this many times as long as usual.
 _LONG_PERIOD = 16.0
-# The steps spread a point mass over about this many cells, times the root of their number.
-_SPREAD = 1.0
+# The steps spread a point mass. A window reaches this many deviations of that spread to either side, and the mass
+# is at most this many times the window's excess.
+_SPREAD, _TIE_FACTOR = 1.5, 2.0
 
 
 def coupling_of(question: Question) -> Coupling:
@@ -234,7 +235,7 @@ class Cells(Refinement):
                 near, wide = (
                     self._on_rung(k, replace(measure, kind="prob", subject=each)) for each in windows
                 )
-                error += abs(2 * near - wide)
+                error += _TIE_FACTOR * abs(2 * near - wide)
         return error if measure.kind == "prob" else error * max(abs(value), 1.0)
 
     def _rests_on(self, edge: Term) -> Term | None:
