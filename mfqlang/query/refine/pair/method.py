@@ -24,6 +24,8 @@ _AIM = Aim(precision=2e-5, seconds=2.0)
 _JOINT_AIM = Aim(precision=1e-4, seconds=4.0)
 # Unasked, an error above this share of the value is worth a second climb.
 _ENOUGH = 3e-4
+# An error above this share is worth longer rungs, on the first ladder.
+_POOR, _LAST_AIM = 1e-2, _AIM._replace(seconds=5.0)
 # No buffer is cut where its tail is below this.
 _LEAST_TAIL = 1e-40
 # `explain` describes the rung of this fineness.
@@ -163,11 +165,14 @@ def _ways(question: Question) -> list[Cells]:
     return [cells for cells in _candidates(question) if not cells.refusal(question)]
 
 
-def _climbed(question: Question, cells: Cells) -> tuple[float, list[Diagnostic]]:
+def _climbed(question: Question, cells: Cells, is_first: bool = True) -> tuple[float, list[Diagnostic]]:
     """If the cut makes most of the error, as it does for a rare event, it is moved further out."""
     while True:
         with held_warnings(question.solver) as warnings:
             value = Climb(question, [cells], _JOINT_AIM if cells.beside else _AIM).answer()
+            if error_of(value) > _POOR * abs(value) and is_first and not (cells.beside or cells.cut_error):
+                warnings.clear()
+                value = Climb(question, [cells], _LAST_AIM).answer()
         allowed = (question.solver.precision or _ENOUGH) * abs(value)
         if cells.cut_error <= max(allowed, error_of(value)) / 2 or cells.tail <= _LEAST_TAIL:
             return value, warnings
@@ -179,7 +184,7 @@ def _best(question: Question, ways: list[Cells]) -> float:
     value, warnings = _climbed(question, ways[0])
     if len(ways) > 1 and error_of(value) > (question.solver.precision or _ENOUGH) * abs(value):
         try:
-            climbs = [(value, warnings), _climbed(question, ways[1])]
+            climbs = [(value, warnings), _climbed(question, ways[1], is_first=False)]
         except ModelError:  # the first answer stands
             pass
         else:
