@@ -63,6 +63,8 @@ def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], No
             f"`{model.name}` is a network, and an export holds the blocks of one level",
             "to export a buffer that reads no other, write it as a `queue`",
         )
+    if model.is_unordered:
+        raise model.sites["colors"].error("unordered colors have no export yet")
     if has_only_phase_type_timers(model):
         model = in_phases(model).model
     for part in model.parts:

@@ -140,6 +140,7 @@ def features(model: Model, measure: Measure) -> dict[str, str]:
         "passage": (bool(measure.goals) or isinstance(measure.time, Passage), "this passage"),
         "customer": (measure.family == "customer", "a customer's `wait` or `sojourn`"),
         "service": (model.service is not None, "a queue with `service`"),
+        "unordered": (model.is_unordered, "unordered colors"),
         "network": (bool(model.buffers), "a network"),
         "shared event": (
             bool(model.buffers) and any(answering_together(model.handlers, model.parts)),

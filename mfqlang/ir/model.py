@@ -251,6 +251,8 @@ class Model:
     borders: tuple[float, ...] = ()
     service: Service | None = None
     buffers: tuple[Buffer, ...] = ()
+    # Whether any color may go on top of any other.
+    is_unordered: bool = False
 
     def terms(self) -> Iterator[Term]:
         """Every term that shapes the dynamics."""

@@ -131,7 +131,7 @@ CONSTANTS = {"pi": Word("half a turn, in radians")}
 KEYWORDS = """param let import as require advise source state initially after emit queue discrete var capacity inflow outflow
 variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
 sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step
-service servers patience network buffer"""
+service servers patience network buffer unordered"""
 
 
 def members_of(period: str) -> list[str]:

@@ -166,6 +166,8 @@ class ExactSolver:
             self._budget.admit_states(model)
             environment = Environment(model, self._max_states, model in self._spelt_out)
             self._budget.admit_blocks(environment)
+            if model.is_unordered:
+                raise model.sites["colors"].error("unordered colors have no exact solution yet")
             if model.colors:
                 from mfqlang.query.laws.colors import ColorAnalysis
 

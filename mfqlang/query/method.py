@@ -89,7 +89,7 @@ class Method(ABC):
     accuracy: str
     # No later method knows of the features that this one is for, so none may take what it refuses.
     has_last_word = False
-    # Which of `ir.measure.features` it takes: "passage", "integral", "customer", "service" or "network".
+    # Which of `ir.measure.features` it takes: "passage", "integral", "customer", "service", "network" or "unordered".
     knows: frozenset[str] = frozenset()
 
     @abstractmethod

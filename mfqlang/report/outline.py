@@ -70,7 +70,7 @@ def _tank(model: Model, buffer: Buffer) -> Tank:
         settings = zip(("service", "servers", "patience"), model.service.terms(), strict=True)
         notes += [f"{word} {_text(term)}" for word, term in settings if word in model.sites]
     if model.colors:
-        notes.append(f"colors {model.colors}")
+        notes.append(f"{'unordered ' * model.is_unordered}colors {model.colors}")
     feeders = [name for name in dict.fromkeys(givers) if name != buffer.name]
     read += [name for name in into if name not in feeders]
     controllers = [name for name in dict.fromkeys(read) if name != buffer.name]

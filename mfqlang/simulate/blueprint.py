@@ -255,6 +255,8 @@ class Blueprint:
             "absorbs_below": self._blamed(main, model.absorbs_below, ""),
             "absorbs_above": self._blamed(main, model.absorbs_above, ""),
         }
+        if model.is_unordered:
+            raise model.sites["colors"].error("unordered colors can't be simulated yet")
         if model.colors:
             fields["flow_color"] = self._blamed(main, model.flow_color, self._color_message())
         if operands := self.threshold_operands():

@@ -130,9 +130,10 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         s, side.text, kind.text == "absorbing", holds
     ),
     "calculus": lambda s, _, rule: tree.Calculus(s, rule.text),
-    "color_names": lambda s, _, *tokens: tree.ColorNames(
-        s, tuple(_new_name(t) for t in tokens if t.kind == WORD)
+    "color_names": lambda s, unordered, _, *tokens: tree.ColorNames(
+        s, tuple(_new_name(t) for t in tokens if t.kind == WORD), bool(unordered)
     ),
+    "unordered_colors": lambda s, _, __, value: tree.Setting(s, "unordered colors", value, None),
     "start_level": lambda s, _, __, value: tree.Setting(s, "start level", value, None),
     "start_sources": lambda s, *parts: tree.StartSources(s, parts[-1]),
     "handler": lambda s, _, event, __, holds, actions: tree.Handler(s, event, False, holds, actions),

@@ -141,7 +141,9 @@ def statements(tokens: Iterator[Token]) -> list[Token]:
         pending = None
         if text in _CLOSERS:
             is_color_list = (
-                bool(kept) and kept[-1].text == "colors" and (len(kept) < 2 or kept[-2].text in "\n;{")
+                bool(kept)
+                and kept[-1].text == "colors"
+                and (len(kept) < 2 or kept[-2].text in "\n;{" or kept[-2].text == "unordered")
             )
             opened.append((token, text != "{" or is_color_list))
             if len(opened) > limits.NESTING:

@@ -20,7 +20,7 @@ _HOMES = (
     | dict.fromkeys(
         ["inflow", "outflow", "variance", "capacity", "regime", "slices", "colors", "var", "on"], "in a queue"
     )
-    | dict.fromkeys(["boundary", "calculus", "start", "at"], "in a queue")
+    | dict.fromkeys(["boundary", "calculus", "start", "at", "unordered"], "in a queue")
     | dict.fromkeys(["service", "servers", "patience"], "in a discrete queue")
     | dict.fromkeys(["for", "if"], "in a source or a queue")
 )

@@ -351,6 +351,7 @@ class ColorNames(Statement):
     """The colors, declared by name."""
 
     names: tuple[Name, ...]
+    is_unordered: bool
 
 
 @dataclass(eq=False, repr=False)

@@ -237,6 +237,8 @@ class MeasureReader:
         if not model.colors:
             refuse_top(measure.all_terms)
         _refuse_mixtures(measure)
+        if model.is_unordered:
+            _refuse_laws_of_amounts(measure)
         if measure.family == "customer":
             model = self._customers_model(measure.site)
             check_customers(model, measure)
@@ -311,6 +313,30 @@ def _without_hidden_rounding(measure: Measure) -> Measure:
     time = snapped(measure.time) if isinstance(measure.time, float) else measure.time
     measure = measure.with_replaced(plain) if plain else measure
     return replace(measure, time=time, argument=snapped(measure.argument))
+
+
+def _refuse_laws_of_amounts(measure: Measure) -> None:
+    """An unordered color lies in any number of layers, and only the mean of their total is known."""
+    amounts = {quantity.key for quantity in measure.quantities if quantity.name == "amount"}
+    if not amounts:
+        return
+
+    def is_linear(term: Term) -> bool:
+        reading = [arg for arg in term.args if arg.reads & amounts]
+        if term.op in ("*", "/"):
+            return (
+                len(reading) == 1 and is_linear(reading[0]) and (term.op == "*" or reading[0] is term.args[0])
+            )
+        if term.op == "where":
+            return not term.args[0].reads & amounts and all(map(is_linear, reading))
+        return term.op in ("leaf", "+", "-", "negate") and all(map(is_linear, reading))
+
+    reading = [term for term in measure.all_terms if term.reads & amounts]
+    if measure.kind != "mean" or any(term is not measure.subject or not is_linear(term) for term in reading):
+        raise measure.site.error(
+            "with unordered colors, `amount(c)` stands only in a mean, as in `mean(amount(c))`",
+            "`top` and `level` have their whole laws",
+        )
 
 
 def _refuse_mixtures(measure: Measure) -> None:

@@ -59,7 +59,7 @@ class QueueTemplate(Template):
 
 def setting_key(node: tree.Statement) -> str | None:
     if isinstance(node, tree.Setting):
-        return node.keyword
+        return node.keyword.removeprefix("unordered ")
     if isinstance(node, tree.Boundary):
         return f"boundary {node.side}"
     return {tree.Calculus: "calculus", tree.ColorNames: "colors", tree.StartSources: "start sources"}.get(
@@ -130,6 +130,7 @@ class QueueBuilder:
             flow_color=self._flow("inflow", of_color=True),
             colors=colors,
             color_names=color_names,
+            is_unordered=self._is_unordered(),
             absorbs_below=self._absorbs("lower"),
             absorbs_above=self._absorbs("upper"),
             is_ito=bool(calculus and isinstance(calculus[0], tree.Calculus) and calculus[0].rule == "ito"),
@@ -331,6 +332,12 @@ class QueueBuilder:
         if isinstance(node, tree.ColorNames):
             return len(node.names), tuple(name.id for name in node.names)
         return self._count("colors", limits.COLORS), ()
+
+    def _is_unordered(self) -> bool:
+        node, _ = self._settings.get("colors", (None, None))
+        if isinstance(node, tree.ColorNames):
+            return node.is_unordered
+        return isinstance(node, tree.Setting) and node.keyword == "unordered colors"
 
     def _absorbs(self, side: str) -> Term:
         node, scope = self._settings.get(f"boundary {side}", (None, self._scope))
