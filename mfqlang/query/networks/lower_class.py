@@ -98,7 +98,7 @@ class LowerClass:
 
         def transform(leak: Array) -> Array:
             served, leaked, _ = departures(found, moves, leak, drift)
-            return np.stack([served.sum(axis=-1), leaked], axis=-1) / carried
+            return np.asarray(np.stack([served.sum(axis=-1), leaked], axis=-1) / carried)
 
         def by_stage(stages: int, staged: Array) -> Array:
             drifts = np.tile(drift, stages)
