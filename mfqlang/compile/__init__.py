@@ -39,6 +39,12 @@ A colored queue:
     stacker      the block of each color
     colored      `compile_colored`
 
+A colored queue with a capacity, thresholds or unordered colors:
+
+    color_flows  where each state's flow rises, falls, rests or starts another color
+    color_zones  the rates of each zone, under each color
+    layered      `compile_layered`
+
 And what is made from either:
 
     jobs         which moves begin a job, and which end it

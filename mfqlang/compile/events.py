@@ -186,8 +186,7 @@ class Events:
         if jump.size.kind == "distribution" and kept.any():
             chances = np.array([getattr(law, "chance", 1.0) for law in table.grid.table.entries])
             made = chances[np.where(kept, size, 0).astype(int)]
-            ends_another = effects.is_arrival and not model.colors
-            moves = effects.empty_jumps if ends_another else effects.plain
+            moves = effects.empty_jumps if effects.is_arrival else effects.plain
             moves.append(edges._replace(weight=edges.weight * (1 - made)).only(kept & (made < 1)))
             edges, kept = edges._replace(weight=edges.weight * made), kept & (made > 0)
         effects.jumps.append(

@@ -12,6 +12,7 @@ from mfqlang.compile.environment import Environment
 from mfqlang.compile.table import Table
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
+from mfqlang.ir.grid import Grid
 from mfqlang.ir.model import LevelEvent, Model
 from mfqlang.ir.pieces import breakpoints, interior, merged, polynomial
 from mfqlang.ir.scalars import Array, is_close, show
@@ -33,13 +34,17 @@ def level_terms(model: Model) -> list[Term]:
     return [term for term in found if LEVEL in term.reads]
 
 
-def find_thresholds(environment: Environment, extra: Collection[float]) -> Array:
+def find_thresholds(environment: Environment, extra: Collection[float], grid: Grid | None = None) -> Array:
+    """`grid` has a row for each color on top, if there are colors."""
     model = environment.model
     named = [handler.trigger.level for handler in model.handlers if isinstance(handler.trigger, LevelEvent)]
     named += extra
     if isinstance(model.start_level, float):
         named.append(model.start_level)
-    found = [*named, *breakpoints(level_terms(model), LEVEL, environment.grid, model.capacity).tolist()]
+    found = [
+        *named,
+        *breakpoints(level_terms(model), LEVEL, grid or environment.grid, model.capacity).tolist(),
+    ]
     ends = [0.0] if model.capacity == math.inf else [0.0, model.capacity]
     if model.is_discrete:
         for handler in model.handlers:

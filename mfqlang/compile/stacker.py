@@ -25,7 +25,7 @@ class ColorMoves:
 
 
 def color_moves(effects: Effects, jump_phases: JumpPhases) -> ColorMoves:
-    edges: dict[int, list[Edges]] = defaultdict(list, {0: list(effects.plain)})
+    edges: dict[int, list[Edges]] = defaultdict(list, {0: [*effects.plain, *effects.empty_jumps]})
     started: dict[int, frozenset[PendingJump]] = defaultdict(frozenset)
     for jumps in effects.jumps:
         launched, which = jump_phases.launched(jumps)

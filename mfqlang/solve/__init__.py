@@ -9,6 +9,7 @@ regimes    a whole uncolored queue: regimes joined at thresholds, and the law of
 fast       quicker ways for large queues of a plain form
 sparse     the long run of a queue with very many states, by resolvents
 colored    queues whose fluid is stacked in colors
+layered    the same with a capacity, thresholds or unordered colors
 transient  laws at a fixed time and first passages, by Laplace inversion
 busy       busy periods and spells of congestion
 priority   the lower of two classes that share a drain

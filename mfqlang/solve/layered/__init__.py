@@ -1,0 +1,11 @@
+"""Colored queues with a capacity or thresholds on the total level, whose colors need not lie in order.
+
+In reading order:
+
+    zones      the rates in each zone of the level, under each color on top
+    support    which phases can occur
+    regime     the matrices of the equations between two thresholds, for all colors at once
+    integrate  the solver of those differential equations
+    unbounded  the constant Ψ above the last threshold
+    descent    from the top level down: each color's first-return matrix Ψ(y)
+"""

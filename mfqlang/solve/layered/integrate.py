@@ -1,0 +1,85 @@
+"""The solver of the differential equations in the level. It changes to an implicit method where they are stiff.
+
+L. Petzold, "Automatic selection of methods for solving stiff and nonstiff systems of ordinary differential
+equations", SIAM Journal on Scientific and Statistical Computing 4 (1983), 136-148.
+"""
+
+from __future__ import annotations
+
+import warnings
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfqlang.solve.blocks import Array, SolveError
+
+# Past either of these, a solve is given up: its steps, and the numbers that it keeps of them.
+_MOST_STEPS, _MOST_KEPT = 60_000, 150_000_000
+# The numbers kept for each unknown in each step.
+KEPT_PER_STEP = 10
+# A Jacobian with more entries than this is not worth having, so the method stays explicit.
+_MOST_JACOBIAN_ENTRIES = 20_000_000
+
+
+class Tolerance(NamedTuple):
+    relative: float
+    absolute: float
+
+
+class Path:
+    """The solution of y' = slope(x, y) from x = 0 to `length`, or to the first step at which `stops(y)`.
+
+    The first axis of y is the color. The slope of a color reads only those within `reach` below and above it.
+    `mesh` has the ends of the steps, and `end` the last value.
+    """
+
+    def __init__(
+        self,
+        slope: Callable[[float, Array], Array],
+        start: Array,
+        length: float,
+        reach: tuple[int, int],
+        tolerance: Tolerance,
+        stops: Callable[[Array], bool] | None = None,
+    ) -> None:
+        from scipy.integrate import DOP853, LSODA
+
+        self._shape, self._dtype = start.shape, start.dtype
+        first = np.ascontiguousarray(start).ravel().view(float)
+        size = len(first)
+        below, above = (min((colors + 1) * (size // len(start)), size) - 1 for colors in reach)
+        options: dict[str, Any] = {"rtol": tolerance.relative, "atol": tolerance.absolute}
+        is_explicit = size * min(size, 2 * below + above) > _MOST_JACOBIAN_ENTRIES
+        if below + above + 1 < size and not is_explicit:
+            options |= {"lband": below, "uband": above}
+
+        def flat(x: float, y: Array) -> Array:
+            return np.ascontiguousarray(slope(x, self._shaped(y)), self._dtype).ravel().view(float)
+
+        # The solver's own first step overflows with a tiny absolute tolerance.
+        steepest = float(np.abs(flat(0.0, first)).max())
+        options["first_step"] = tolerance.relative / (steepest + 1 / length)
+        solver = (DOP853 if is_explicit else LSODA)(flat, 0.0, first, length, **options)
+        self.mesh = [0.0]
+        self._steps: list[Callable[[float], Array]] = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a failure shows in the status
+            while solver.status == "running":
+                solver.step()
+                is_long = len(self.mesh) > min(_MOST_STEPS, _MOST_KEPT / (KEPT_PER_STEP * size))
+                if solver.status == "failed" or is_long or not np.isfinite(solver.y).all():
+                    raise SolveError("the equations of its colors need too many steps in the level")
+                self.mesh.append(solver.t)
+                self._steps.append(solver.dense_output())
+                if stops and stops(self._shaped(solver.y)):
+                    break
+        self.end = self._shaped(solver.y.copy())
+
+    def _shaped(self, y: Array) -> Array:
+        return np.ascontiguousarray(y).view(self._dtype).reshape(self._shape)
+
+    def __call__(self, x: float) -> Array:
+        step = min(max(bisect_left(self.mesh, x) - 1, 0), len(self._steps) - 1)
+        return self._shaped(self._steps[step](x))
