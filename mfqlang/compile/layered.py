@@ -52,7 +52,7 @@ class Layered:
 def is_layered(environment: Environment) -> bool:
     """Whether a colored model is beyond the plain recursion over its colors."""
     model = environment.model
-    if model.capacity < math.inf or getattr(model, "is_unordered", False):
+    if model.capacity < math.inf or model.is_unordered:
         return True
     tops = environment.grid.having({TOP: np.arange(model.colors + 1.0)[:, None]})
     return len(find_thresholds(environment, (), tops)) > 1
