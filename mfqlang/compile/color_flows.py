@@ -27,7 +27,7 @@ class ColorFlows:
         # A flow that leaves a threshold upward takes the color that holds just above it.
         self._color_row = np.where(inside | ~has_above, rows, rows + count)
         color, drift = table.full(model.flow_color), flows.drift.copy()
-        lift = lifts(color[self._color_row, states], top, model.colors)
+        lift = lifts(color[self._color_row, states], top, model)
         rises = (drift > 0) & has_above
         self._is_bad = rises & np.isnan(lift)
         self._above = above = self._color_row + np.nan_to_num(lift).astype(int)

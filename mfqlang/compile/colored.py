@@ -22,7 +22,7 @@ from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import LEVEL, TOP, first_use
 from mfqlang.solve.blocks import Edges
-from mfqlang.solve.colored.stack import Stack, StackGraph
+from mfqlang.solve.colored.stack import Stack, StackGraph, UnorderedGraph
 
 _SIMULATE = "`mfqc simulate` can estimate it"
 
@@ -73,14 +73,13 @@ def _flow_lifts(table: Table, flows: Flows) -> tuple[Array, Array, Array]:
     """
     top, states = np.arange(table.row_count)[:, None], np.arange(table.environment.size)
     color = table.full(table.model.flow_color)
-    lift = np.where(flows.drift > 0, lifts(color, top, table.model.colors), 0)
+    lift = np.where(flows.drift > 0, lifts(color, top, table.model), 0)
     is_bad = np.isnan(lift)
     lift = np.where(is_bad, 0, lift).astype(int)
     goes_on = (flows.drift > 0) | flows.is_invalid
-    is_held = (lift > 0) & ~goes_on[top + lift, states]
-    raises_again = (
-        (lift > 0) & ~is_held & (color > top)[top + lift, states] & ~flows.is_invalid[top + lift, states]
-    )
+    is_held = (lift != 0) & ~goes_on[top + lift, states]
+    opens = (color != top) if table.model.is_unordered else (color > top)
+    raises_again = (lift != 0) & ~is_held & opens[top + lift, states] & ~flows.is_invalid[top + lift, states]
     for row in np.flatnonzero(is_held.any(axis=1)).tolist():
         held = np.flatnonzero(is_held[row])
         mix_flows(flows, row, held, row, row + lift[row, held])
@@ -101,9 +100,10 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
     by_kind = {row: color_moves(events.timed(row), jump_phases) for row in set(events.representatives)}
     moves = [by_kind[kind] for kind in events.representatives]
     arriving = color_moves(on_empty, jump_phases)
-    drift = np.where((lift > 0) | is_bad | raises_again | (top == 0)[:, None], 0, flows.drift)
+    drift = np.where((lift != 0) | is_bad | raises_again | (top == 0)[:, None], 0, flows.drift)
     stack = Stacker(table, jump_phases, moves, arriving, drift, lift).stack()
-    graph, start = StackGraph(stack), start_law(table, 0)
+    graph = UnorderedGraph(stack) if model.is_unordered else StackGraph(stack)
+    start = start_law(table, 0)
     reachable = graph.reachable(np.flatnonzero(start))
     present = np.zeros(drift.shape, bool)
     for color, active in reachable.items():
@@ -115,6 +115,8 @@ def compile_colored(environment: Environment, warn: Callable[[Diagnostic], None]
     if cell := first_cell(raises_again & present):
         row, state = cell
         message = "this flow's color keeps raising itself: once color {} is on top, it asks for a higher one"
+        if model.is_unordered:
+            message = "this flow's color keeps changing itself: once color {} is on top, it asks for another"
         hint = "a flow's color must stay once it is on top"
         table.wrong(model.flow_color, np.array([state]), message, hint).report(row, state)
     if cell := first_cell(is_bad & present):

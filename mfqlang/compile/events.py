@@ -11,7 +11,7 @@ from mfqlang.compile.environment import Transitions
 from mfqlang.compile.table import Fault, Table
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.ir.distributions import Distribution
-from mfqlang.ir.model import Handler, Jump, LevelEvent, SourceEvent
+from mfqlang.ir.model import Handler, Jump, LevelEvent, Model, SourceEvent
 from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import TOP, Term
 from mfqlang.solve.blocks import Edges
@@ -67,7 +67,7 @@ class Events:
         if jump.is_down:
             return np.zeros((1, 1))
         color = self._table.grid(jump.color) if jump.color else np.maximum(top, 1)
-        return lifts(color, top, self._model.colors)
+        return lifts(color, top, self._model)
 
     def timed(self, row: int) -> Effects:
         """Everything that happens at a rate."""
@@ -208,13 +208,16 @@ class Events:
         return np.isin(size, phased), message, "use a law such as `Erlang(k, mean = ...)` or `Fit(mean, scv)`"
 
 
-def lifts(color: Array, top: Array, colors: int) -> Array:
-    """How far each color lies above `top`; NaN where it is not allowed."""
-    is_allowed = (color >= np.maximum(top, 1)) & (color <= colors) & (color == np.floor(color))
+def lifts(color: Array, top: Array, model: Model) -> Array:
+    """How far each color lies above `top`, or below it if they are unordered; NaN where it is not allowed."""
+    lowest = 1 if model.is_unordered else np.maximum(top, 1)
+    is_allowed = (color >= lowest) & (color <= model.colors) & (color == np.floor(color))
     return np.where(is_allowed, color - top, np.nan)
 
 
 def bad_color(table: Table, term: Term, states: Array) -> Fault:
+    if table.model.is_unordered:
+        return table.wrong(term, states, f"there is no color {{}}: they are 1..{table.model.colors}", None)
     message = (
         f"color {{}} is not allowed here: it must be a whole number from max(top, 1) to {table.model.colors}"
     )

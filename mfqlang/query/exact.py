@@ -167,8 +167,10 @@ class ExactSolver:
             environment = Environment(model, self._max_states, model in self._spelt_out)
             self._budget.admit_blocks(environment)
             if model.is_unordered:
-                raise model.sites["colors"].error("unordered colors have no exact solution yet")
-            if model.colors:
+                from mfqlang.query.laws.unordered import UnorderedAnalysis
+
+                self._analyses[model] = UnorderedAnalysis(environment, self.warn)
+            elif model.colors:
                 from mfqlang.query.laws.colors import ColorAnalysis
 
                 self._analyses[model] = ColorAnalysis(environment, self.warn)

@@ -17,6 +17,7 @@ METHODS = [
     "mfqlang.query.refine.method.Ladder",
     "mfqlang.query.state.by_stages.ByStages",
     "mfqlang.query.sparse.method.Resolvents",
+    "mfqlang.query.state.unordered.UnorderedColors",
     "mfqlang.query.state.long_run.LongRun",
     "mfqlang.query.state.at_time.AtTheStart",
     "mfqlang.query.state.by_ticks.StateByTicks",

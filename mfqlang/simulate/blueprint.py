@@ -206,7 +206,10 @@ class Blueprint:
         return made
 
     def _color_message(self) -> str:
-        return f"color {{}} is not allowed here: it must be a whole number from max(top, 1) to {self.model.colors}"
+        lowest = "1" if self.model.is_unordered else "max(top, 1)"
+        return (
+            f"color {{}} is not allowed here: it must be a whole number from {lowest} to {self.model.colors}"
+        )
 
     def zones(self, thresholds: list[float]) -> state.Zones:
         model = self.model
@@ -243,6 +246,7 @@ class Blueprint:
         flows = (model.inflow, model.outflow, model.variance)
         fields = self._common_fields() | {
             "colors": model.colors,
+            "is_unordered": model.is_unordered,
             "is_discrete": model.is_discrete,
             "is_ito": model.is_ito,
             "is_noisy": has_variance(model),
@@ -255,8 +259,6 @@ class Blueprint:
             "absorbs_below": self._blamed(main, model.absorbs_below, ""),
             "absorbs_above": self._blamed(main, model.absorbs_above, ""),
         }
-        if model.is_unordered:
-            raise model.sites["colors"].error("unordered colors can't be simulated yet")
         if model.colors:
             fields["flow_color"] = self._blamed(main, model.flow_color, self._color_message())
         if operands := self.threshold_operands():

@@ -53,5 +53,7 @@ def raise_fault(blueprint: Blueprint, engine: state.Engine, grid: Grid) -> NoRet
         raise model.site.error(f"a rate is too large for doubles{REACHED}")
     term, message = blueprint.roles[engine.culprit]
     if status == state.COLOR_RAISES_ITSELF:
-        message = "this flow's color keeps raising itself, now to {}"
+        message = (
+            f"this flow's color keeps {'changing' if model.is_unordered else 'raising'} itself, now to {{}}"
+        )
     raise term.site.error(message.replace("{}", show(values_of(term, grid, 1)[0])))

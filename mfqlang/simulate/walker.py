@@ -42,6 +42,8 @@ _LAWS_KEPT = 500
 _EVENTS_BETWEEN_PAUSES = 1_000_000
 # The room for jobs starts at the first number, and doubles up to the second.
 _FIRST_ROOM, _MOST_ROOM = 64, 2**19
+# The same for layers of unordered colors. Reading an `amount` goes through them all, so the limit is lower.
+_MOST_LAYERS = 2**17
 # A job's kinds are the bits of a double, which comparisons must tell apart.
 MOST_KINDS = 40
 # Questions may add to the tables that a model's engines share.
@@ -200,7 +202,25 @@ class Walker:
         )
         engine.set(jobs=own, saved_jobs=saved, job_room=room)
 
+    def _make_store(self, size: int) -> None:
+        """For the layers of unordered colors, in the path and in its parents."""
+        engine = self.engine
+        if size > 2 * _MOST_LAYERS:
+            raise self._blueprint.model.site.error(
+                f"the colors came to lie in more than {_MOST_LAYERS:,} layers, so the queue may be unstable",
+                "lower the load, or give it a smaller `capacity`",
+            )
+        known = engine.path_size + engine.register_count + engine.store_size
+        saved = np.empty((engine.cut_count, known - engine.store_size + size))
+        if engine.depth:
+            saved[: engine.depth, :known] = engine.array("saved")[: engine.depth * known].reshape(-1, known)
+        store = np.pad(engine.array("store"), (0, size - engine.store_size))
+        engine.set(store=store, store_size=size, saved=saved.ravel())
+
     def _refill(self, number: int) -> float:
+        if number == state.MORE_LAYERS:
+            self._make_store(2 * max(self.engine.store_size, _FIRST_ROOM))
+            return 0.0
         if number == state.MORE_ROOM:
             self._make_room(max(2 * self.engine.job_room, _FIRST_ROOM))
             return 0.0
@@ -239,6 +259,8 @@ class Walker:
 
     def follow(self, other: Walker) -> None:
         """Goes on from where another walker of the same model is."""
+        if self.engine.colors and other.engine.store_size > self.engine.store_size:
+            self._make_store(other.engine.store_size)
         self.path.words()[:] = other.path.words()
         end, used = self._blueprint.assembler.state_end, min(other.path.used, self.engine.store_size)
         self.registers[:end], self.engine.array("store")[:used] = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -82,20 +82,26 @@ class ColorAnalysis(Analysis):
             if len(classes) > 1 or (classes[0] != compiled.reachable[0]).any():
                 # An unstable color outside the closed class must be refused too.
                 with numerics(self.table.environment.size):
-                    fold_colors(self.shapes)
+                    self._require_stable()
             if len(classes) > 1:
                 states = (
                     compiled.state[members[0] % compiled.stack.arrival_offset] for members in phases[:2]
                 )
                 first, second = (self.table.describe(0, state) for state in states)
                 raise several_classes(model, first, second, len(classes))
-            return ColoredLaw(build_shapes(compiled.stack, compiled.graph.reachable(phases[0])))
+            return self._law(build_shapes(compiled.stack, compiled.graph.reachable(phases[0])))
         except UnstableColor as problem:
             if problem.time is None:
                 raise frozen_level(model, self.table.name_row(problem.color)) from None
             raise unstable(
                 model, self._load(problem), f" in color {model.color_name(problem.color)}"
             ) from None
+
+    def _require_stable(self) -> None:
+        fold_colors(self.shapes)
+
+    def _law(self, shapes: Mapping[int, Shape]) -> ColoredLaw:
+        return ColoredLaw(shapes)
 
     def _load(self, problem: UnstableColor) -> Load:
         assert problem.time is not None

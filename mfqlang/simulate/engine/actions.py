@@ -19,6 +19,7 @@ from mfqlang.simulate.engine.state import (
     GAMMA,
     GENERAL,
     HERE,
+    MORE_LAYERS,
     NET,
     NONE,
     ONE_JUMP,
@@ -37,8 +38,18 @@ _LANDING = 1e-12
 
 
 @inlined
+def opens(e: Engine, color: float, top: float) -> bool:
+    """Whether fluid of this color starts a layer on that top. Fluid of the top color merges with it."""
+    return color > top or (e.is_unordered and color != top)
+
+
+@native
 def push(e: Engine, color: float) -> None:
     path = e.path
+    if path.used + 2 > e.store_size:
+        call(e.ask, MORE_LAYERS)
+    if path.used + 2 > e.store_size:
+        return  # the walker has refused to grow the store, and that ends the loop
     e.store[path.used], e.store[path.used + 1] = path.level, color
     path.used, path.floor, path.top = path.used + 2, path.level, color
 
@@ -56,7 +67,8 @@ def pop_spent(e: Engine) -> None:
 def color_in(e: Engine, register: int) -> float:
     """The color that a register holds, which must be allowed on the present top."""
     color, top = e.registers[register], e.registers[TOP]
-    if max(top, 1.0) <= color <= e.colors and color == np.floor(color):
+    lowest = 1.0 if e.is_unordered else max(top, 1.0)
+    if lowest <= color <= e.colors and color == np.floor(color):
         return color
     fail(e, BAD_VALUE, register)
     return top
@@ -226,7 +238,7 @@ def fly(e: Engine) -> None:
     after, lost = path.level, cut_off if way > 0 else 0.0
     if e.colors:
         path.level = before
-        if after > before and path.color > path.top:
+        if after > before and opens(e, path.color, path.top):
             push(e, path.color)
         path.level = after
         pop_spent(e)

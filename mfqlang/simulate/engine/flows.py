@@ -79,7 +79,11 @@ def read_threshold(e: Engine) -> None:
     path = e.path
     read_side(e, e.flow, path.level, path.top, False)
     if e.sides_differ and not e.is_discrete:
-        zones, color = locate(e), max(e.registers[e.flow_color], path.top) if e.colors else 0.0
+        zones, color = locate(e), 0.0
+        if e.colors:
+            # A flow that leaves upward takes the color that holds just above.
+            read(e, zones.middles[path.place] if path.level < e.capacity else path.level, path.top)
+            color = max(e.registers[e.flow_color], 1.0 if e.is_unordered else path.top)
         read_side(e, e.below, zones.middles[max(path.place - 1, 0)], path.top, False)
         read_side(e, e.above, zones.middles[path.place], color, False)
         if e.below.variance == 0 and e.above.variance == 0:

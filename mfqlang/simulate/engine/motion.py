@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mfqlang.simulate.engine.actions import color_in, count_instant, push, run_handlers
+from mfqlang.simulate.engine.actions import color_in, count_instant, opens, push, run_handlers
 from mfqlang.simulate.engine.flows import locate, mix, read_flow, read_side, take
 from mfqlang.simulate.engine.machine import fail, read
 from mfqlang.simulate.engine.native import inlined, native
@@ -90,8 +90,8 @@ def _decide(e: Engine, zones: Zones, is_on: bool) -> bool:
     if rises:
         read(e, over, color)
         take(flow, above)
-        if color > top:
-            if e.registers[e.flow_color] > color:
+        if opens(e, color, top):
+            if opens(e, e.registers[e.flow_color], color):
                 fail(e, COLOR_RAISES_ITSELF, e.flow_color)
             push(e, color)
             e.low = level

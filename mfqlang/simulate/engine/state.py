@@ -38,7 +38,7 @@ FLOWING, DIFFUSING, LEAVING, RESTING = range(4)
 PHASE_TYPE, GAMMA, GENERAL = range(3)
 NONE = -1
 # What the loop can ask of Python, besides the questions of its instructions, which count from 0.
-MORE_UNIFORMS, MORE_EXPONENTIALS, MORE_DRAWS, ONE_JUMP, MORE_ROOM = -1, -2, -3, -4, -5
+MORE_UNIFORMS, MORE_EXPONENTIALS, MORE_DRAWS, ONE_JUMP, MORE_ROOM, MORE_LAYERS = -1, -2, -3, -4, -5, -6
 # A general law's draws come in blocks of at most this many.
 DRAWS = 2048
 
@@ -194,6 +194,7 @@ class Engine(Struct):
     # The model. The programs bring up to date what reads the state, what reads the level or `top`, or both.
     capacity: float
     colors: int
+    is_unordered: bool
     is_discrete: bool
     is_noisy: bool
     is_ito: bool

@@ -72,13 +72,13 @@ class Shape:
 
 
 def _dense(edges: Edges, rows: Array, columns: Array) -> Array:
-    row, column = _find(rows, edges.origin), _find(columns, edges.target)
+    row, column = places_among(rows, edges.origin), places_among(columns, edges.target)
     kept = (row >= 0) & (column >= 0)
     cells = row[kept] * len(columns) + column[kept]
     return accumulate(cells, edges.weight[kept], len(rows) * len(columns)).reshape(len(rows), len(columns))
 
 
-def _find(members: Array, wanted: Array) -> Array:
+def places_among(members: Array, wanted: Array) -> Array:
     """The place of each wanted number among the sorted members, or -1."""
     place = members.searchsorted(wanted)
     return np.where(np.append(members, -1)[place] == wanted, place, -1)
@@ -97,12 +97,11 @@ def build_shapes(stack: Stack, support: Mapping[int, Array]) -> dict[int, Shape]
         if key not in known:
             phases, lifts = block.phases[active], []
             for by, edges in block.lifts.items():
-                above = shapes.get(color + by)
-                if above is not None:
-                    rates = _dense(edges, phases, above.phases[above.drift > 0])
-                    lifts.append(
-                        Lift(by, rates, _find(phases, stack.landing(color, above.phases[above.drift < 0])))
-                    )
+                if color + by in support:
+                    above, occurs = stack.blocks[color + by], support[color + by]
+                    rates = _dense(edges, phases, above.phases[occurs & (above.drift > 0)])
+                    falling = above.phases[occurs & (above.drift < 0)]
+                    lifts.append(Lift(by, rates, places_among(phases, stack.landing(color, falling))))
             moves = _dense(block.rates, phases, phases)
             known[key] = Shape(phases, block.drift[active], block.clock[active], moves, tuple(lifts))
         shapes[color] = known[key]

@@ -18,7 +18,7 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, Rates, SolveError, times
 from mfqlang.solve.colored.amounts import Amounts, Window
-from mfqlang.solve.colored.folding import Shape, fold_colors, returns_of
+from mfqlang.solve.colored.folding import Folded, Shape, fold_colors, returns_of
 from mfqlang.solve.kernel.exponential import flow
 from mfqlang.solve.markov.digraph import sparse_cells
 from mfqlang.solve.markov.gth import leaky_inverse, stationary
@@ -42,7 +42,7 @@ class ColoredLaw:
     def __init__(self, shapes: Mapping[int, Shape], start: Array | None = None, s: Rates = 0.0) -> None:
         self.shapes, self.colors = shapes, sorted(shapes)[1:]
         with numerics(max(len(shape.phases) for shape in shapes.values())):
-            self.folded = fold_colors(shapes, s)
+            self.folded = self._fold(s)
             moves, leak = shapes[0].folded(returns_of(shapes[0], 0, self.folded), s)
             self._empty = stationary(moves) if start is None else start @ leaky_inverse(moves, leak)
             self._exponents = {0: 0}
@@ -61,6 +61,9 @@ class ColoredLaw:
                 self.imbalance = np.abs(s * total * 2.0**highest - start.sum()).max()
         if not self.imbalance < WORST_IMBALANCE:
             raise SolveError("the solution fails its own check of flow balance")
+
+    def _fold(self, s: Rates) -> dict[int, Folded]:
+        return fold_colors(self.shapes, s)
 
     def _climb(self) -> dict[int, Array]:
         """The time in each color and phase, from the empty queue up, in units of 2 to the color's exponent."""

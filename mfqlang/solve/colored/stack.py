@@ -20,6 +20,7 @@ class ColorBlock:
 
     `phases` are sorted numbers that mean the same in every color; `drift` and `clock` follow their order.
     `rates` keeps the color. `lifts[k]` starts the color k above this one, in a phase that rises there.
+    Among unordered colors, k may be negative.
     """
 
     phases: Array
@@ -111,3 +112,42 @@ class StackGraph:
         steps = self._closures[0].steps
         origin, target = np.nonzero(steps)
         return Graph(origin, target, len(steps)).closed_classes(support[0])
+
+
+class UnorderedGraph(StackGraph):
+    """Where any color may open any other, both passes are repeated until they find nothing new."""
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        nothing = {block: np.zeros((len(block.phases),) * 2, bool) for block in stack.blocks}
+        self._closures = {
+            color: _Closure(block, transitive(nothing[block]), nothing[block])
+            for color, block in enumerate(stack.blocks)
+        }
+        openers = defaultdict(set)
+        for color, block in enumerate(stack.blocks):
+            for k in block.lifts:
+                openers[color + k].add(color)
+        stale = set(self._closures)
+        while stale:
+            for color in sorted(stale, reverse=True):
+                stale.remove(color)
+                block = stack.blocks[color]
+                steps = self._steps(block, color, tuple(self._closures[color + k] for k in block.lifts))
+                if (steps != self._closures[color].steps).any():
+                    self._closures[color] = _Closure(block, transitive(steps), steps)
+                    stale |= openers[color]
+
+    def reachable(self, seeds: Array) -> dict[int, Array]:
+        support: dict[int, Array] = {}
+        waiting = {0: [seeds]}
+        while waiting:
+            color = next(iter(waiting))
+            block, leads = self._closures[color].block, self._closures[color].leads
+            known = support.get(color, np.zeros(len(leads), bool))
+            new = leads[block.local(np.concatenate(waiting.pop(color)))].any(axis=0) & ~known
+            support[color] = known | new
+            for k, edges in block.lifts.items() if new.any() else ():
+                if len(targets := edges.target[new[block.local(edges.origin)]]):
+                    waiting.setdefault(color + k, []).append(targets)
+        return dict(sorted(support.items()))

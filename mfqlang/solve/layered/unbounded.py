@@ -5,18 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.colored.coupled import coupled_returns
 from mfqlang.solve.colored.folding import Lift, Shape, fold_colors
 from mfqlang.solve.layered.regime import KILLED, Regime
 from mfqlang.solve.layered.zones import Zone
 
 
 def constant_returns(zone: Zone, regime: Regime, s: complex = 0.0) -> Array:
-    """Ψ in the regime's slots. At s = 0, a color that may never run out raises UnstableColor."""
-    if regime.reach[0]:
-        raise SolveError("its colors do not lie in order")
-    shapes = _shapes(zone, regime)
+    """Ψ in the regime's slots. At s = 0, a color that may never run out raises UnstableColor, or UnstableStack."""
+    shapes, is_unordered = _shapes(zone, regime), regime.reach[0] > 0
+    if is_unordered and s:
+        raise SolveError("unordered colors without a capacity are solved only in the long run")
+    solved = coupled_returns(shapes).folded if is_unordered else fold_colors(shapes, s)
     psi = np.zeros((regime.count, regime.up, regime.down), np.result_type(s, float))
-    for color, folded in fold_colors(shapes, s).items():
+    for color, folded in solved.items():
         rising, falling = folded.psi.shape
         psi[color, :rising, :falling] = folded.psi
         if regime.sinks:
@@ -25,7 +27,7 @@ def constant_returns(zone: Zone, regime: Regime, s: complex = 0.0) -> Array:
 
 
 def _shapes(zone: Zone, regime: Regime) -> dict[int, Shape]:
-    """Ordered colors as the recursion of `solve/colored` takes them, from the top one down."""
+    """The colors as `solve/colored` takes them, from the top one down."""
     shapes: dict[int, Shape] = {}
     under, opened, rates = zone.openings
     for color in np.flatnonzero(regime.is_used.any(axis=1))[::-1].tolist():
@@ -33,8 +35,10 @@ def _shapes(zone: Zone, regime: Regime) -> dict[int, Shape]:
         place = np.full(zone.drift.shape[1], -1)
         place[phases] = np.arange(len(phases))
         for k in np.flatnonzero(under == color):
-            if above := shapes.get(int(opened[k])):
-                rising, falling = above.phases[above.drift > 0], above.phases[above.drift < 0]
+            above = np.sort(regime.phases[opened[k], regime.is_used[opened[k]]])
+            if len(above):
+                drift = zone.drift[opened[k], above]
+                rising, falling = above[drift > 0], above[drift < 0]
                 lifts.append(Lift(int(opened[k]) - color, rates[k][np.ix_(phases, rising)], place[falling]))
         moves = zone.moves[color][np.ix_(phases, phases)]
         shapes[color] = Shape(
