@@ -8,6 +8,7 @@ from dataclasses import replace
 from mfqlang import limits
 from mfqlang.compile.colored import Colored, compile_colored
 from mfqlang.compile.environment import Environment
+from mfqlang.compile.layered import Layered, compile_layered, is_layered
 from mfqlang.compile.servers import counted, is_ready_to_count, why_uncountable
 from mfqlang.compile.timers import has_only_phase_type_timers, in_phases
 from mfqlang.compile.uncolored import Uncolored, compile_uncolored
@@ -16,12 +17,13 @@ from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.laws import GeneralLaw, Law
 from mfqlang.ir.model import Handler, Model
 from mfqlang.ir.terms import Term
-from mfqlang.solve.api.exports import EXPORT_FORMAT, Export, stack_arrays, system_arrays
+from mfqlang.solve.api.exports import FIRST_FORMAT, LAYERED_FORMAT, Export, stack_arrays, system_arrays
+from mfqlang.solve.api.layered_exports import layered_arrays
 
 _USE_PHASES = "`mfqc run` solves it; for an export, use a phase-type law, such as `Erlang(k, mean = ...)` or `Fit(mean, scv)`"
 
 
-def _labels(compiled: Colored | Uncolored) -> list[str]:
+def _labels(compiled: Colored | Layered | Uncolored) -> list[str]:
     environment = compiled.table.environment
     states = [", ".join(environment.describe(state)) or "the only state" for state in range(environment.size)]
     jump_phases = zip(compiled.state[environment.size :], compiled.direction[environment.size :], strict=True)
@@ -63,8 +65,6 @@ def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], No
             f"`{model.name}` is a network, and an export holds the blocks of one level",
             "to export a buffer that reads no other, write it as a `queue`",
         )
-    if model.is_unordered:
-        raise model.sites["colors"].error("unordered colors have no export yet")
     if has_only_phase_type_timers(model):
         model = in_phases(model).model
     for part in model.parts:
@@ -85,7 +85,16 @@ def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], No
         model = counted(model).model
     model = _exportable(model)
     environment = Environment(model, max_states or limits.BLOCK_STATES)
-    heading = {"format": EXPORT_FORMAT, "name": model.name, "states": environment.size}
+    heading = {"format": FIRST_FORMAT, "name": model.name, "states": environment.size}
+    if model.colors and is_layered(environment):
+        layered = compile_layered(environment, (), warn)
+        labels = _labels(layered)
+        return (
+            heading
+            | layered_arrays(layered.layers)
+            | {"format": LAYERED_FORMAT, "start": layered.start}
+            | {"labels": labels + [f"arriving in {label}" for label in labels]}
+        )
     if model.colors:
         colored = compile_colored(environment, warn)
         labels = _labels(colored)

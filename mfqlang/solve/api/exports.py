@@ -1,4 +1,4 @@
-"""The compiled export, format 1: named arrays, the same in .npz, .mat and .json. docs/reference/export.md lists them."""
+"""The compiled export: named arrays, the same in .npz, .mat and .json. docs/reference/export.md lists them."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mfqlang.solve.api.layered_exports import WIDTHS
 from mfqlang.solve.api.raw import ColoredSolution
 from mfqlang.solve.blocks import (
     NO_EDGES,
@@ -30,7 +31,8 @@ from mfqlang.solve.markov.classes import drift_sign
 from mfqlang.solve.regimes.graph import PhaseGraph, top_classes
 from mfqlang.solve.regimes.law import LevelLaw
 
-EXPORT_FORMAT = 1
+# A model is written in the first format that can hold it, so that older releases open all they can solve.
+FIRST_FORMAT, LAYERED_FORMAT = 1, 2
 # Dense generators are only a convenience, and are left out past 32 MB of doubles.
 _MOST_DENSE_ENTRIES = 4_000_000
 Export = dict[str, Any]
@@ -137,14 +139,16 @@ def load_export(path: str | os.PathLike[str]) -> Export:
     else:
         with np.load(path) as archive:
             stored = dict(archive)
-    if "format" not in stored or np.asarray(stored["format"]).item() != EXPORT_FORMAT:
+    if "format" not in stored or np.asarray(stored["format"]).item() not in (FIRST_FORMAT, LAYERED_FORMAT):
         raise ValueError(
-            f"{path} is not an export of format {EXPORT_FORMAT}; a newer mfqlang may have written it"
+            f"{path} is not an export of format {FIRST_FORMAT} or {LAYERED_FORMAT}; a newer mfqlang may have written it"
         )
     export = {name: np.asarray(value) for name, value in stored.items()}
     widths = dict.fromkeys(["rates", "up", "down", "arrival", "settle", "members"], 4)
     if export["kind"].item() == "colored":
         widths["rates"] = 5
+    elif export["kind"].item() == "layered":
+        widths = WIDTHS
     vectors = ("levels", "zones", "blocks", "clock", "start", "labels")
     for name, array in export.items():
         if name in widths:
@@ -225,6 +229,8 @@ class LevelSolution:
 
 def solve_export(export: Mapping[str, Any]) -> LevelSolution | ColoredSolution:
     """The long-run law of what `load_export` gives."""
+    if export["kind"] == "layered":
+        raise SolveError("an export of format 2 can be opened but not solved; run its model with `mfqc run`")
     rates = _edges_by_key(export["rates"])
     if export["kind"] == "colored":
         members, blocks = export["members"], []
