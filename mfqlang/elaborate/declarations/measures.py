@@ -334,8 +334,8 @@ def _refuse_laws_of_amounts(measure: Measure) -> None:
     reading = [term for term in measure.all_terms if term.reads & amounts]
     if measure.kind != "mean" or any(term is not measure.subject or not is_linear(term) for term in reading):
         raise measure.site.error(
-            "with unordered colors, `amount(c)` stands only in a mean, as in `mean(amount(c))`",
-            "`top` and `level` have their whole laws",
+            "with unordered colors, `amount(c)` stands only in a mean, and only as a term or a factor there",
+            "write `mean(amount(c))` or `mean(amount(c) given level > x)`; `top` and `level` have their whole laws",
         )
 
 

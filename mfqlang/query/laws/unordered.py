@@ -23,7 +23,7 @@ from mfqlang.solve.colored.unordered import UnorderedLaw
 
 def unstable_stack(model: Model, problem: UnstableStack) -> Unstable:
     layer = f"a layer of color {model.color_name(problem.color)}"
-    cause = f"the mean time for {layer} to run out is infinite"
+    cause = f"fluid piles up on {layer} at least as fast as it drains"
     if problem.chance is not None:
         cause = f"with a chance of up to {problem.chance:.3g}, {layer} never runs out"
     hint = "the work that the colors bring on each other counts too; lower the load, or give it a `capacity`"

@@ -27,7 +27,7 @@ class Ladder(Method):
     scope = "Any measure of a model with general laws, timers, a clock, or rates that vary smoothly with the level."
     accuracy = "It aims at 6 digits, or at `--precision`. Each value has an error estimate."
     has_last_word = True
-    knows = frozenset({"passage", "integral", "customer", "service"})
+    knows = frozenset({"passage", "integral", "customer", "service", "unordered"})
 
     def concerns(self, question: Question) -> bool:
         return bool(refinements_of(question))

@@ -6,11 +6,12 @@ colors l, so the equations are one system. A change δ of the Ψs changes the le
     K_cc δ_c + δ_c U_c + Σ_l K_cl δ_l V_c.
 
 Here K_cc = G₊₊ + Ψ G₋₊ and U_c = G₋₋ + G₋₊ Ψ. K_cl is the rate at which a rise in c comes to open the color l, and
-V_c says in which phase each phase of c next falls through its own level. The solution is found in three stages.
+V_c says in which phase each phase of c next falls through its own level.
 
-1. Newton's method from 0 rises to the least solution, whose rows sum to less than 1 if the queue is unstable.
-2. Once they nearly sum to 1, they are made to, and Newton's method goes on among stochastic matrices. That
-   stays well conditioned as the load nears 1. The queue is stable just when inv(-K) 1 > 0.
+1. Newton's method runs among stochastic matrices, where it stays well conditioned as the load nears 1. The queue is
+   stable just when such a solution has inv(-K) 1 > 0.
+2. If it fails from even rows, it starts from 0 instead. From there it is sure to rise to the least solution, whose rows
+   lack the chance that a layer never runs out.
 3. Sweeps of `first_return`, which does not subtract, give the tiny entries their relative accuracy.
 """
 
@@ -28,12 +29,13 @@ from mfqlang.solve.kernel.riccati import first_return
 from mfqlang.solve.markov.gth import leaky_inverse
 from mfqlang.solve.markov.strip import transitive
 
-# Stage 2 starts once no row of Ψ lacks more than this.
+# The rise from 0 hands over to stochastic matrices once no row of Ψ lacks more than this.
 _NEARLY_STOCHASTIC = 1e-5
 # Newton's method has settled when no entry moves by more than the first. It stops at the second, or earlier if
 # rounding keeps its steps from shrinking.
 _SETTLED, _ROUNDING = 1e-9, 1e-15
-_MOST_STEPS, _MOST_SWEEPS = 100, 500
+# From 0, a step may only halve the error. Among stochastic matrices it soon squares it.
+_MOST_RISES, _MOST_STEPS, _MOST_SWEEPS = 100, 30, 500
 # GMRES finds each step to this share, with this many vectors, and restarts this often.
 _STEP_TOLERANCE, KRYLOV_VECTORS, _RESTARTS = 1e-8, 60, 5
 # Newton's method can't tell smaller entries from its own rounding, so the sweeps build them anew.
@@ -55,7 +57,7 @@ class UnstableStack(SolveError):
 class Returns(NamedTuple):
     """Each color, solved, and K over the rising phases of all colors, in the colors' order.
 
-    `gap` is about 1 - load: the reciprocal of the most changes of phase that an excursion's rises have on average.
+    `gap` is about 1 - load: K's slowest rate of decay, as a share of the rates of leaving the rising phases.
     """
 
     folded: dict[int, Folded]
@@ -78,7 +80,11 @@ def coupled_returns(shapes: Mapping[int, Shape]) -> Returns:
     support = _support(colors)
     if not support.size:
         return Returns({color.number: color.solved(1.0 * support) for color in colors}, np.zeros((0, 0)), 1.0)
-    psi = _stochastic_solution(colors, _least_solution(colors, support), support)
+    try:
+        psi = _stochastic_solution(colors, 1.0 * support, support)
+    except SolveError:
+        psi = _stochastic_solution(colors, _least_solution(colors, support), support)
+    # The sweeps need a stable queue.
     _growth(colors, {color.number: color.at(psi, np.zeros(len(psi)))[0] for color in colors})
     folded = _swept(colors, psi)
     return Returns(folded, *_growth(colors, folded))
@@ -207,7 +213,7 @@ def _newton_step(colors: list[_Color], psi: Array, is_stochastic: bool) -> Array
 
 def _least_solution(colors: list[_Color], support: Array) -> Array:
     psi = np.zeros(support.shape)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_RISES):
         step = _newton_step(colors, psi, False)
         psi = np.maximum(psi + step, 0) * support
         lacking = 1 - psi.sum(axis=1)
@@ -226,7 +232,7 @@ def _stochastic_solution(colors: list[_Color], psi: Array, support: Array) -> Ar
         psi /= psi.sum(axis=1, keepdims=True)
         size = np.abs(step).max()
         if last < _SETTLED and (size < _ROUNDING or last / 2 < size < _SETTLED):
-            return psi
+            return np.asarray(psi)
         last = size
     raise SolveError("Newton's method did not converge for its colors")
 
@@ -243,12 +249,15 @@ def _growth(colors: list[_Color], folded: Mapping[int, Folded]) -> tuple[Array, 
         growth[color.rows, color.rows] = folded[color.number].growth
         leaving[color.rows] = -folded[color.number].censored.generator.diagonal()[: color.up]
     try:
-        changes = np.linalg.solve(-growth, leaving)
+        visits = np.linalg.inv(-growth) * leaving
     except np.linalg.LinAlgError:
         raise UnstableStack(_owner(colors, 0)) from None
-    if not ((changes > 0) & (changes < 1 / _CRITICAL_GAP)).all():
+    # The mean number of changes of phase among an excursion's rises. A step of inverse iteration then bounds the gap.
+    changes = visits.sum(axis=1)
+    gap = float((changes / (visits @ changes)).min())
+    if not (changes.min() > 0 and gap > _CRITICAL_GAP):
         raise UnstableStack(_owner(colors, int(np.abs(changes).argmax())))
-    return growth, float(1 / changes.max())
+    return growth, gap
 
 
 def _swept(colors: list[_Color], psi: Array) -> dict[int, Folded]:
