@@ -50,9 +50,9 @@ class Layered:
 
 
 def is_layered(environment: Environment) -> bool:
-    """Whether a colored model is beyond the plain recursion over its colors."""
+    """Whether a colored model has a capacity or thresholds."""
     model = environment.model
-    if model.capacity < math.inf or model.is_unordered:
+    if model.capacity < math.inf:
         return True
     tops = environment.grid.having({TOP: np.arange(model.colors + 1.0)[:, None]})
     return len(find_thresholds(environment, (), tops)) > 1

@@ -166,14 +166,8 @@ class ExactSolver:
             self._budget.admit_states(model)
             environment = Environment(model, self._max_states, model in self._spelt_out)
             self._budget.admit_blocks(environment)
-            if model.is_unordered:
-                from mfqlang.query.laws.unordered import UnorderedAnalysis
-
-                self._analyses[model] = UnorderedAnalysis(environment, self.warn)
-            elif model.colors:
-                from mfqlang.query.laws.colors import ColorAnalysis
-
-                self._analyses[model] = ColorAnalysis(environment, self.warn)
+            if model.colors:
+                self._analyses[model] = _color_analysis(environment, self.warn)
             else:
                 admit = partial(self._budget.admit_estimate, model=model, site=model.site)
                 self._analyses[model] = BudgetedAnalysis(environment, self.warn, admit)
@@ -199,6 +193,22 @@ class ExactSolver:
         if math.isnan(value):
             raise measure.site.error("the solver lost its accuracy here, and found no number")
         return value
+
+
+def _color_analysis(environment: Environment, warn: Warn) -> Analysis:
+    from mfqlang.compile.layered import is_layered
+
+    if is_layered(environment):
+        from mfqlang.query.laws.layered import LayeredAnalysis
+
+        return LayeredAnalysis(environment, warn)
+    if environment.model.is_unordered:
+        from mfqlang.query.laws.unordered import UnorderedAnalysis
+
+        return UnorderedAnalysis(environment, warn)
+    from mfqlang.query.laws.colors import ColorAnalysis
+
+    return ColorAnalysis(environment, warn)
 
 
 @contextmanager

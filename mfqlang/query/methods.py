@@ -15,6 +15,7 @@ from mfqlang.query.method import SIMULATE, Method, Question
 METHODS = [
     "mfqlang.query.counters.method.TaggedCustomer",
     "mfqlang.query.refine.method.Ladder",
+    "mfqlang.query.state.layered.LayeredLongRun",
     "mfqlang.query.state.by_stages.ByStages",
     "mfqlang.query.sparse.method.Resolvents",
     "mfqlang.query.state.unordered.UnorderedColors",

@@ -213,11 +213,8 @@ def queue_facts(solver: ExactSolver, model: Model) -> QueueFacts:
     facts = size_facts(model, int(analysis.occupied.any(axis=0).sum()))
     if isinstance(analysis, LevelAnalysis):
         facts += _level_facts(analysis)
-    colors = (
-        f"{model.colors:,} ({int(analysis.occupied[1:].any(axis=1).sum()):,} reachable)"
-        if model.colors
-        else "none"
-    )
+    on_top = analysis.occupied.any(axis=1).reshape(-1, model.colors + 1).any(axis=0)
+    colors = f"{model.colors:,} ({int(on_top[1:].sum()):,} reachable)" if model.colors else "none"
     facts.append(("colors", colors))
     facts += _load(analysis)
     try:
@@ -238,13 +235,16 @@ def _checks_seconds(analysis: Analysis) -> float:
     if isinstance(analysis, LevelAnalysis):
         return level_costs(analysis).long_run.checks
     from mfqlang.query.costs.colors import color_costs
+    from mfqlang.query.laws.colors import ColorAnalysis
 
-    return color_costs(analysis).long_run.checks
+    return color_costs(analysis).long_run.checks if isinstance(analysis, ColorAnalysis) else 0.0
 
 
 def _solver(analysis: Analysis) -> str:
     if not isinstance(analysis, LevelAnalysis):
-        return "the recursion over colors"
+        from mfqlang.query.laws.colors import ColorAnalysis
+
+        return "the recursion over colors" if isinstance(analysis, ColorAnalysis) else "layered colors"
     costs = level_costs(analysis)
     if not costs.fast:
         return "the layer kernel"

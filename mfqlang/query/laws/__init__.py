@@ -7,5 +7,6 @@ timed       the state at a horizon, as a sum of laws at exponential times
 explicit    a discrete queue as an explicit chain, and its law at a horizon
 colors      the analysis of a colored queue
 color_laws  its layout along the level or one amount, and its laws on that
+layered     the analysis of colors with a capacity or thresholds, and its law
 unordered   the analysis of a queue with unordered colors
 """

@@ -29,6 +29,17 @@ from mfqlang.solve.threads import numerics
 _COLOR_BYTES, _ENTRY_BYTES = 300, 80
 
 
+def color_load(analysis: Analysis, row: int, problem: UnstableColor, direction: Array) -> Load:
+    """The mean flows of an unstable color, which is on top in this row. `direction` is that of each phase's jump."""
+    assert problem.time is not None
+    time = np.bincount(problem.phases, problem.time, len(direction))
+    spent = time[: analysis.table.environment.size] * analysis.occupied[row]
+    jumps = time * direction
+    inflow = spent @ analysis.flows.inflow[row] + jumps[jumps > 0].sum()
+    outflow = spent @ analysis.flows.outflow[row]
+    return Load(inflow / spent.sum(), (outflow - jumps[jumps < 0].sum()) / spent.sum(), 1)
+
+
 class ColorAnalysis(Analysis):
     """Solved by folding in the excursions from the top color down: Van Houdt, "Colored Markov Modulated Fluid Queues"."""
 
@@ -94,7 +105,9 @@ class ColorAnalysis(Analysis):
             if problem.time is None:
                 raise frozen_level(model, self.table.name_row(problem.color)) from None
             raise unstable(
-                model, self._load(problem), f" in color {model.color_name(problem.color)}"
+                model,
+                color_load(self, problem.color, problem, compiled.direction),
+                f" in color {model.color_name(problem.color)}",
             ) from None
 
     def _require_stable(self) -> None:
@@ -102,16 +115,6 @@ class ColorAnalysis(Analysis):
 
     def _law(self, shapes: Mapping[int, Shape]) -> ColoredLaw:
         return ColoredLaw(shapes)
-
-    def _load(self, problem: UnstableColor) -> Load:
-        assert problem.time is not None
-        color, size = problem.color, self.table.environment.size
-        time = np.bincount(problem.phases, problem.time, len(self.compiled.state))
-        spent = time[:size] * self.occupied[color]
-        jumps = time * self.compiled.direction
-        inflow = spent @ self.flows.inflow[color] + jumps[jumps > 0].sum()
-        outflow = spent @ self.flows.outflow[color]
-        return Load(inflow / spent.sum(), (outflow - jumps[jumps < 0].sum()) / spent.sum(), 1)
 
     def require_long_run(self) -> None:
         _ = self.stationary
@@ -144,8 +147,5 @@ class ColorAnalysis(Analysis):
         return ColoredLaw({0: still}, self._start(still), 1.0)
 
     def with_threshold(self, level: float, measure: Measure) -> tuple[Analysis, int]:
-        if level > 0:
-            raise measure.site.error(
-                "colors with `level` thresholds have no exact solution yet", "`mfqc simulate` can estimate it"
-            )
+        assert level == 0, "an event at a higher level goes to the method for colors with thresholds"
         return self, EMPTY

@@ -91,14 +91,18 @@ def _plan(method: StateMethod, question: Question) -> Plan:
             population = _Arrivals(population, zone)
         elif event:
             population.is_normalised, population.why_empty = False, "the event never happens"
-        if measure.subject:
-            return statistic(population, measure)
-        if measure.kind == "frequency":
-            rate = population.expect(measure.given or terms.constant(True, measure.site), measure.site)
-            return clipped(rate, 0.0, math.inf, measure.site)
-        return _flow_measure(population, measure)
+        return state_measure(population, measure)
 
     return Plan(method.solves(measure), question.states, answer, check)
+
+
+def state_measure(population: Population, measure: Measure) -> float:
+    if measure.subject:
+        return statistic(population, measure)
+    if measure.kind == "frequency":
+        rate = population.expect(measure.given or terms.constant(True, measure.site), measure.site)
+        return clipped(rate, 0.0, math.inf, measure.site)
+    return _flow_measure(population, measure)
 
 
 def _flow_measure(population: Population, measure: Measure) -> float:

@@ -8,4 +8,7 @@ In reading order:
     integrate  the solver of those differential equations
     unbounded  the constant Ψ above the last threshold
     descent    from the top level down: each color's first-return matrix Ψ(y)
+    scaled     linear equations whose solutions outgrow a double, and panels for their integrals
+    law        from the empty queue up: the long-run law
+    lengths    the mean amounts of all colors at once
 """
