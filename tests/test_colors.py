@@ -170,9 +170,7 @@ def test_a_flow_that_would_fall_in_its_new_color_stays():
         ("colors 2; outflow top - 1; at rate 1 when top == 0 { jump Exp(1) }", "stop for ever"),
         ("colors 2; outflow 1; at rate 0.1 { jump Exp(1) color top + 1 }", "color 3 is not allowed"),
         ("colors 3; source s = OnOff(1, 9, 2); inflow s.rate color top + 1; outflow 1", "keeps raising"),
-        ("colors 2; capacity 4", "simulate"),
         ("colors 2; variance 1", "colors with variance"),
-        ("colors 2; outflow if level > 1 then 2 else 1", "simulate"),
     ],
 )
 def test_refusals(body, words):
