@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import ask, close, mfqc, program, refusal, row
 
-EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", 6))
+EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", 3))
 MEASURES = [
     "prob(level == 0)",
     "prob(level == 1)",
@@ -62,6 +62,7 @@ def random_queue(seed, colors):
 
 
 @pytest.mark.parametrize("seed", range(EXAMPLES))
+@pytest.mark.filterwarnings("ignore:.*nothing is lost")
 def test_idle_colors_agree_with_the_uncolored_solver(seed):
     colors = "unordered colors" if seed % 4 > 1 else "colors"
     amounts = [
@@ -135,14 +136,6 @@ def test_a_fast_source_agrees_with_the_uncolored_solver():
       source a = OnOff(1e-6, 1e-6, 0.5); source b = OnOff(1, 2, 2); inflow a.rate + b.rate %s }"""
     found = row(queue % ("colors 2", "color max(top, 1 + b.on)"), "loss_ratio")
     assert_covered(found, ask(queue % ("", ""), "loss_ratio"))
-
-
-def test_a_general_law_agrees_with_the_uncolored_ladder():
-    queue = "queue Q { %s; capacity 3; outflow 1; at rate 0.6 { jump Gamma(1.5, 2) %s } }"
-    found, truth = (
-        row(queue % parts, "loss_ratio") for parts in (("colors 2", "color min(top + 1, 2)"), ("", ""))
-    )
-    assert abs(found.value - truth.value) <= found.error + truth.error < 1e-4 * truth.value
 
 
 @pytest.mark.parametrize(

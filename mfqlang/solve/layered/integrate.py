@@ -6,6 +6,7 @@ equations", SIAM Journal on Scientific and Statistical Computing 4 (1983), 136-1
 
 from __future__ import annotations
 
+import math
 import warnings
 from bisect import bisect_left
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from mfqlang.solve.blocks import Array, SolveError
 
 # Past either of these, a solve is given up: its steps, and the numbers that it keeps of them.
 _MOST_STEPS, _MOST_KEPT = 60_000, 150_000_000
+# LSODA can hold on to an outdated bound on its step. After this many equal steps it is started afresh.
+_MOST_EQUAL_STEPS = 150
 # The numbers kept for each unknown in each step.
 KEPT_PER_STEP = 10
 # A Jacobian with more entries than this is not worth having, so the method stays explicit.
@@ -58,10 +61,12 @@ class Path:
         def flat(x: float, y: Array) -> Array:
             return np.ascontiguousarray(slope(x, self._shaped(y)), self._dtype).ravel().view(float)
 
-        # The solver's own first step overflows with a tiny absolute tolerance.
-        steepest = float(np.abs(flat(0.0, first)).max())
-        options["first_step"] = tolerance.relative / (steepest + 1 / length)
-        solver = (DOP853 if is_explicit else LSODA)(flat, 0.0, first, length, **options)
+        def begun(x: float, y: Array) -> Any:
+            # The solver's own first step overflows with a tiny absolute tolerance.
+            step = tolerance.relative**0.5 / (float(np.abs(flat(x, y)).max()) + 1 / (length - x))
+            return (DOP853 if is_explicit else LSODA)(flat, x, y, length, first_step=step, **options)
+
+        solver, equal_steps, last_step = begun(0.0, first), 0, 0.0
         self.mesh = [0.0]
         self._steps: list[Callable[[float], Array]] = []
         with warnings.catch_warnings():
@@ -75,6 +80,12 @@ class Path:
                 self._steps.append(solver.dense_output())
                 if stops and stops(self._shaped(solver.y)):
                     break
+                equal_steps = (
+                    equal_steps + 1 if math.isclose(solver.step_size, last_step, rel_tol=0.01) else 0
+                )
+                last_step = solver.step_size
+                if equal_steps > _MOST_EQUAL_STEPS and solver.status == "running":
+                    solver, equal_steps = begun(solver.t, solver.y), 0
         self.end = self._shaped(solver.y.copy())
 
     def _shaped(self, y: Array) -> Array:
