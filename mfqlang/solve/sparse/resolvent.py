@@ -18,6 +18,7 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import zgtsv, ztrsyl, ztrtrs
 
 from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.markov.digraph import sparse_cells
 from mfqlang.solve.sparse.factor import Factor, Sparse, factorised, kronecker_sum
 
 Ending = Literal["tridiagonal", "triangular", "sylvester", "sparse"]
@@ -83,7 +84,8 @@ def _dimension(factor: Factor) -> float:
         return 1.0 if factor.size > 1 else 0.0
     from scipy.sparse.csgraph import dijkstra
 
-    links = sparse.csr_matrix(abs(factor.generator))
+    cells = factor.generator.tocoo()
+    links = sparse.csr_array((np.ones(cells.nnz), sparse_cells(cells.row, cells.col)), shape=cells.shape)
     far = int(dijkstra(links, directed=False, indices=[0], unweighted=True, min_only=True).argmax())
     steps = dijkstra(links, directed=False, indices=[far], unweighted=True, min_only=True)
     widest = np.bincount(steps[np.isfinite(steps)].astype(int)).max()
