@@ -86,7 +86,7 @@ def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], No
     model = _exportable(model)
     environment = Environment(model, max_states or limits.BLOCK_STATES)
     heading = {"format": FIRST_FORMAT, "name": model.name, "states": environment.size}
-    if model.colors and is_layered(environment):
+    if model.is_unordered or (model.colors and is_layered(environment)):
         layered = compile_layered(environment, (), warn)
         labels = _labels(layered)
         return (

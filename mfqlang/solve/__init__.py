@@ -26,12 +26,14 @@ from mfqlang.solve.blocks import SolveError
 
 if TYPE_CHECKING:
     from mfqlang.solve.api.exports import LevelSolution, load_export, solve_export
+    from mfqlang.solve.api.layered_exports import LayeredSolution
     from mfqlang.solve.api.matrices import Congestion, congestion
     from mfqlang.solve.api.raw import ColoredSolution, solve_colored
 
 __all__ = [
     "ColoredSolution",
     "Congestion",
+    "LayeredSolution",
     "LevelSolution",
     "SolveError",
     "congestion",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     "ColoredSolution": "raw",
     "Congestion": "matrices",
+    "LayeredSolution": "layered_exports",
     "LevelSolution": "exports",
     "congestion": "matrices",
     "load_export": "exports",

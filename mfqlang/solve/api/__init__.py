@@ -6,5 +6,5 @@ In reading order:
     raw       checks of generators and vectors, and `solve_colored`
     matrices  `congestion`: the first-passage matrices of a queue with one regime
     exports   the files of `mfqc compile`: writing, loading and solving them
-    layered_exports  the arrays of format 2, for colors with thresholds and unordered colors
+    layered_exports  the arrays and the solution of format 2, for colors with thresholds and unordered colors
 """

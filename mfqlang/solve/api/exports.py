@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mfqlang.solve.api.layered_exports import WIDTHS
+from mfqlang.solve.api.layered_exports import WIDTHS, LayeredSolution, layers_of
 from mfqlang.solve.api.raw import ColoredSolution
 from mfqlang.solve.blocks import (
     NO_EDGES,
@@ -227,10 +227,10 @@ class LevelSolution:
         return float(self.levels @ self.mass.sum(axis=1) + sum(found @ self._clock for found in between))
 
 
-def solve_export(export: Mapping[str, Any]) -> LevelSolution | ColoredSolution:
+def solve_export(export: Mapping[str, Any]) -> LevelSolution | ColoredSolution | LayeredSolution:
     """The long-run law of what `load_export` gives."""
     if export["kind"] == "layered":
-        raise SolveError("an export of format 2 can be opened but not solved; run its model with `mfqc run`")
+        return LayeredSolution(layers_of(export), export["start"])
     rates = _edges_by_key(export["rates"])
     if export["kind"] == "colored":
         members, blocks = export["members"], []
