@@ -18,7 +18,6 @@ from mfqlang.query.laws.analysis import Warn
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.markov.banded import stationary_by_levels
 from mfqlang.solve.markov.cyclic import StagedChain
-from mfqlang.solve.markov.digraph import sparse_cells
 
 # The causes of steps that no source makes.
 TIMED, GIVING_UP = -1, -2
@@ -48,7 +47,7 @@ def sparse(origin: Array, target: Array, rate: Array, size: int) -> Any:
     from scipy.sparse import csr_matrix
 
     kept = (origin != target) & (rate > 0)
-    return csr_matrix((rate[kept], sparse_cells(origin[kept], target[kept])), shape=(size, size))
+    return csr_matrix((rate[kept], (origin[kept], target[kept])), shape=(size, size))
 
 
 class QueueChain:
