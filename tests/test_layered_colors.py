@@ -179,3 +179,18 @@ def test_check_and_explain(tmp_path):
     explained = mfqc("explain", path).out
     assert "layered colors" in explained
     assert "3 (3 reachable)" in explained
+
+
+def test_many_stiff_rates_agree_with_the_uncolored_solver():
+    law = "Mixture([0.2, 0.2, 0.2, 0.2, 0.2], [Exp(1), Exp(30), Exp(1e3), Exp(3e4), Exp(1e6)])"
+    queue = "queue Q { %s; capacity 9; outflow 1; at rate 2 { jump " + law + " %s } }"
+    found = row(queue % ("colors 2", "color min(top + 1, 2)"), "loss_ratio")
+    assert_covered(found, ask(queue % ("", ""), "loss_ratio"))
+
+
+def test_a_general_law_agrees_with_the_uncolored_ladder():
+    queue = "queue Q { %s; capacity 3; outflow 1; at rate 0.6 { jump Uniform(0, 2) %s } }"
+    found, truth = (
+        row(queue % parts, "loss_ratio") for parts in (("colors 2", "color min(top + 1, 2)"), ("", ""))
+    )
+    assert abs(found.value - truth.value) <= found.error + truth.error < 1e-4 * truth.value

@@ -15,11 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.layered.collocation import STAGES, Collocation
 
 # Past either of these, a solve is given up: its steps, and the numbers that it keeps of them.
 _MOST_STEPS, _MOST_KEPT = 60_000, 150_000_000
 # LSODA can hold on to an outdated bound on its step. After this many equal steps it is started afresh.
 _MOST_EQUAL_STEPS = 150
+# LSODA's implicit method has a low order. After this many Jacobians, an equation with no more than this many
+# unknowns goes on by collocation.
+_MOST_JACOBIANS, _MOST_COLLOCATED = 3, 500
 # The numbers kept for each unknown in each step.
 KEPT_PER_STEP = 10
 # A Jacobian with more entries than this is not worth having, so the method stays explicit.
@@ -76,15 +80,24 @@ class Path:
                 is_long = len(self.mesh) > min(_MOST_STEPS, _MOST_KEPT / (KEPT_PER_STEP * size))
                 if solver.status == "failed" or is_long or not np.isfinite(solver.y).all():
                     raise SolveError("the equations of its colors need too many steps in the level")
-                self.mesh.append(solver.t)
-                self._steps.append(solver.dense_output())
+                if isinstance(solver, Collocation):  # one of its steps spans as much as several of LSODA's
+                    self.mesh += np.linspace(self.mesh[-1], solver.t, STAGES + 1)[1:].tolist()
+                else:
+                    self.mesh.append(solver.t)
+                self._steps += [solver.dense_output()] * (len(self.mesh) - 1 - len(self._steps))
                 if stops and stops(self._shaped(solver.y)):
                     break
                 equal_steps = (
                     equal_steps + 1 if math.isclose(solver.step_size, last_step, rel_tol=0.01) else 0
                 )
                 last_step = solver.step_size
-                if equal_steps > _MOST_EQUAL_STEPS and solver.status == "running":
+                if solver.status != "running" or isinstance(solver, Collocation):
+                    continue
+                if size <= _MOST_COLLOCATED and getattr(solver, "njev", 0) > _MOST_JACOBIANS:
+                    solver = Collocation(
+                        flat, solver.t, solver.y, length, last_step, (below, above), tolerance
+                    )
+                elif equal_steps > _MOST_EQUAL_STEPS:
                     solver, equal_steps = begun(solver.t, solver.y), 0
         self.end = self._shaped(solver.y.copy())
 

@@ -17,6 +17,7 @@ import numpy as np
 from mfqlang.solve.blocks import Array, index_of, is_regime
 from mfqlang.solve.kernel.exponential import whole_integral, window
 from mfqlang.solve.kernel.rewards import from_the_top
+from mfqlang.solve.layered.collocation import STAGES
 from mfqlang.solve.layered.descent import Descent
 from mfqlang.solve.layered.integrate import Tolerance
 from mfqlang.solve.layered.regime import Motion
@@ -35,7 +36,7 @@ _LARGEST_DENSE = 300
 def motions(descent: Descent, zone: int) -> Callable[[float], Motion]:
     """A finite regime's motion by the height above its lower end. The solver asks often for the same height."""
     regime, path, width = descent.regimes[zone], descent.paths[zone], descent.layers.width(zone)
-    return lru_cache(1)(lambda height: regime.motion(path(width - height)))
+    return lru_cache(STAGES + 1)(lambda height: regime.motion(path(width - height)))
 
 
 class LayeredLaw:
