@@ -189,7 +189,7 @@ def test_many_stiff_rates_agree_with_the_uncolored_solver():
 
 
 def test_a_general_law_agrees_with_the_uncolored_ladder():
-    queue = "queue Q { %s; capacity 3; outflow 1; at rate 0.6 { jump Uniform(0, 2) %s } }"
+    queue = "queue Q { %s; capacity 3; outflow 1; at rate 0.6 { jump Gamma(1.5, 2) %s } }"
     found, truth = (
         row(queue % parts, "loss_ratio") for parts in (("colors 2", "color min(top + 1, 2)"), ("", ""))
     )

@@ -32,7 +32,9 @@ _RARE = 1e14
 # The tolerances up to this one are ever smaller in their relative part.
 _FINEST = 2
 # For the estimate of cost: the steps in a regime, over all passes, and the time of a step and of an operation.
-_STEPS, _STEP_SECONDS, _OPERATION_SECONDS = 1200, 2e-4, 2e-9
+_STEPS, _STEP_SECONDS, _OPERATION_SECONDS = 1200, 2e-4, 2e-10
+# Besides its products, a step goes over its matrices at about the cost of this many more columns.
+_PASSES = 20
 
 
 class LayeredLongRun(Method):
@@ -75,16 +77,19 @@ class LayeredLongRun(Method):
         for number in range(1, len(layers.zones), 2):
             zone, active = layers.zones[number], analysis.compiled.reachable[number]
             up, down = (int((active & (way * zone.drift > 0)).sum(axis=1).max()) for way in (1, -1))
-            work = (colors + len(zone.openings.under)) * (layers.size + 4) ** 3 * _OPERATION_SECONDS
+            phases = int(active.sum(axis=1).max())
+            work = (
+                (colors + len(zone.openings.under)) * phases**2 * (phases - up + _PASSES) * _OPERATION_SECONDS
+            )
             if layers.width(number) < math.inf:
                 seconds += _STEPS * (_STEP_SECONDS + work)
                 memory += _STEPS / 2 * KEPT_PER_STEP * DOUBLE * colors * up * (down + 1)
             else:
-                seconds += work + (colors * up) ** 3 * _OPERATION_SECONDS / 10
+                seconds += work + (colors * up) ** 3 * _OPERATION_SECONDS
                 memory += 4 * DOUBLE * (colors * up) ** 2
-        phases = phases_text(question.states, layers.size - question.states, 1)
+        cause = phases_text(question.states, layers.size - question.states, 1)
         return Estimate(
-            Cost(memory, seconds, f"{phases} in each of {counted(colors - 1, 'color')}"), memory / 2
+            Cost(memory, seconds, f"{cause} in each of {counted(colors - 1, 'color')}"), memory / 2
         )
 
     def plan(self, question: Question) -> Plan:

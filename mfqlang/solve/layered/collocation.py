@@ -8,11 +8,12 @@ E. Hairer and G. Wanner, "Solving Ordinary Differential Equations II", Springer 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 
 from mfqlang.solve.blocks import Array
 
@@ -20,13 +21,17 @@ from mfqlang.solve.blocks import Array
 STAGES = 10
 _ROOTS = np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real)
 _NODES = (_ROOTS + 1) / 2
-# From the changes of y at the nodes: the polynomial's Legendre coefficients, and its slopes at the nodes.
-_FIT = np.linalg.inv(legendre.legvander(np.append(-1, _ROOTS), STAGES))[:, 1:]
-_SLOPES = 2 * legendre.legvander(_ROOTS, STAGES - 1) @ legendre.legder(_FIT)
+# From the changes of y at the nodes: the polynomial's Chebyshev coefficients, and its slopes at the nodes.
+_FIT = np.linalg.inv(chebyshev.chebvander(np.append(-1, _ROOTS), STAGES))[:, 1:]
+_SLOPES = 2 * chebyshev.chebvander(_ROOTS, STAGES - 1) @ chebyshev.chebder(_FIT)
 _VALUES, _VECTORS = np.linalg.eig(_SLOPES)
 _UPPER = _VALUES.imag > 0
 _INTO, _BACK = np.linalg.inv(_VECTORS)[_UPPER], 2 * _VECTORS[:, _UPPER]
 _MOST_ITERATIONS, _MOST_TRIES = 10, 40
+# The Jacobian is kept until a step needs more iterations than this.
+_SLOW_ITERATIONS = 4
+# Below this relative tolerance, rounding keeps Newton's method from ending.
+_LEAST_RELATIVE = 1e-12
 # Newton's method ends at a correction of this share of the tolerance.
 _CONVERGED = 0.3
 # The polynomial's last coefficient may be this many tolerances, since its error is much smaller than that.
@@ -53,6 +58,7 @@ class Collocation:
         self.t, self.y, self.status, self.step_size = x, y, "running", first_step
         self._slope, self._end, self._band, self._tolerance = slope, end, band, tolerance
         self._next = first_step
+        self._kept: Array | None = None
         self._polynomial: Callable[[float], Array] = lambda _: y
 
     def _jacobian(self) -> Array:
@@ -72,7 +78,9 @@ class Collocation:
             lu_factor(value * identity - step * jacobian, check_finite=False) for value in _VALUES[_UPPER]
         ]
         changes, levels = np.zeros((STAGES, len(self.y))), (self.t + step * _NODES).tolist()
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
+            if iteration == _SLOW_ITERATIONS:
+                self._kept = None
             slopes = np.array([self._slope(x, y) for x, y in zip(levels, self.y + changes, strict=True)])
             misses = _INTO @ (step * slopes - _SLOPES @ changes)
             parts = [lu_solve(lu, miss, check_finite=False) for lu, miss in zip(factors, misses, strict=True)]
@@ -80,13 +88,15 @@ class Collocation:
             changes += correction
             if not np.isfinite(changes).all():
                 break
-            allowed = absolute + relative * (np.abs(self.y) + np.abs(changes).max(axis=0))
+            allowed = absolute + max(relative, _LEAST_RELATIVE) * (
+                np.abs(self.y) + np.abs(changes).max(axis=0)
+            )
             if (np.abs(correction) <= _CONVERGED * allowed).all():
                 return changes, allowed
         return None
 
     def step(self) -> None:
-        jacobian = self._jacobian()
+        jacobian = self._kept = self._jacobian() if self._kept is None else self._kept
         for _ in range(_MOST_TRIES):
             step = min(self._next, self._end - self.t)
             if (solved := self._solved(step, jacobian)) is None:
@@ -115,4 +125,5 @@ class Collocation:
 
 
 def _evaluated(coefficients: Array, start: float, step: float, x: float) -> Array:
-    return np.asarray(legendre.legvander(2 * (x - start) / step - 1, STAGES)[0] @ coefficients)
+    angle = math.acos(min(max(2 * (x - start) / step - 1, -1.0), 1.0))
+    return np.asarray(np.cos(angle * np.arange(STAGES + 1)) @ coefficients)

@@ -21,12 +21,10 @@ from mfqlang.solve.layered.collocation import STAGES
 from mfqlang.solve.layered.descent import Descent
 from mfqlang.solve.layered.integrate import Tolerance
 from mfqlang.solve.layered.regime import Motion
-from mfqlang.solve.layered.scaled import Scaled, ScaledPath, gauss_rule
+from mfqlang.solve.layered.scaled import Scaled, ScaledPath, gauss_rule, panels
 from mfqlang.solve.layered.zones import summed
 from mfqlang.solve.markov.gth import stationary
 
-# A flux this many e-folds below the largest one underflows.
-UNDERFLOW = 720
 # A measure asks for the same window under each color on top, so the latest few are kept.
 _KEPT_WINDOWS = 64
 # A larger K is applied as a sparse matrix.
@@ -123,7 +121,7 @@ class LayeredLaw:
         if zone not in self._sampled:
             self._sampled[zone] = [
                 (left, right, self._densities(zone, left + gauss_rule(left, right)[0]))
-                for left, right in self.panels(zone)
+                for left, right in self._panels(zone)
             ]
         found = np.zeros((degree + 1, *self.entering[zone].values.shape[:2], slots.shape[1]))
         for left, right, densities in self._sampled[zone]:
@@ -135,9 +133,10 @@ class LayeredLaw:
                 found += np.tensordot(weights * distance ** np.arange(degree + 1)[:, None], within, 1)
         return np.asarray(found @ slots)
 
-    def panels(self, zone: int) -> list[tuple[float, float]]:
+    def _panels(self, zone: int) -> list[tuple[float, float]]:
         mesh = self.descent.layers.width(zone) - np.array(self.descent.paths[zone].mesh)
-        return self.paths[zone].panels(mesh, self.log - UNDERFLOW)
+        path = self.paths[zone]
+        return panels(np.append(mesh, path.mesh), path.breaks, lambda y: path(y).log - self.log)
 
     def _densities(self, zone: int, heights: Array) -> Array:
         path, motion = self.paths[zone], motions(self.descent, zone)

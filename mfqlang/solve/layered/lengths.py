@@ -10,8 +10,8 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, is_regime
 from mfqlang.solve.layered.integrate import Tolerance
-from mfqlang.solve.layered.law import UNDERFLOW, LayeredLaw, motions
-from mfqlang.solve.layered.scaled import Scaled, ScaledPath, gauss_rule
+from mfqlang.solve.layered.law import LayeredLaw, motions
+from mfqlang.solve.layered.scaled import Scaled, ScaledPath, gauss_rule, panels
 from mfqlang.solve.layered.zones import summed
 
 
@@ -66,12 +66,15 @@ def _finite(law: LayeredLaw, zone: int, above: Scaled, tolerance: Tolerance) -> 
     start = _with_unit((above.values[:, :, :-1] @ rising.mT)[:, 0], above.values[0, 0, -1])
     path = ScaledPath(slope, Scaled(start, above.log), width, regime.reach, tolerance)
     amounts = np.zeros(regime.count)
-    # Under overload the flux is least where the lengths are greatest, so their product has no trend.
-    meshes = width - np.union1d(path.mesh, law.descent.paths[zone].mesh)
-    for left, right in law.paths[zone].panels(meshes, law.log - path.highest - UNDERFLOW):
+    rises = law.paths[zone]
+
+    def integrand(height: float) -> Scaled:
+        flux, lengths = rises(height), path(width - height)
+        return Scaled((flux.values * lengths.values[:, :, :-1]).sum(axis=(1, 2)), flux.log + lengths.log)
+
+    mesh, breaks = np.append(rises.mesh, width - path.mesh), np.append(rises.breaks, width - path.breaks)
+    for left, right in panels(mesh, breaks, lambda height: integrand(height).log - law.log):
         for node, weight in zip(*gauss_rule(left, right), strict=True):
-            flux, lengths = law.paths[zone](left + node), path(width - left - node)
-            product = (flux.values * lengths.values[:, :, :-1]).sum(axis=(1, 2))
-            amounts += weight * Scaled(product, flux.log + lengths.log).over(law.log)
+            amounts += weight * integrand(left + node).over(law.log)
     end = path.end.values
     return Scaled(_with_unit((end[:, :, :-1] @ rising)[:, 0], end[0, 0, -1]), path.end.log), amounts

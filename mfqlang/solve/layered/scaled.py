@@ -16,7 +16,9 @@ from mfqlang.solve.layered.integrate import Path, Tolerance
 # A piece ends once its solution has changed in size by this factor.
 _RANGE = 1e3
 _MOST_PIECES = 400
-# A panel of Gauss's rule spans this many steps, and at most this many e-folds of a piece's trend.
+# A value this many e-folds below 1 underflows.
+_UNDERFLOW = 720
+# A panel of Gauss's rule spans this many steps, and at most this many e-folds.
 _STEPS_PER_PANEL, _FOLDS_PER_PANEL = 16, 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
@@ -91,20 +93,27 @@ class ScaledPath:
     def mesh(self) -> Array:
         return np.concatenate([piece.low + np.array(piece.path.mesh) for piece in self._pieces])
 
-    def panels(self, other_mesh: Array, least_log: float) -> list[tuple[float, float]]:
-        """Intervals on which y is smooth, and so is a solution with the other mesh. They omit where y is below the log."""
-        mesh, panels = np.union1d(self.mesh, other_mesh), []
-        for start, log, trend, path in self._pieces:
-            low, high = start, min(start + path.mesh[-1], self.length)
-            if trend:
-                edge = start + (least_log - log) / trend
-                low, high = (max(low, edge), high) if trend > 0 else (low, min(high, edge))
-            if low < high:
-                edges = [low, *mesh[(mesh > low) & (mesh < high)][_STEPS_PER_PANEL::_STEPS_PER_PANEL], high]
-                for left, right in pairwise(edges):
-                    parts = 1 + int(abs(trend) * (right - left) / _FOLDS_PER_PANEL)
-                    panels += pairwise(np.linspace(left, right, parts + 1).tolist())
-        return panels
+    @property
+    def breaks(self) -> Array:
+        """The log is linear between these."""
+        return np.array([*(piece.low for piece in self._pieces), self.length])
+
+
+def panels(mesh: Array, breaks: Array, log_at: Callable[[float], float]) -> list[tuple[float, float]]:
+    """Intervals for Gauss's rule, for an integrand of about the size exp(log_at). They omit where it underflows.
+
+    `mesh` has the steps of all its factors, and `breaks` the ends of their pieces.
+    """
+    edges = np.union1d(np.unique(mesh.clip(0, breaks.max()))[::_STEPS_PER_PANEL], breaks).tolist()
+    found: list[tuple[float, float]] = []
+    for (low, first), (high, last) in pairwise((edge, log_at(edge)) for edge in edges):
+        if max(first, last) > -_UNDERFLOW:
+            if min(first, last) < -_UNDERFLOW:
+                edge = low + (high - low) * (first + _UNDERFLOW) / (first - last)
+                low, high = (edge, high) if first < last else (low, edge)
+            folds = max(first, last) - max(min(first, last), -_UNDERFLOW)
+            found += pairwise(np.linspace(low, high, 2 + int(folds / _FOLDS_PER_PANEL)).tolist())
+    return found
 
 
 def gauss_rule(low: float, high: float) -> tuple[Array, Array]:
