@@ -67,7 +67,8 @@ class Collocation:
         places, width = np.arange(size), min(below + above + 1, size)
         base = self._slope(self.t, self.y)
         changes = [self._slope(self.t, self.y + _NUDGE * (places % width == k)) - base for k in range(width)]
-        return np.triu(np.tril(np.array(changes).T[:, places % width] / _NUDGE, above), -below)
+        whole = np.array(changes).T[:, places % width] / _NUDGE
+        return np.asarray(np.triu(np.tril(whole, above), -below))
 
     def _solved(self, step: float, jacobian: Array) -> tuple[Array, Array] | None:
         """The changes of y at the nodes, and each entry's tolerance."""
