@@ -194,3 +194,22 @@ def test_a_general_law_agrees_with_the_uncolored_ladder():
         row(queue % parts, "loss_ratio") for parts in (("colors 2", "color min(top + 1, 2)"), ("", ""))
     )
     assert abs(found.value - truth.value) <= found.error + truth.error < 1e-4 * truth.value
+
+
+@pytest.mark.parametrize("is_unordered", [False, True])
+def test_colors_that_affect_the_motion_agree_with_the_simulator(is_unordered):
+    queue = program(f"""queue Q {{
+      {"unordered" if is_unordered else ""} colors 3; capacity 4
+      source s = OnOff(1, 1 + top / 2, 2)
+      inflow s.rate color {"if level > 1 then 1 else 2" if is_unordered else "max(top, if level > 1 then 2 else 1)"}
+      outflow if level > 2 then [1, 3, 0.8, 2.4][top + 1] else 1 + top / 5
+      at rate 0.4 {{ jump Exp(1.5) color {"3 - s.on" if is_unordered else "min(top + 1, 3)"} }}
+      on reach 2 when top == 2 and s.on == 1 {{ jump Exp(2) color 3 }}
+    }}
+    query on_top = prob(top == c) for c in 0..3
+    query held = prob(level == 2 and top == 3)
+    query fluid = mean(amount(c)) for c in 1..3
+    query passing = mean(top) seen by reach 2
+    query lost = loss_ratio""")
+    for exact, simulated in zip(queue.run().rows, queue.simulate(events=500_000, seed=1).rows, strict=True):
+        assert abs(exact.value - simulated.value) <= 2 * simulated.error, exact
