@@ -61,6 +61,7 @@ nav:
       - theory/kernel.md
       - theory/brownian.md
       - theory/colors.md
+      - theory/color-layers.md
       - theory/inversion.md
       - theory/periods.md
       - theory/customers.md
