@@ -29,6 +29,7 @@ METHODS = [
     "mfqlang.query.passage.delay.Delay",
     "mfqlang.query.passage.jobs.JobTimes",
     "mfqlang.query.passage.colored_jobs.ColoredJobTimes",
+    "mfqlang.query.passage.colored_time_to.ColoredFirstPassage",
     "mfqlang.query.passage.by_ticks.PassageByTicks",
     "mfqlang.query.passage.time_to.FirstPassage",
     "mfqlang.query.passage.goal_times.TimeToGoal",

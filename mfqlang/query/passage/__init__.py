@@ -12,6 +12,10 @@ job_measures  the forms that a measure of jobs may take
 jobs          `wait` and `sojourn`, first in, first out
 colored_jobs  `sojourn` in a colored queue
 
+Colored queues:
+
+colored_time_to  `time_to` of a level, or of a condition on `level` and `top`
+
 Passages to a condition, and totals:
 
 overshoot   the levels beyond the buffer's ends, where a jump would land

@@ -10,7 +10,6 @@ from functools import cache, partial
 import numpy as np
 
 from mfqlang.compile.long_run import DELICATE_GAP, top_loads, warn_if_delicate
-from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure
@@ -22,7 +21,7 @@ from mfqlang.query.inversion.durations import check_duration, duration_statistic
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.inversion.time_law import Chances, Duration, FiniteTimes
 from mfqlang.query.laws.analysis import LevelAnalysis
-from mfqlang.query.method import SIMULATE, Method, Plan, Question
+from mfqlang.query.method import Method, Plan, Question
 from mfqlang.query.statistics.differences import difference
 from mfqlang.solve.blocks import Exit, Start, Threshold
 from mfqlang.solve.regimes.edit import nearest_threshold, with_threshold_replaced, with_thresholds
@@ -138,15 +137,8 @@ class FirstPassage(Method):
     accuracy = "About 11 digits for moments and for the chance of never. What needs an inversion has an error estimate."
 
     def concerns(self, question: Question) -> bool:
-        return any(quantity.name == "time_to" for quantity in question.measure.quantities)
-
-    def refusal(self, question: Question) -> ModelError | None:
-        if not question.model.colors:
-            return None
-        return question.measure.site.error(
-            "`time_to` puts a threshold on the level, and colors with thresholds have no exact solution yet",
-            SIMULATE,
-        )
+        is_asked = any(quantity.name == "time_to" for quantity in question.measure.quantities)
+        return is_asked and not question.model.colors
 
     def cost(self, question: Question) -> Estimate:
         return level_costs(question.levels).passage(question.measure)
