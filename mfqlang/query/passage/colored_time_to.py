@@ -8,13 +8,14 @@ from functools import cache, cached_property
 import numpy as np
 
 from mfqlang.compile.environment import Environment
-from mfqlang.compile.layered import compile_layered
+from mfqlang.compile.layered import Layered, compile_layered
 from mfqlang.compile.rhythm import rhythm_of
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure, Passage
-from mfqlang.ir.pieces import breakpoints
+from mfqlang.ir.model import Model
+from mfqlang.ir.pieces import breakpoints, interior
 from mfqlang.ir.scalars import Array, error_of, estimated, is_close
 from mfqlang.ir.terms import LEVEL, TOP, Term
 from mfqlang.query.costs.estimate import RATES, Estimate, counted, duration_rates, moment_order
@@ -22,9 +23,10 @@ from mfqlang.query.inversion.durations import check_duration, duration_statistic
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.inversion.time_law import Chances, Duration, FiniteTimes
 from mfqlang.query.method import SIMULATE, Method, Plan, Question
+from mfqlang.query.passage.overshoot import with_level
 from mfqlang.query.statistics.layout import Measured
 from mfqlang.solve.cost import DOUBLE, Cost
-from mfqlang.solve.layered.passage import ColoredPassage, StoppedLayers
+from mfqlang.solve.layered.passage import ColoredPassage, StoppedLayers, with_overflow
 
 # A measure is found at both relative tolerances. They are a factor of 100 apart, so that the difference of the two
 # answers overstates the error of the finer one.
@@ -61,16 +63,23 @@ class _Goal:
         if isinstance(goal, Term):
             met = compiled.table.full(goal)[:, 0].reshape(-1, count) == 1
         else:
-            levels = compiled.table.grid.leaves[LEVEL].reshape(-1, count)
-            met = np.zeros(levels.shape, bool)
+            met = np.zeros((len(compiled.layers.zones), count), bool)
             there = [k for k, level in enumerate(compiled.layers.levels) if is_close(level, goal)]
             if there and math.isfinite(goal):
                 met[2 * there[0] :] = True
-        self.is_met_at_start = bool(met[0, 0])
+        self.is_met_at_start, self.looks_outside, layers = bool(met[0, 0]), False, compiled.layers
+        if isinstance(goal, Term) and not self.is_met_at_start:
+            below = _from_an_end(model, goal, is_down=True)
+            self.looks_outside = bool(below[:, 0].any())
+            if layers.is_bounded:
+                above = _from_an_end(model, goal, is_down=False)[1:]
+                self.looks_outside |= bool((above != above[0]).any())
+                layers = with_overflow(layers, _losing(compiled) & above[0][:, None])
+                met = np.vstack([met, above[0]])
         # Only the empty queue has the color 0.
         met[0, 1:], met[:, 0] = False, False
         self.can_be_undone = bool((met[:-1] & ~met[1:]).any()) and not self.is_met_at_start
-        self.stopped = StoppedLayers(compiled.layers, met, compiled.start)
+        self.stopped = StoppedLayers(layers, met, compiled.start)
 
     @cached_property
     def laws(self) -> list[Duration]:
@@ -101,6 +110,28 @@ def _goal(question: Question) -> _Goal:
     return analysis.kept(("colored goal", goal), lambda: _Goal(analysis.table.environment, goal))
 
 
+def _from_an_end(model: Model, goal: Term, is_down: bool) -> Array:
+    """By color, whether the goal holds at an end of the buffer, and then on each piece beyond that end."""
+    tops, end = {TOP: np.arange(model.colors + 1.0)[:, None]}, 0.0 if is_down else model.capacity
+    if is_down:
+        goal = with_level(
+            goal, Term("negate", (terms.leaf(LEVEL, goal.site, is_continuous=True),), goal.site)
+        )
+    cuts = breakpoints([goal], LEVEL, Grid(tops))
+    cuts = np.append(end, cuts[cuts > end])
+    levels = np.append(cuts, interior(cuts, np.append(cuts[1:], math.inf)))
+    holds = [Grid({**tops, LEVEL: np.full((1, 1), level)})(goal) == 1 for level in levels]
+    return np.array([np.broadcast_to(each, tops[TOP].shape)[:, 0] for each in holds])
+
+
+def _losing(compiled: Layered) -> Array:
+    """By color, the nodes of the capacity in which fluid is lost: a flow that pushes on, or a jump."""
+    count = compiled.table.model.colors + 1
+    losing = np.tile(compiled.direction > 0, (count, 2))
+    losing[:, : compiled.table.environment.size] = compiled.flows.drift[-count:] > 0
+    return losing
+
+
 def _has_plain_goal(measure: Measure) -> bool:
     if not measure.goals:
         return any(quantity.name == "time_to" for quantity in measure.quantities)
@@ -129,6 +160,11 @@ class ColoredFirstPassage(Method):
             return site.error(
                 "with colors, `time_to` has no exact solution yet if a rise of the level can undo its condition",
                 f"ask for `level >= x` or `top == c`; {SIMULATE} as it is",
+            )
+        if goal.looks_outside:
+            return site.error(
+                "with colors, `time_to` has no exact solution yet for a level outside the buffer",
+                f"`run` finds the first loss, which is `level >` the capacity; {SIMULATE} as it is",
             )
         if not goal.is_met_at_start and goal.stopped.nests_without_end:
             return site.error(
@@ -162,5 +198,9 @@ class ColoredFirstPassage(Method):
             return estimated(float(fine), error_of(fine) + apart + _LEAST_ERROR * abs(float(fine)))
 
         is_moment = measure.kind in ("mean", "variance") and not races_in(measure)
-        solves = "2 or more" if is_moment else f"two for each rate of the horizon ({RATES} or more at a fixed time)"
+        solves = (
+            "2 or more"
+            if is_moment
+            else f"two for each rate of the horizon ({RATES} or more at a fixed time)"
+        )
         return Plan(solves, question.states, answer, lambda: check_duration(measure))

@@ -69,6 +69,22 @@ def _side_by_side(zone: Zone, count: int) -> Zone:
     return Zone(_copies(zone.moves, count), openings, _copies(zone.drift, count), _copies(zone.clock, count))
 
 
+def with_overflow(layers: Layers, losing: Array) -> Layers:
+    """With a regime above the capacity, which the nodes of `losing` enter at once. It is by color."""
+    *lower, full = layers.zones
+    colors, size = np.arange(len(losing)), layers.size
+    openings = Openings(colors, colors, losing[:, :, None] * np.eye(1, size))
+    full = Zone(full.moves * ~losing[:, :, None], openings, full.drift, full.clock * ~losing)
+    nothing = Openings(colors[:0], colors[:0], np.zeros((0, size, size)))
+    above = Zone(
+        np.zeros((len(colors), size, size)),
+        nothing,
+        np.ones((len(colors), size)),
+        np.zeros((len(colors), size)),
+    )
+    return replace(layers, zones=(*lower, full, above))
+
+
 class StoppedLayers:
     """`met` is zones by colors on top. A color that meets the goal in one zone must do so in all higher ones.
 
@@ -232,6 +248,8 @@ def _constant(regime: Regime, psi: Array, met: Array, batch: int) -> Array:
         ports = np.flatnonzero(np.append(is_used, np.ones(regime.down)))
         generator = np.ascontiguousarray(generator[:, ports[:, None], ports])
         leak = np.zeros(generator.shape[:2], generator.dtype)
-        censored = Censored(ports, int(is_used.sum()), np.ones(len(ports)), generator, leak, none, none, moving)
+        censored = Censored(
+            ports, int(is_used.sum()), np.ones(len(ports)), generator, leak, none, none, moving
+        )
         psi[color::colors, is_used] = first_return(censored)[0]
     return psi
