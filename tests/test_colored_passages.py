@@ -109,7 +109,8 @@ def test_a_passage_that_may_never_end():
 
 def test_a_goal_at_the_start():
     assert "the time is 0" in warnings_of(COUNTED + "query q = mean(time_to(0))")[0]
-    assert ask(COUNTED, "prob(time_to(top < 2) == 0)") == 1
+    with pytest.warns(Warning, match="the time is 0"):
+        assert ask(COUNTED, "prob(time_to(top < 2) == 0)") == 1
 
 
 @pytest.mark.parametrize("seed", [2, 3])
