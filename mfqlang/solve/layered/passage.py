@@ -35,6 +35,7 @@ _MINOR = 1e-3
 _FLOOR, _COMPLEX_FLOOR = 1e-290, 1e-40
 # A regime is stiff if a phase can change this often on the way across. Explicit steps are given up past the second.
 _STIFF, _MOST_STEPS = 3000, 20_000
+_FIRST_STEP_POWER = 1 / 6
 _TOO_RARE = "the passage is too rare or too slow for doubles"
 
 
@@ -164,7 +165,7 @@ class ColoredPassage:
             killing = s.repeat(colors)[:, None] * zone.clock * is_last[: active.shape[1]]
             psi[met] = at_goal
             if is_regime(number):
-                psi = self._across(zone, active, killing, psi, met, stopped.layers.width(number), batch)
+                psi = self._across(zone, active, killing, psi, met, stopped.layers.width(number), s, stages)
             else:
                 psi = _at_threshold(zone, active & ~met[:, None], killing, psi)
                 psi = psi[:, size:] if number else psi[::colors, :, size:]
@@ -173,7 +174,7 @@ class ColoredPassage:
         return np.asarray(np.einsum("j,bjak->bak", stopped.start, psi.reshape(batch, -1, stages, SINKS)))
 
     def _across(
-        self, zone: Zone, active: Array, killing: Array, psi: Array, met: Array, width: float, batch: int
+        self, zone: Zone, active: Array, killing: Array, psi: Array, met: Array, width: float, s: Array, stages: int
     ) -> Array:
         """Ψ at the lower end of a regime, from Ψ at its upper end."""
         regime = Regime(zone, active, sinks=True)
@@ -183,14 +184,14 @@ class ColoredPassage:
         regime.moves[:, :, regime.moving + KILLED] = by_slot[:, :, 0]
         psi = regime.packed(psi)
         if width == math.inf:
-            return regime.unpacked(_constant(regime, psi, met, batch))
+            return regime.unpacked(_constant(regime, psi, met, len(s)))
         floor = _COMPLEX_FLOOR if np.iscomplexobj(psi) else _FLOOR
         if stiffness * width > _STIFF:
             tolerance = Tolerance(self._tolerance, floor)
             path = Path(lambda _, psi: regime.slope(psi), psi, width, regime.reach, tolerance, self._watch)
             psi = path.end
         else:
-            psi = self._explicit(regime, psi, width, floor)
+            psi = self._explicit(regime, psi, width, floor, stages)
         return regime.unpacked(regime.stochastic(psi if np.iscomplexobj(psi) else np.maximum(psi, 0)))
 
     def _watch(self, psi: Array) -> bool:
@@ -199,7 +200,7 @@ class ColoredPassage:
         self._least_reached = float(reached.min(initial=self._least_reached, where=reached > 0))
         return False
 
-    def _explicit(self, regime: Regime, psi: Array, width: float, floor: float) -> Array:
+    def _explicit(self, regime: Regime, psi: Array, width: float, floor: float, stages: int) -> Array:
         """Shared steps make the error a smooth function of the rate, which an inversion does not magnify."""
         from scipy.integrate import DOP853
 
@@ -207,15 +208,18 @@ class ColoredPassage:
             return regime.slope(flat.reshape(psi.shape)).ravel()
 
         steepest = float(np.abs(diagonal(regime.censored(psi)[0])).max())
-        first_step = 1 / (steepest + 1 / width) / 2
+        # The first step has no scale for the entries that start at 0, so it is short enough for any.
+        first_step = self._tolerance**_FIRST_STEP_POWER / (steepest + 1 / width)
+        # Each stage has its own scale, since each mark makes a chance far smaller.
+        by_stage = (len(psi), -1, math.gcd(stages, regime.up), regime.down)
         stepper = DOP853(slope, 0.0, psi.ravel(), width, rtol=self._tolerance, first_step=first_step)
         for count in range(_MOST_STEPS):
-            now = stepper.y.reshape(psi.shape)
-            self._watch(now)
+            self._watch(stepper.y.reshape(psi.shape))
+            now = stepper.y.reshape(by_stage)
             largest = np.abs(now).max(axis=1, keepdims=True) if count else np.ones(1)
             # A column that is still 0 has no scale yet.
             scale = np.where(largest > 0, largest, 1)
-            stepper.atol = np.broadcast_to(self._tolerance * _MINOR * scale + floor, psi.shape).ravel()
+            stepper.atol = np.broadcast_to(self._tolerance * _MINOR * scale + floor, now.shape).ravel()
             if stepper.step() is not None:
                 break
             if stepper.status == "finished":
