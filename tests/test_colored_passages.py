@@ -114,11 +114,19 @@ def test_a_goal_at_the_start():
 
 
 @pytest.mark.parametrize("seed", [2, 3])
-@pytest.mark.parametrize("change", ["", "on reach 3 { jump down Exp(1) }", "at rate 1 { jump down Exp(2) }"])
+@pytest.mark.parametrize("change", ["", "at rate 1 { jump down Exp(2) }"])
 def test_the_first_loss_agrees_with_the_uncolored_solver(seed, change):
     colored, plain = (text.replace("capacity 3", f"capacity 3; {change}") for text in twins(seed))
     for query in ("mean(time_to(level > 3))", "mean(time_to(level >= 3))"):
         assert ask(colored, query) == close(ask(plain, query), 1e-9)
+
+
+@pytest.mark.parametrize("handler", ["on reach 3 { jump down Exp(1) }", "on empty { jump Exp(2) }"])
+def test_a_handler_that_jumps(handler):
+    """The uncolored solver is the reference."""
+    colored, plain = (text.replace("capacity 3", f"capacity 3; {handler}") for text in twins(2))
+    assert ask(colored, "mean(time_to(3))") == close(ask(plain, "mean(time_to(3))"), 1e-9)
+    assert "a handler on the level jumps" in refusal(colored, "mean(time_to(level >= 3))")
 
 
 def test_stiff_rates_agree_with_the_uncolored_solver():

@@ -14,7 +14,7 @@ from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure, Passage
-from mfqlang.ir.model import Model
+from mfqlang.ir.model import LevelEvent, Model
 from mfqlang.ir.pieces import breakpoints, interior
 from mfqlang.ir.scalars import Array, error_of, estimated, is_close
 from mfqlang.ir.terms import LEVEL, TOP, Term
@@ -160,6 +160,12 @@ class ColoredFirstPassage(Method):
             return site.error(
                 "with colors, `time_to` has no exact solution yet if a rise of the level can undo its condition",
                 f"ask for `level >= x` or `top == c`; {SIMULATE} as it is",
+            )
+        handlers = question.model.handlers
+        if question.measure.goals and any(h.jump and isinstance(h.trigger, LevelEvent) for h in handlers):
+            return site.error(
+                "with colors, `time_to` of a condition has no exact solution yet if a handler on the level jumps",
+                f"ask for `time_to(x)`, with a number x; {SIMULATE} as it is",
             )
         if goal.looks_outside:
             return site.error(

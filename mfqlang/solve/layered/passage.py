@@ -174,7 +174,15 @@ class ColoredPassage:
         return np.asarray(np.einsum("j,bjak->bak", stopped.start, psi.reshape(batch, -1, stages, SINKS)))
 
     def _across(
-        self, zone: Zone, active: Array, killing: Array, psi: Array, met: Array, width: float, s: Array, stages: int
+        self,
+        zone: Zone,
+        active: Array,
+        killing: Array,
+        psi: Array,
+        met: Array,
+        width: float,
+        s: Array,
+        stages: int,
     ) -> Array:
         """Ψ at the lower end of a regime, from Ψ at its upper end."""
         regime = Regime(zone, active, sinks=True)
