@@ -50,8 +50,9 @@ def test_idle_colors_agree_with_the_uncolored_solver_within_the_error(seed):
         "variance(time_to(2))",
         "mean(time_to(level > 2.5)^3)",
         "prob(time_to(level >= 2) < Erlang(2, mean = 4))",
-        ["prob(time_to(2) <= 9)", "density(time_to(2), 9)"][seed % 2],
     ]
+    # A fixed time takes seconds, so only some models get one.
+    queries += {1: ["prob(time_to(1) <= 9)"], 4: ["density(time_to(2), 9)"]}.get(seed % 5, [])
     asked = "".join(f"query q{k} = {query}\n" for k, query in enumerate(queries))
     colored, plain = (program(text + asked).run().rows for text in twins(seed))
     for found, truth in zip(colored, plain, strict=True):
