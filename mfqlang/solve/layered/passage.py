@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -220,7 +221,7 @@ class ColoredPassage:
         first_step = self._tolerance**_FIRST_STEP_POWER / (steepest + 1 / width)
         # Each stage has its own scale, since each mark makes a chance far smaller.
         by_stage = (len(psi), -1, math.gcd(stages, regime.up), regime.down)
-        stepper = DOP853(slope, 0.0, psi.ravel(), width, rtol=self._tolerance, first_step=first_step)
+        stepper: Any = DOP853(slope, 0.0, psi.ravel(), width, rtol=self._tolerance, first_step=first_step)
         for count in range(_MOST_STEPS):
             self._watch(stepper.y.reshape(psi.shape))
             now = stepper.y.reshape(by_stage)
