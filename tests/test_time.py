@@ -250,7 +250,7 @@ def test_a_rare_passage_is_exponential():
             "mean(level) at time 1",
             "zero",
         ),
-        ("queue Q { colors 2; inflow 1 }", "mean(time_to(1))", "simulate"),
+        ("queue Q { colors 2; inflow 1 }", "mean(time_to(level == 1))", "simulate"),
     ],
 )
 def test_refusals(text, query, words):
