@@ -161,7 +161,7 @@ def test_a_ladder_covers_the_closed_form(model, query, expected):
     [
         (
             queue("colors 2; outflow 1; at rate 0.5 { jump Exp(1) }"),
-            "mean(time_to(level > 1))",
+            "mean(time_to(level == 1))",
             "with colors",
         ),
         (FILL, "mean(integral(1, Pareto(0.8, 1)))", "may be infinite"),

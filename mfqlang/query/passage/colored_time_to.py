@@ -9,6 +9,7 @@ import numpy as np
 
 from mfqlang.compile.environment import Environment
 from mfqlang.compile.layered import Layered, compile_layered
+from mfqlang.compile.levels import find_thresholds
 from mfqlang.compile.rhythm import rhythm_of
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
@@ -54,9 +55,11 @@ class _Goal:
 
     def __init__(self, environment: Environment, goal: float | Term) -> None:
         model, count = environment.model, environment.model.colors + 1
+        tops = {TOP: np.arange(float(count))[:, None]}
+        # No cycle turns at the goal, so only the model's own thresholds bound how fast the law can oscillate.
+        self._turning = find_thresholds(environment, (), environment.grid.having(tops))
         if isinstance(goal, Term):
-            tops = Grid({TOP: np.arange(float(count))[:, None]})
-            cuts = breakpoints([goal], LEVEL, tops, model.capacity).tolist()
+            cuts = breakpoints([goal], LEVEL, Grid(tops), model.capacity).tolist()
         else:
             cuts = [goal] if 0 < goal < model.capacity else []
         self.compiled = compiled = compile_layered(environment, cuts, lambda _: None)
@@ -88,7 +91,7 @@ class _Goal:
 
     def _law(self, passage: ColoredPassage) -> Duration:
         compiled, layers = self.compiled, self.compiled.layers
-        frequency = rhythm_of(compiled.table, compiled.flows, layers.levels)
+        frequency = rhythm_of(compiled.table, compiled.flows, self._turning)
         size = math.isqrt(self.stopped.met.shape[1] * layers.size**2)
         if self.is_met_at_start or not self.stopped.can_end:
             at_zero, none = np.array([float(self.is_met_at_start)]), np.zeros(1)
