@@ -138,6 +138,27 @@ def test_stiff_rates_agree_with_the_uncolored_solver():
 
 
 @pytest.mark.parametrize(
+    "colors, after",
+    [("colors 3", "min(top + 1, 3)"), ("unordered colors 3", "(if top == 3 then 1 else top + 1)")],
+)
+def test_colors_that_set_the_speed_agree_with_the_simulator(colors, after):
+    text = f"""
+    queue Q {{
+      {colors}
+      capacity 4
+      outflow if level > 2 then 3 / max(top, 1) else top
+      at rate 1 {{ jump Erlang(2, mean = 0.8) color {after} }}
+    }}
+    query full = mean(time_to(4))
+    query third = mean(time_to(top == 3))
+    query both = prob(time_to(top == 2 and level > 1.5) < Exp(0.2))
+    """
+    simulated = program(text).simulate(seed=1, events=3_000_000).rows
+    for exact, estimate in zip(program(text).run().rows, simulated, strict=True):
+        assert abs(exact.value - estimate.value) < 2.5 * estimate.error < 0.2 * exact.value
+
+
+@pytest.mark.parametrize(
     "seed, goal, cause",
     [
         (2, "level > 4", "outside the buffer"),

@@ -12,5 +12,5 @@ In reading order:
     scaled       linear equations whose solutions outgrow a double, and panels for their integrals
     law          from the empty queue up: the long-run law
     lengths      the mean amounts of all colors at once
-    passage    the descent with a goal that stops the paths: the time until it is met
+    passage      the descent with a goal that stops the paths: the time until it is met
 """
