@@ -213,7 +213,7 @@ def queue_facts(solver: ExactSolver, model: Model) -> QueueFacts:
     facts = size_facts(model, int(analysis.occupied.any(axis=0).sum()))
     if isinstance(analysis, LevelAnalysis):
         facts += _level_facts(analysis)
-    on_top = analysis.occupied.any(axis=1).reshape(-1, model.colors + 1).any(axis=0)
+    on_top = analysis.occupied.reshape(-1, model.colors + 1, analysis.occupied.shape[1]).sum(axis=(0, 2)) > 0
     colors = f"{model.colors:,} ({int(on_top[1:].sum()):,} reachable)" if model.colors else "none"
     facts.append(("colors", colors))
     facts += _load(analysis)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, lru_cache
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -144,7 +144,7 @@ class LayeredAnalysis(Analysis):
     def amounts(self, rung: int) -> Array:
         return self.kept(("amounts", rung), lambda: mean_amounts(self.law(rung), TOLERANCES[rung]))
 
-    def _unsolved(self, *_: object) -> NoReturn:
+    def _unsolved(self, *_: Any, **__: Any) -> NoReturn:
         raise self.table.model.site.error(
             "this has no exact solution for colors with a capacity or thresholds",
             "`mfqc simulate` can estimate it",
@@ -171,7 +171,8 @@ class LayeredStateLaw(StateLaw):
     def _masses(self) -> Array:
         if self._arriving is not None:
             return self.arrivals(self._arriving)
-        return np.concatenate([time[:, : self._size] for time in self._law.times]) * self._compiled.occupied
+        times = np.concatenate([time[:, : self._size] for time in self._law.times])
+        return np.asarray(times * self._compiled.occupied)
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         if self._arriving is not None or not is_regime(zone // self._count):

@@ -13,7 +13,7 @@ import numpy as np
 
 from mfqlang.solve.blocks import Array, is_regime
 from mfqlang.solve.layered.integrate import Path, Tolerance
-from mfqlang.solve.layered.regime import KILLED, REACHED, SINKS, Regime
+from mfqlang.solve.layered.regime import Regime
 from mfqlang.solve.layered.support import Support
 from mfqlang.solve.layered.unbounded import constant_returns
 from mfqlang.solve.layered.zones import Layers, summed
@@ -21,58 +21,43 @@ from mfqlang.solve.markov.gth import leaky_inverse
 
 
 class Descent:
-    """Time is discounted at the rate `s`. With `top`, the zone of a threshold above 0, an arrival there ends the path.
-
-    With either, Ψ has the two sinks of `regime.py` as its last columns, so that the column `REACHED` is
-    E[exp(-s T); the top is reached first, at the time T].
-
-    By zone, `regimes` has each regime, and `paths` its Ψ against the depth below its upper end. `constant` is Ψ in an
+    """By zone, `regimes` has each regime, and `paths` its Ψ against the depth below its upper end. `constant` is Ψ in an
     unbounded regime. `visits[zone][color]` is the time in each node of a threshold, before the level leaves it
-    downward. The empty queue's chain has the rates `empty_moves`, and `empty_sinks` into the sinks.
+    downward. The empty queue's chain has the rates `empty_moves`.
     """
 
-    def __init__(
-        self, layers: Layers, support: Support, tolerance: Tolerance, s: complex = 0.0, top: int | None = None
-    ) -> None:
-        self.layers, self.support, self._s = layers, support, s
-        self._sinks = SINKS if s or top is not None else 0
+    def __init__(self, layers: Layers, support: Support, tolerance: Tolerance) -> None:
+        self.layers, self.support = layers, support
         self.regimes: dict[int, Regime] = {}
         self.paths: dict[int, Path] = {}
         self.visits: dict[int, Array] = {}
         size = layers.size
-        psi = np.zeros((len(support[0]), size, size + self._sinks), np.result_type(s, float))
-        if top is not None:
-            psi[:, :, REACHED] = 1
-        for zone in range((top or len(layers.zones)) - 1, 0, -1):
+        psi = np.zeros((len(support[0]), size, size))
+        for zone in range(len(layers.zones) - 1, 0, -1):
             psi = self._regime(zone, psi, tolerance) if is_regime(zone) else self._threshold(zone, psi)
-        moves, sinks = self._chain(0, psi)
-        self.empty_moves, self.empty_sinks = moves[0], sinks[0]
+        self.empty_moves = self._chain(0, psi)[0]
 
     def _regime(self, number: int, psi: Array, tolerance: Tolerance) -> Array:
         zone, width = self.layers.zones[number], self.layers.width(number)
-        self.regimes[number] = regime = Regime(zone, self.support[number], self._s, bool(self._sinks))
+        self.regimes[number] = regime = Regime(zone, self.support[number])
         if width == math.inf:
-            self.constant = constant_returns(zone, regime, self._s)
+            self.constant = constant_returns(zone, regime)
             return regime.unpacked(self.constant)
         path = Path(lambda _, psi: regime.slope(psi), regime.packed(psi), width, regime.reach, tolerance)
         self.paths[number] = path
-        end = path.end if np.iscomplexobj(path.end) else np.maximum(path.end, 0)
-        return regime.unpacked(regime.stochastic(end))
+        return regime.unpacked(regime.stochastic(np.maximum(path.end, 0)))
 
-    def _chain(self, number: int, psi: Array) -> tuple[Array, Array]:
-        """The rates between a threshold's nodes, and into the sinks, given Ψ just above it."""
+    def _chain(self, number: int, psi: Array) -> Array:
+        """The rates between a threshold's nodes, given Ψ just above it."""
         zone, size, active = self.layers.zones[number], self.layers.size, self.support[number][:, :, None]
         under, opened, rates = zone.openings
-        returns = summed(rates @ psi[opened], under, len(psi))
-        moves, sinks = zone.moves.astype(psi.dtype), returns[:, :, size:]
-        moves[:, :, size:] += returns[:, :, :size]
-        if self._sinks:
-            sinks[:, :, KILLED] += self._s * zone.clock
-        return moves * active * active.mT, sinks * active
+        moves = zone.moves.astype(float)
+        moves[:, :, size:] += summed(rates @ psi[opened], under, len(psi))
+        return np.asarray(moves * active * active.mT)
 
     def _threshold(self, number: int, psi: Array) -> Array:
-        moves, sinks = self._chain(number, psi)
         falls, size = self.layers.zones[number].drift < 0, self.layers.size
-        self.visits[number] = leaky_inverse(moves, sinks.sum(axis=2) + (falls | ~self.support[number]))
-        arriving = self.visits[number][:, size:]
-        return np.concatenate([arriving[:, :, :size] * falls[:, None, :size], arriving @ sinks], axis=2)
+        self.visits[number] = leaky_inverse(
+            self._chain(number, psi), (falls | ~self.support[number]).astype(float)
+        )
+        return np.asarray(self.visits[number][:, size:, :size] * falls[:, None, :size])

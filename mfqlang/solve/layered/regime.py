@@ -44,10 +44,10 @@ class Regime:
     A `psi` has the shape (colors, up, down). With `sinks`, the last two of the falling slots are the sinks.
     """
 
-    def __init__(self, zone: Zone, active: Array, s: complex = 0.0, sinks: bool = False) -> None:
+    def __init__(self, zone: Zone, active: Array, sinks: bool = False) -> None:
         self.count, size = active.shape
         rising, falling = _listed(active & (zone.drift > 0), 1), _listed(active & (zone.drift < 0), 1)
-        self.sinks = SINKS if sinks or s else 0
+        self.sinks = SINKS if sinks else 0
         falling = np.hstack([falling, np.tile(size + np.arange(self.sinks), (self.count, 1))])
         self.up, self.down = rising.shape[1], falling.shape[1]
         self.moving = self.up + self.down
@@ -59,9 +59,6 @@ class Regime:
         speed = np.abs(real @ zone.drift[:, :, None])[:, : self.moving]
         self._slowness = 1 / np.where(speed > 0, speed, 1)
         self.moves = real @ zone.moves @ real.mT
-        if s:
-            self.moves = self.moves.astype(np.result_type(s))
-            self.moves[:, :, self.moving + KILLED] = s * self.clock
         under, opened, rates = zone.openings
         rates = real[under] @ rates @ real[opened, : self.up].mT
         kept = rates.any(axis=(1, 2))

@@ -4,25 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.blocks import Array
 from mfqlang.solve.colored.coupled import coupled_returns
 from mfqlang.solve.colored.folding import Lift, Shape, fold_colors
-from mfqlang.solve.layered.regime import KILLED, Regime
+from mfqlang.solve.layered.regime import Regime
 from mfqlang.solve.layered.zones import Zone
 
 
-def constant_returns(zone: Zone, regime: Regime, s: complex = 0.0) -> Array:
-    """Ψ in the regime's slots. At s = 0, a color that may never run out raises UnstableColor, or UnstableStack."""
+def constant_returns(zone: Zone, regime: Regime) -> Array:
+    """Ψ in the regime's slots. A color that may never run out raises UnstableColor, or UnstableStack."""
     shapes, is_unordered = _shapes(zone, regime), regime.reach[0] > 0
-    if is_unordered and s:
-        raise SolveError("unordered colors without a capacity are solved only in the long run")
-    solved = coupled_returns(shapes).folded if is_unordered else fold_colors(shapes, s)
-    psi = np.zeros((regime.count, regime.up, regime.down), np.result_type(s, float))
+    solved = coupled_returns(shapes).folded if is_unordered else fold_colors(shapes, 0.0)
+    psi = np.zeros((regime.count, regime.up, regime.down))
     for color, folded in solved.items():
         rising, falling = folded.psi.shape
         psi[color, :rising, :falling] = folded.psi
-        if regime.sinks:
-            psi[color, :rising, KILLED] = folded.leaked
     return psi
 
 
