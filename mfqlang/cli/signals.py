@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import signal
 import time
 from collections.abc import Iterator
@@ -38,6 +39,8 @@ def install() -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), _handle)
+            # Python drops its handlers as it exits, so a late echo would change the exit status.
+            atexit.register(signal.signal, getattr(signal, name), signal.SIG_IGN)
 
 
 def exit_status() -> int | None:
