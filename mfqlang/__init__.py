@@ -12,6 +12,7 @@ Start at `program`, which says what calls each stage. In reading order:
 - `query`: laws to answers; `cme` has the concentrated laws that stand in for a fixed time.
 - `simulate`: model to estimates, independently of the three above.
 - `study`: sweeps, searches and parallel runs, with `progress` to show how far they are.
+- `fitting`: measured data to a library.
 - `report`: tables, files and plots.
 - `cli`: `mfqc`, with `catalog` to list libraries and `inputs` to find the files that a run reads.
 - `highlight`: the Pygments lexer.
