@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,15 @@ _MISSING = re.compile(
     r"\W*(n\W?[ad]|nan|nat|nil|null|none|missing|unknown|undefined|tbd|err(or)?)\W*|[-.?*_\u2014]{1,2}",
     re.IGNORECASE,
 )
+_SPREADSHEET_ERROR = re.compile(r"#{2,}|#N\W?[A-Z]|#[¡¿]?[^\s#a-z]+[!?]")
+# Texts of these characters alone are numbers if `float` takes them.
+_PLAIN = re.compile(r"[-+0-9.,eE\0]*")
+# Thousands set apart in a way that can't be a decimal mark, and the mark that goes with it.
+_THOUSANDS = (
+    (re.compile(r"[-+]?[1-9]\d{0,2}(,\d\d\d?)*,\d{3}(\.\d*)?"), ","),
+    (re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"), "."),
+    (re.compile(r"[-+]?[1-9]\d{0,2}([ '’\xa0\u2009\u202f]\d{3})+([.,]\d*)?"), " '’\xa0\u2009\u202f"),
+)
 _LOOKALIKES = str.maketrans("OoОоΟοlI|", "000000111")
 # A decimal number with a slip or a unit beside it, or a whole one among marks.
 _NEAR_NUMBER = re.compile(r"[^\d\s]{0,3} ?\d*[.,]\d+( ?\S{1,6})?|[\W_]+\d[\d\W]*|\d+ \S{1,3}")
@@ -30,9 +40,10 @@ class Ambiguity(NamedTuple):
 
 
 class DataFault(Exception):
-    """Why a file can't be read. `load_array` adds the file's name and the place in the model."""
+    """Why data can't be used, and a way forward."""
 
     def __init__(self, message: str, hint: str | None = None) -> None:
+        super().__init__(message)
         self.message, self.hint = message, hint
 
 
@@ -44,6 +55,7 @@ class Cell(NamedTuple):
     column: int
     is_label: bool = False
     is_quoted: bool = False
+    sheet: str = ""
 
     @property
     def looks_like_a_value(self) -> bool:
@@ -61,8 +73,22 @@ class Cell(NamedTuple):
             or bool(_MISSING.fullmatch(self.text) or _NEAR_NUMBER.fullmatch(text))
         )
 
+    @property
+    def is_missing(self) -> bool:
+        return not self.text or bool(_MISSING.fullmatch(self.text) or _SPREADSHEET_ERROR.fullmatch(self.text))
+
+    @property
+    def place(self) -> str:
+        if not self.sheet:
+            return f"line {self.line}, column {self.column}"
+        letters, rest = "", self.column
+        while rest:
+            rest, letter = divmod(rest - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"cell {letters}{self.line} of sheet `{self.sheet}`"
+
     def __str__(self) -> str:
-        return f"line {self.line}, column {self.column}" + (f", `{self.text[:40]}`," if self.text else "")
+        return self.place + (f", `{self.text[:40]}`," if self.text else "")
 
 
 Row = list[Cell]
@@ -72,35 +98,63 @@ def is_numeric(cell: Cell) -> bool:
     return not cell.is_label and bool(_NUMBER.fullmatch(cell.text.translate(_TIDY)))
 
 
-def numbers(rows: list[Row], has_decimal_commas: bool) -> Array:
-    """`has_decimal_commas` says that the file's delimiter suggests them."""
-    cells = [cell for row in rows for cell in row]
-    texts = [
-        cell.text if cell.text.isascii() and "d" not in cell.text.lower() else cell.text.translate(_TIDY)
-        for cell in cells
-    ]
-    for cell, text in zip(cells, texts, strict=True):
-        if not _NUMBER.fullmatch(text):
-            hint = (
-                "write plain numbers, without units, percent signs or thousands separators"
-                if text
-                else "write 0 for zero"
-            )
-            raise DataFault(f"{cell} is {'not a number' if text else 'empty'}", hint)
-    with_mark = {mark: [cell for cell in cells if mark in cell.text] for mark in ".,"}
-    if with_mark["."] and with_mark[","]:
+def refuse_missing(cell: Cell) -> None:
+    if cell.is_missing:
         raise DataFault(
-            f"{with_mark[','][0]} has a comma, but {with_mark['.'][0]} has a point",
+            f"{cell} is {'a missing value' if cell.text else 'empty'}", "fill the value in, or remove its row"
+        )
+
+
+def without_thousands(texts: list[str]) -> list[str]:
+    """The texts without their thousands separators, if one of them shows what the separator is."""
+    joined = "\0".join(texts)
+    if not any(mark in joined for mark in "," + _THOUSANDS[2][1]) and not re.search(r"\.\d{3}\.", joined):
+        return texts
+    for grouped, marks in _THOUSANDS:
+        marked = [text for text in texts if any(map(text.__contains__, marks))] if re.search(f"[{marks}]", joined) else []
+        if all(map(grouped.fullmatch, marked)) and not all(map(_GROUPED.fullmatch, marked)):
+            return joined.translate(dict.fromkeys(map(ord, marks))).split("\0")
+    return texts
+
+
+def numbers(texts: Sequence[str], cell: Callable[[int], Cell], has_decimal_commas: bool) -> Array:
+    """`cell` gives the cell of a text. `has_decimal_commas` says that the file's delimiter suggests them."""
+    joined = "\0".join(texts)
+    if not _PLAIN.fullmatch(joined):
+        texts = joined.translate(_TIDY).split("\0")
+        _refuse_other_text(texts, cell)
+    try:
+        pointed = (text.replace(",", ".") for text in texts) if "," in joined else texts
+        values = np.fromiter(map(float, pointed), float, len(texts))
+    except ValueError:
+        _refuse_other_text(texts, cell)
+        raise
+
+    def first_with(mark: str) -> Cell:
+        return cell(joined.count("\0", 0, joined.index(mark)))
+
+    if "." in joined and "," in joined:
+        raise DataFault(
+            f"{first_with(',')} has a comma, but {first_with('.')} has a point",
             "use one decimal mark, and no other",
         )
-    ambiguous = with_mark["." if has_decimal_commas else ","]
-    if ambiguous and all(_GROUPED.fullmatch(cell.text) for cell in ambiguous):
+    mark = "." if has_decimal_commas else ","
+    if mark in joined and all(_GROUPED.fullmatch(text) for text in texts if mark in text):
         raise DataFault(
-            f"{ambiguous[0]} could have a decimal mark or a thousands separator",
+            f"{first_with(mark)} could have a decimal mark or a thousands separator",
             "add a digit, or drop the separator",
         )
-    values = np.array([float(text.replace(",", ".")) for text in texts])
     for place in np.flatnonzero(np.isinf(values)):
         if "n" not in texts[place]:
-            raise DataFault(f"{cells[place]} is too large")
-    return values.reshape(len(rows), -1)
+            raise DataFault(f"{cell(int(place))} is too large")
+    return values
+
+
+def _refuse_other_text(texts: Sequence[str], cell: Callable[[int], Cell]) -> None:
+    for place, text in enumerate(texts):
+        if not _NUMBER.fullmatch(text):
+            refuse_missing(cell(place))
+            raise DataFault(
+                f"{cell(place)} is not a number",
+                "write plain numbers, without units, percent signs or thousands separators",
+            )

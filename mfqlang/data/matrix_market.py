@@ -45,7 +45,8 @@ def from_matrix_market(text: str, ambiguities: list[Ambiguity]) -> Array:
     for row in entries:
         if len(row) != length:
             raise DataFault(f"line {row[0].line} has {len(row)} numbers, but its banner calls for {length}")
-    values = np.ones(count) if field == "pattern" else numbers([row[-1:] for row in entries], False).ravel()
+    texts = [row[-1].text for row in entries]
+    values = np.ones(count) if field == "pattern" else numbers(texts, lambda k: entries[k][-1], False)
     lines = [repr(value) for value in values.tolist()]
     if is_sparse:
         places = _places(entries, height, width, symmetry, ambiguities)
