@@ -41,7 +41,9 @@ def from_matlab(data: bytes, name: str | None) -> tuple[str, Array]:
     from scipy.io import loadmat
 
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise DataFault("it is an HDF5 file, as MATLAB's `-v7.3` writes", "save it again with `save(file, '-v7')`")
+        raise DataFault(
+            "it is an HDF5 file, as MATLAB's `-v7.3` writes", "save it again with `save(file, '-v7')`"
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -56,7 +58,8 @@ def from_matlab(data: bytes, name: str | None) -> tuple[str, Array]:
     if name is None:
         if len(variables) > 1:
             raise DataFault(
-                f"it holds several variables: {listing}", f'name one, as in `column = "{next(iter(variables))}"`'
+                f"it holds several variables: {listing}",
+                f'name one, as in `column = "{next(iter(variables))}"`',
             )
         [name] = variables
     if name not in variables:
@@ -71,7 +74,9 @@ def _numeric(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str,
         if value.dtype.kind in "biufc":
             yield prefix + name, value
         elif value.dtype.names and value.size == 1 and type(value) is np.ndarray:
-            yield from _numeric({field: value.flat[0][field] for field in value.dtype.names}, f"{prefix}{name}.")
+            yield from _numeric(
+                {field: value.flat[0][field] for field in value.dtype.names}, f"{prefix}{name}."
+            )
 
 
 def _dense(name: str, value: Any) -> Array:

@@ -55,7 +55,8 @@ def _check(times: Array, sizes: Array, step: float) -> None:
         raise DataFault(f"the step must be positive and finite, not {show(step)}")
     if len(times) != len(sizes):
         raise DataFault(
-            f"`times` has {len(times):,} entries, but `sizes` has {len(sizes):,}", "give one size for each time"
+            f"`times` has {len(times):,} entries, but `sizes` has {len(sizes):,}",
+            "give one size for each time",
         )
     if not len(times):
         raise DataFault("`binned` needs at least one time")
@@ -64,7 +65,9 @@ def _check(times: Array, sizes: Array, step: float) -> None:
         raise DataFault(f"each time must be finite, but time {place + 1} is {show(times[place])}")
     if (is_bad := ~np.isfinite(sizes) | (sizes < 0)).any():
         place = int(is_bad.argmax())
-        raise DataFault(f"each size must be finite and not negative, but size {place + 1} is {show(sizes[place])}")
+        raise DataFault(
+            f"each size must be finite and not negative, but size {place + 1} is {show(sizes[place])}"
+        )
     if (is_bad := times[1:] < times[:-1]).any():
         place = int(is_bad.argmax())
         earlier, later = (repr(float(time)).removesuffix(".0") for time in times[place : place + 2])

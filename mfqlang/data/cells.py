@@ -111,7 +111,11 @@ def without_thousands(texts: list[str]) -> list[str]:
     if not any(mark in joined for mark in "," + _THOUSANDS[2][1]) and not re.search(r"\.\d{3}\.", joined):
         return texts
     for grouped, marks in _THOUSANDS:
-        marked = [text for text in texts if any(map(text.__contains__, marks))] if re.search(f"[{marks}]", joined) else []
+        marked = (
+            [text for text in texts if any(map(text.__contains__, marks))]
+            if re.search(f"[{marks}]", joined)
+            else []
+        )
         if all(map(grouped.fullmatch, marked)) and not all(map(_GROUPED.fullmatch, marked)):
             return joined.translate(dict.fromkeys(map(ord, marks))).split("\0")
     return texts

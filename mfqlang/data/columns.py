@@ -15,7 +15,9 @@ from mfqlang.data.headers import Layout, find_column
 from mfqlang.data.records import Record, Text, delimiter_of, is_value, records
 from mfqlang.ir.scalars import Array
 
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|min(imum)?|max(imum)?|count):?", re.I)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|min(imum)?|max(imum)?|count):?", re.I
+)
 _FOOTER_RECORDS = 50
 # Times since 1970 are at least this large, and their last digits may not fit a double.
 _EPOCH_SIZE = 1e9
@@ -54,7 +56,7 @@ def column_of(table: Text, column: str | int | None) -> Column:
             f"{cell(0)} is neither a number nor a date",
             f"write plain numbers, without units, or read another column: {layout.listing()}",
         )
-    are_times = is_time(texts[0]) or layout.column in layout.dated and not is_value(texts[0])
+    are_times = is_time(texts[0]) or (layout.column in layout.dated and not is_value(texts[0]))
     if are_times:
         values = seconds_since_first(texts, cell, title, doubts)
     else:
@@ -63,7 +65,9 @@ def column_of(table: Text, column: str | int | None) -> Column:
     return Column(values, title, are_times, place, tuple(doubts))
 
 
-def _cells(table: Text, delimiter: str, layout: Layout, doubts: list[Ambiguity]) -> tuple[list[str], array[int]]:
+def _cells(
+    table: Text, delimiter: str, layout: Layout, doubts: list[Ambiguity]
+) -> tuple[list[str], array[int]]:
     """The column's texts, and their lines."""
     texts: list[str] = []
     lines = array("i")
@@ -88,7 +92,7 @@ def _cells(table: Text, delimiter: str, layout: Layout, doubts: list[Ambiguity])
     del texts[end:], lines[end:]
     if misfit and lines and misfit[0] <= lines[-1]:
         raise DataFault(
-            f"line {misfit[0]} has {misfit[1]} cell{'s' * (misfit[1] != 1)}, but the table has {width} column{'s' * (width != 1)}",
+            f"the number of cells is {misfit[1]} in line {misfit[0]}, but {width} in the table",
             "give each row one cell for each column, with quotes around a cell that holds the delimiter",
         )
     return texts, lines
@@ -112,11 +116,17 @@ def _footer(table: Text, last: list[tuple[int, list[str]]], layout: Layout, doub
         first, is_misplaced = filled[0], filled[0].column - 1 in layout.valued
         if _SUMMARY.fullmatch(first.text):
             if not is_misplaced:
-                raise DataFault(f"{first} starts a row of totals, or a row of data", "remove the row, or rename it")
+                raise DataFault(
+                    f"{first} starts a row of totals, or a row of data", "remove the row, or rename it"
+                )
             doubts.append(Ambiguity(f"{first} starts a row of totals, which is skipped", "remove the row"))
             continue
         is_prose = len(first.text.split()) > (1 if layout.width > 1 else 2) and not first.resembles_a_value
-        is_note = is_prose and not any(is_value(cell.text) for cell in filled) and (is_misplaced or len(first.text.split()) > 2)
+        is_note = (
+            is_prose
+            and not any(is_value(cell.text) for cell in filled)
+            and (is_misplaced or len(first.text.split()) > 2)
+        )
         if not is_note:
             return count
     return len(last)
@@ -124,8 +134,12 @@ def _footer(table: Text, last: list[tuple[int, list[str]]], layout: Layout, doub
 
 def _doubt_numbers(values: Array, cell: Callable[[int], Cell], title: str, doubts: list[Ambiguity]) -> None:
     """Times that are written as numbers."""
-    if re.search(r"date|datum|day", title, re.I) and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d)*", cell(0).text):
-        doubts.append(Ambiguity(f"{cell(0)} is read as a number, but it could be a date", "write a date as 2024-02-28"))
+    if re.search(r"date|datum|day", title, re.I) and re.fullmatch(
+        r"(19|20)\d\d[01]\d[0-3]\d(\d\d)*", cell(0).text
+    ):
+        doubts.append(
+            Ambiguity(f"{cell(0)} is read as a number, but it could be a date", "write a date as 2024-02-28")
+        )
     for place in np.flatnonzero((values[1:] == values[:-1]) & (values[1:] > _EPOCH_SIZE)).tolist():
         if cell(place).text.rstrip("0.,") != cell(place + 1).text.rstrip("0.,"):
             doubts.append(

@@ -80,7 +80,9 @@ def _parts(texts: Sequence[str], cell: CellAt) -> _Parts:
         for shape, members in groups.items():
             if (spelling := spelling_of(shape)) is None:
                 refuse_missing(cell(members[0]))
-                raise DataFault(f"{cell(members[0])} is not a date or a time", "write it as 2024-02-28 22:30:00")
+                raise DataFault(
+                    f"{cell(members[0])} is not a date or a time", "write it as 2024-02-28 22:30:00"
+                )
             if known.setdefault(shape, len(spellings)) == len(spellings):
                 spellings.append(spelling)
             places = np.array(members)

@@ -63,7 +63,9 @@ def read_column(path: Path, column: Choice) -> Column:
     found = _named_read(path, column, is_whole=False)
     if found.values.ndim > 1:
         height, width = found.values.shape
-        raise DataFault(f"`{path}` holds a {height} by {width} matrix", "say which column to read, by its number")
+        raise DataFault(
+            f"`{path}` holds a {height} by {width} matrix", "say which column to read, by its number"
+        )
     return found
 
 
@@ -97,7 +99,10 @@ def _version(path: Path) -> _Version:
         return _Version(_carried_digest(carried), path)
     if path.exists() and not path.is_file():
         raise DataFault("it is not a file")
-    if path.exists() and time.time() - max((about := path.stat()).st_mtime, about.st_ctime) > _SETTLING_SECONDS:
+    if (
+        path.exists()
+        and time.time() - max((about := path.stat()).st_mtime, about.st_ctime) > _SETTLING_SECONDS
+    ):
         stamp = (about.st_dev, about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns)
         return _Version(_settled_digest(path, stamp), path)
     return _Version(_digest(_bytes(path)), path)
@@ -149,7 +154,9 @@ def _from_array(array: Array, column: Choice, title: str = "") -> Column:
         array = array.ravel()
     width = array.shape[1] if array.ndim == 2 else 1
     if isinstance(column, str):
-        raise DataFault(f"it has no header, so no column is called `{column}`", "give the column's number, from 1")
+        raise DataFault(
+            f"it has no header, so no column is called `{column}`", "give the column's number, from 1"
+        )
     if column is not None and not 1 <= column <= width:
         raise DataFault(f"it has no column {column}", f"its columns count from 1 to {width}")
     rest = [column] if column and array.ndim == 2 else []
@@ -173,7 +180,11 @@ def _from_table(table: Text, column: Choice, is_whole: bool) -> Column:
             layout = find_column(table, delimiter_of(table, 1), 1, [])
         if layout and layout.width == 1 and layout.dated:
             return column_of(table, 1)
-        if layout and layout.valued and (layout.dated or layout.width > len(layout.valued) + (0 not in layout.valued)):
+        if (
+            layout
+            and layout.valued
+            and (layout.dated or layout.width > len(layout.valued) + (0 not in layout.valued))
+        ):
             hint = f"to read one column, add `column =` with its header or its number: {layout.listing()}"
             raise DataFault(fault.message, hint) from None
         raise

@@ -55,16 +55,19 @@ def find_column(table: Text, delimiter: str, column: str | int | None, doubts: l
     header = _named_header(head, column, full) if isinstance(column, str) else None
     header = header or _header_above(head, full, valued, extent)
     if header is None and isinstance(column, str):
-        raise NoSuchColumn(f"it has no header, so no column is called `{column}`", "give the column's number, from 1")
+        raise NoSuchColumn(
+            f"it has no header, so no column is called `{column}`", "give the column's number, from 1"
+        )
     titles = _titles(header, [row for row in rows if header and row.line > header.line])
     width = len(titles) if header and len(titles) >= extent else max(row.extent for row in sample)
     layout = Layout(0, width, titles + [""] * (width - len(titles)), valued, dated)
     place = _place(layout, column)
     start = _start(rows, header, place, valued, doubts)
     if header and not isinstance(column, str) and is_value(header.at(place)) and header.at(0):
+        head_cell = Cell(header.at(place), header.line, place + 1, sheet=table.sheet)
         doubts.append(
             Ambiguity(
-                f"{Cell(header.at(place), header.line, place + 1, sheet=table.sheet)} is skipped as a header, but it could be data",
+                f"{head_cell} is skipped as a header, but it could be data",
                 "name the column by its header, or start the line with `#`",
             )
         )
@@ -80,9 +83,14 @@ def _head(table: Text, delimiter: str) -> list[Record]:
         if (count := count + (not is_comment and any(cells))) == _HEAD_RECORDS:
             break
     # Names such as `#17` in the first column are no comments.
-    marked = [row.is_comment and len(row.cells) > 1 and bool(re.fullmatch(r"#\w+", row.cells[0])) for row in head]
+    marked = [
+        row.is_comment and len(row.cells) > 1 and bool(re.fullmatch(r"#\w+", row.cells[0])) for row in head
+    ]
     if sum(marked) > count:
-        return [row._replace(is_comment=row.is_comment and not mark) for row, mark in zip(head, marked, strict=True)]
+        return [
+            row._replace(is_comment=row.is_comment and not mark)
+            for row, mark in zip(head, marked, strict=True)
+        ]
     return head
 
 
@@ -139,7 +147,9 @@ def _header_above(head: list[Record], full: Record, valued: list[int], extent: i
 
 
 def _are_units(row: Record, valued: list[int]) -> bool:
-    return any(re.fullmatch(r"[(\[].*[)\]]|[kMG]?(Wh?|V|A|Hz|B)|%|°.|\w{1,4}/\w\S{0,3}", row.at(k)) for k in valued)
+    return any(
+        re.fullmatch(r"[(\[].*[)\]]|[kMG]?(Wh?|V|A|Hz|B)|%|°.|\w{1,4}/\w\S{0,3}", row.at(k)) for k in valued
+    )
 
 
 def _titles(header: Record | None, body: list[Record]) -> list[str]:
@@ -149,7 +159,11 @@ def _titles(header: Record | None, body: list[Record]) -> list[str]:
     if header.is_comment and titles[0] in "#%" and body and len(titles) > len(body[0].cells):
         titles = titles[1:]
     # R leaves out the cell over its row names.
-    is_short = body and all(len(row.cells) == len(header.cells) + 1 for row in body) and any(row.cells[-1] for row in body)
+    is_short = (
+        body
+        and all(len(row.cells) == len(header.cells) + 1 for row in body)
+        and any(row.cells[-1] for row in body)
+    )
     if is_short and [row.cells[0] for row in body] == [str(k + 1) for k in range(len(body))]:
         return ["", *titles]
     return titles
@@ -165,7 +179,10 @@ def _place(layout: Layout, column: str | int | None) -> int:
         if layout.width > 1 and layout.titles[1] and not layout.titles[0] and numeric[1:]:
             numeric = [k for k in numeric if k]  # the index that pandas and R write
         if layout.width > 1 and len(numeric or layout.valued) != 1:
-            raise DataFault(f"it has several columns: {layout.listing()}", "say which to read, by its header or its number")
+            raise DataFault(
+                f"it has several columns: {layout.listing()}",
+                "say which to read, by its header or its number",
+            )
         return (numeric or layout.valued or [0])[0]
     found = _matches(layout.titles, column)
     if not found:
@@ -174,7 +191,9 @@ def _place(layout: Layout, column: str | int | None) -> int:
             did_you_mean(column, [title for title in layout.titles if title]),
         )
     if len(found) > 1:
-        raise DataFault(f"columns {found[0] + 1} and {found[1] + 1} are both called `{column}`", "give the number of one")
+        raise DataFault(
+            f"columns {found[0] + 1} and {found[1] + 1} are both called `{column}`", "give the number of one"
+        )
     if not all(layout.titles[k] for k in layout.valued if k and not any(layout.titles[k:])):
         raise DataFault(
             f"its rows have more cells than its header, so `{column}` could head another column",

@@ -120,7 +120,11 @@ def delimiter_of(table: Text, column: str | int | None) -> str:
 
 def _is_one_value(line: str) -> bool:
     text = line.strip().removeprefix('"').removesuffix('"')
-    return is_numeric(Cell(text, 0, 0)) or is_time(text) or ("\xa0" in text.replace("\u202f", "\xa0") and is_value(text))
+    return (
+        is_numeric(Cell(text, 0, 0))
+        or is_time(text)
+        or ("\xa0" in text.replace("\u202f", "\xa0") and is_value(text))
+    )
 
 
 def _mostly(truths: list[bool]) -> bool:
@@ -133,7 +137,9 @@ def _score(sample: list[str], lines: list[str], delimiter: str) -> tuple[int, in
     if not rows or 2 * sum(len(row) > 1 for row in rows) < len(rows):
         return 0, 0
     width = Counter(len(row) for row in rows if len(row) > 1).most_common(1)[0][0]
-    covered = sum(len(text.strip()) for row in rows for text in row[:50] if len(row) > 1 and is_value(text.strip()))
+    covered = sum(
+        len(text.strip()) for row in rows for text in row[:50] if len(row) > 1 and is_value(text.strip())
+    )
     return covered, sum(len(split(line, delimiter)) == width for line in lines)
 
 

@@ -23,7 +23,7 @@ def matrix_of(table: Text, ambiguities: list[Ambiguity]) -> Array:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]) if lines else None
     if declared:
         lines = lines[1:]
-    delimiter = declared[1] if declared else '\t' if table.sheet else _delimiter([line for _, line in lines])
+    delimiter = declared[1] if declared else "\t" if table.sheet else _delimiter([line for _, line in lines])
     rows = [_split(number, line, delimiter) for number, line in lines]
     rows = [row for row in rows if any(cell.text for cell in row)]
     last_row = list(rows[-1]) if rows else []

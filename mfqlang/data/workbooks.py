@@ -18,7 +18,9 @@ def sheets(data: bytes) -> Iterator[Text]:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        for about in sorted(book.sheets_metadata, key=lambda about: about.visible != SheetVisibleEnum.Visible):
+        for about in sorted(
+            book.sheets_metadata, key=lambda about: about.visible != SheetVisibleEnum.Visible
+        ):
             if about.typ == SheetTypeEnum.WorkSheet:
                 rows = book.get_sheet_by_name(about.name).to_python(skip_empty_area=False)
                 text = "\n".join(["\t".join(map(_text, row)) for row in rows])
@@ -28,7 +30,8 @@ def sheets(data: bytes) -> Iterator[Text]:
         raise
     except BaseException:  # a panic in Rust is no `Exception`
         raise DataFault(
-            "it is an archive, or a spreadsheet that is damaged or has a password", "unpack it, or save it as CSV"
+            "it is an archive, or a spreadsheet that is damaged or has a password",
+            "unpack it, or save it as CSV",
         ) from None
 
 

@@ -11,11 +11,14 @@ import numpy as np
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.elaborate.eval.callables import Arguments, Builtin, bind
 from mfqlang.elaborate.eval.laws import LAW_BUILTINS
+from mfqlang.elaborate.eval.uncertain import settled
 from mfqlang.elaborate.eval.values import (
     Value,
     arithmetic,
     describe,
     expect,
+    expect_fixed,
+    expect_whole,
     is_list,
     items,
 )
@@ -88,14 +91,37 @@ def _sum(site: Site, values: Value) -> Value:
 def loader(warn: Callable[[Diagnostic], None]) -> Builtin:
     """`load`, which warns of what it skips."""
 
-    def load(site: Site, path: Value) -> Value:
+    def load(arguments: Arguments, site: Site) -> Value:
         from mfqlang.data.files import load_array
 
+        bound = bind("load", ("path", "column"), ("path",), arguments, site)
+        path, column = bound["path"], bound.get("column")
         if not isinstance(path, str):
             raise site.error(f"`load` takes a file's name in quotes, not {describe(path)}")
-        return load_array(Path(site.span.file.name).parent / path, site.span, warn)
+        if isinstance(column, float):
+            column = expect_whole(column, "a column's number", site, least=1)
+        elif not isinstance(column, str | None):
+            raise site.error(f"`column` is a header in quotes or a number from 1, not {describe(column)}")
+        return load_array(Path(site.span.file.name).parent / path, site.span, warn, column)
 
-    return _fixed("load", ("path",), load)
+    return Builtin("load", load)
+
+
+def _binned(site: Site, times: Value, sizes: Value, step: Value) -> Value:
+    from mfqlang.data.bins import binned
+    from mfqlang.data.cells import DataFault
+
+    for name, value in (("times", times), ("sizes", sizes)):
+        if not isinstance(value, np.ndarray) or value.ndim != 1:
+            found = "a matrix" if isinstance(value, np.ndarray) else describe(value)
+            hint = (
+                "to count events, give each the size 1: `0 * times + 1`" if isinstance(sizes, float) else None
+            )
+            raise site.error(f"`{name}` must be a list of plain numbers, not {found}", hint)
+    try:
+        return binned(times, sizes, settled(expect_fixed(step, "number", "`step`", site), site))
+    except DataFault as fault:
+        raise site.fault(fault.message, fault.hint) from None
 
 
 BUILTINS: dict[str, Value] = {
@@ -106,6 +132,7 @@ BUILTINS: dict[str, Value] = {
         _operation("mod", ("x", "divisor")),
         _fixed("sum", ("list",), _sum),
         _fixed("len", ("list",), lambda site, values: float(len(_as_list("len", values, site)))),
+        _fixed("binned", ("times", "sizes", "step"), _binned),
         *LAW_BUILTINS,
     )
 }
