@@ -28,11 +28,19 @@ from mfqlang.diagnostics import ModelError, ModelWarning
 from mfqlang.version import __version__
 
 if TYPE_CHECKING:
+    from mfqlang.fitting.fitted import Fit, fit
     from mfqlang.program import Program, load, loads
     from mfqlang.results import Results
 
-__all__ = ["ModelError", "ModelWarning", "Program", "Results", "__version__", "load", "loads"]
-_HOMES = {"Program": "program", "load": "program", "loads": "program", "Results": "results"}
+__all__ = ["Fit", "ModelError", "ModelWarning", "Program", "Results", "__version__", "fit", "load", "loads"]
+_HOMES = {
+    "Fit": "fitting.fitted",
+    "fit": "fitting.fitted",
+    "Program": "program",
+    "load": "program",
+    "loads": "program",
+    "Results": "results",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
 """`mfqc`. This module gathers the commands, and turns failures into exit statuses. In reading order:
 
 - `solving`: `run`, `check`, `explain` and `simulate`.
+- `fitting`: `fit`.
 - `tools`: `compile`, `fmt` and `lib`.
 - `options`: the options that commands share.
 - `outputs`: checks on output files, made before any work.
@@ -19,7 +20,7 @@ from contextlib import suppress
 
 import click
 
-from mfqlang.cli import signals, solving, tools
+from mfqlang.cli import fitting, signals, solving, tools
 from mfqlang.diagnostics import ModelError
 from mfqlang.progress import on_one_clock
 from mfqlang.version import __version__
@@ -57,6 +58,7 @@ for command in (
     solving.check,
     solving.explain,
     solving.simulate,
+    fitting.fit,
     tools.compile_model,
     tools.fmt,
     tools.lib,

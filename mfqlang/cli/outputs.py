@@ -54,22 +54,35 @@ def check_nothing_is_replaced(program: Program, given: object) -> None:
     """Refuses an output of the running command that is one of its inputs, or another of its outputs."""
     from mfqlang.inputs import data_paths, source_paths
 
+    for option, output in _existing_outputs().items():
+        model, *imports = source_paths(program._module)
+        inputs = {"the model": [model], "the import": imports, "the data": data_paths(program._module, given)}
+        for what, paths in inputs.items():
+            for path in paths:
+                _check_apart(option, output, what, path)
+
+
+def check_data_is_kept(path: Path) -> None:
+    """The same, for a command whose only input is a data file."""
+    for option, output in _existing_outputs().items():
+        _check_apart(option, output, "the data", path)
+
+
+def _existing_outputs() -> dict[str, Path]:
+    """The files that the running command would replace, by option. No two of its outputs may be one file."""
     chosen = click.get_current_context().params
     outputs = {option: chosen[name] for name, option in _OPTIONS.items() if chosen.get(name)}
     for (first, one), (second, other) in combinations(outputs.items(), 2):
         if _is_same(one, other) and not is_stream(one):
             raise click.UsageError(f"{first} and {second} name the same file, `{other}`")
-    for option, output in outputs.items():
-        if not os.path.isfile(output):
-            continue
-        model, *imports = source_paths(program._module)
-        inputs = {"the model": [model], "the import": imports, "the data": data_paths(program._module, given)}
-        for what, paths in inputs.items():
-            for path in paths:
-                if _is_same(output, path):
-                    raise click.BadParameter(
-                        f"this would replace {what} `{path}`; choose another name", param_hint=f"'{option}'"
-                    )
+    return {option: output for option, output in outputs.items() if os.path.isfile(output)}
+
+
+def _check_apart(option: str, output: Path, what: str, path: Path) -> None:
+    if _is_same(output, path):
+        raise click.BadParameter(
+            f"this would replace {what} `{path}`; choose another name", param_hint=f"'{option}'"
+        )
 
 
 def _is_same(one: Path, other: Path) -> bool:
