@@ -51,6 +51,7 @@ nav:
       - reference/library.md
       - reference/command.md
       - reference/files.md
+      - reference/fitting.md
       - reference/export.md
       - reference/python.md
       - reference/limits.md

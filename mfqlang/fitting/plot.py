@@ -24,6 +24,7 @@ def _draw_trials(axes: Axes, measure: str, loads: dict[float, list[Trial]]) -> N
         axes.plot(
             buffers,
             [trial.model or math.nan for trial in trials],
+            "_-",
             color=color,
             label=verdict.figure_text(load),
         )
@@ -53,7 +54,7 @@ def _draw_trials(axes: Axes, measure: str, loads: dict[float, list[Trial]]) -> N
 
 def _draw_lags(axes: Axes, statistics: Sequence[Statistic]) -> None:
     lags = [statistic.lag or 0.0 for statistic in statistics]
-    axes.plot(lags, [statistic.model for statistic in statistics], color="black", linewidth=1)
+    axes.plot(lags, [statistic.model for statistic in statistics], "_-", color="black", linewidth=1)
     axes.plot(lags, [statistic.data for statistic in statistics], "o", color="black", markersize=5)
     axes.axhline(0, color="0.6", linewidth=0.8)
     axes.set(xlabel="lag", ylabel=plain_text(statistics[0].name), xscale="log" if min(lags) > 0 else "linear")
