@@ -6,6 +6,8 @@
 - `station`: the queue that judges a process, replayed and solved.
 - `renewal`: the fit of independent gaps.
 - `hidden`: the fit of dependent gaps by likelihood.
-- `search`: grows that fit, and tunes it to the queue.
+- `slow`: cycles and slow changes of pace, which likelihood misses.
+- `target`: the replayed losses, and the tuning of a process to them.
+- `search`: grows a process for dependent gaps until it meets the target.
 - `text`: the definition.
 """

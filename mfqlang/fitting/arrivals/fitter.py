@@ -11,17 +11,18 @@ from mfqlang.fitting.arrivals import station, text
 from mfqlang.fitting.arrivals.process import Process
 from mfqlang.fitting.arrivals.renewal import renewal_gap
 from mfqlang.fitting.arrivals.search import dependent_process
+from mfqlang.fitting.arrivals.slow import find_cycle
 from mfqlang.fitting.findings import Findings, Statistic, Trial
 from mfqlang.fitting.sizes.sample import NEGLIGIBLE, Array
 
 _USUAL_STATES, _MOST_STATES = 64, 200
-# Dependent gaps get fewer states, since each step of their tuning solves many queues.
-_USUAL_DEPENDENT_STATES, _MOST_DEPENDENT_STATES = 32, 48
 _LEAST_SHOWN, _MOST_SHOWN = 1e-5, 0.3
 # Lags and windows, in gaps. Each is shown if the data hold it so many times over.
 _SCALES, _LEAST_WINDOWS = (1, 10, 100, 1000, 10_000), 15
 # Gaps with a smaller standard deviation are equal, but for the rounding of the times.
 _EVEN = 1e-3
+# The two halves of the data are worth a caution if their rates differ by this factor, and each has so many gaps.
+_NOTABLE_TREND, _LEAST_HALF = 1.5, 200
 
 
 def fit_arrivals(times: Array, name: str, states: int | None) -> Findings:
@@ -31,12 +32,11 @@ def fit_arrivals(times: Array, name: str, states: int | None) -> Findings:
     tick = measured.clock_tick(given)
     gaps = given if tick is None else measured.spread_over_ticks(given, tick)
     replay = station.replay(gaps)
-    if measured.are_dependent(gaps):
-        fitted = dependent_process(
-            gaps, replay, min(states or _USUAL_DEPENDENT_STATES, _MOST_DEPENDENT_STATES)
-        )
+    most_states = min(states or _USUAL_STATES, _MOST_STATES)
+    if most_states > 1 and measured.are_dependent(gaps):
+        fitted = dependent_process(gaps, replay, most_states)
     else:
-        fitted = Process.renewal(renewal_gap(gaps, min(states or _USUAL_STATES, _MOST_STATES)))
+        fitted = Process.renewal(renewal_gap(gaps, most_states))
     written = text.as_written(fitted, mean_gap)
     process = replace(written, gap=replace(written.gap, means=written.gap.means / mean_gap))
     return Findings(
@@ -47,7 +47,7 @@ def fit_arrivals(times: Array, name: str, states: int | None) -> Findings:
         queue="Each event brings a job to one server with exponential service. The buffer is the number of jobs that fit, "
         "with the one in service, and the loss is the share of jobs that find it full.",
         trials=_trials(replay, process),
-        cautions=_cautions(given, tick, process, mean_gap),
+        cautions=_spacing_cautions(given, tick, mean_gap) + _trend_cautions(gaps, mean_gap),
     )
 
 
@@ -90,12 +90,12 @@ def _trials(replay: station.Replay, process: Process) -> tuple[Trial, ...]:
         trials += [
             Trial("loss", float(load), 2.0**column, float(data), float(model), float(floor))
             for column, (data, model, floor) in enumerate(zip(losses, models, floors, strict=True))
-            if _LEAST_SHOWN <= data <= _MOST_SHOWN or (data < _LEAST_SHOWN and model > floor)
+            if min(data, model) <= _MOST_SHOWN and (data >= _LEAST_SHOWN or model > floor)
         ]
     return tuple(trials)
 
 
-def _cautions(gaps: Array, tick: float | None, process: Process, mean_gap: float) -> tuple[str, ...]:
+def _spacing_cautions(gaps: Array, tick: float | None, mean_gap: float) -> tuple[str, ...]:
     ties = f"{int((gaps == 0).sum()):,} of the {len(gaps) + 1:,} times equal the one before"
     if tick is not None:
         return (
@@ -110,5 +110,21 @@ def _cautions(gaps: Array, tick: float | None, process: Process, mean_gap: float
         return (
             "the events are equally spaced, which a chain can only come near, so its queues are longer than the data's; "
             f"`Renewal({mean_gap:.6g})` from std.arrivals has fixed gaps",
+        )
+    return ()
+
+
+def _trend_cautions(gaps: Array, mean_gap: float) -> tuple[str, ...]:
+    if gaps.std() > _EVEN and (period := find_cycle(gaps)):
+        return (
+            f"the rate of the events has a cycle of about {period * mean_gap:.3g}, and a chain can't keep time; "
+            "it will overstate the loss of a buffer that holds the whole peak of a cycle",
+        )
+    half = len(gaps) // 2
+    early, late = float(gaps[:half].mean()), float(gaps[half:].mean())
+    if half >= _LEAST_HALF and max(early, late) > _NOTABLE_TREND * min(early, late):
+        return (
+            f"the mean gap is {early * mean_gap:.3g} in the first half of the events and {late * mean_gap:.3g} in the second; "
+            "the data may be too short to show the long run, or have a trend, which no chain follows",
         )
     return ()

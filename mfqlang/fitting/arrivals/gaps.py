@@ -22,10 +22,7 @@ def clock_tick(gaps: Array) -> float | None:
     least = positive.min()
     short = positive[positive < _MOST_TICKS * least]
     ticks = np.round(short / least)
-    if (
-        len(short) < min(_LEAST_WITNESSES, len(positive))
-        or np.abs(short / least - ticks).max() > _TICK_TOLERANCE
-    ):
+    if len(short) < _LEAST_WITNESSES or np.abs(short / least - ticks).max() > _TICK_TOLERANCE:
         return None
     return float(short.sum() / ticks.sum())
 

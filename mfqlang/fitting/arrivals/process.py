@@ -40,6 +40,22 @@ class Process:
         follows = weights / weights.sum(axis=1, keepdims=True)
         return Process(Erlangs(stationary(follows), stages, means).with_unit_mean(), follows)
 
+    @staticmethod
+    def ring(means: Array, onward: float) -> Process:
+        """Exponential gaps, whose kind moves on to the next with the chance `onward`."""
+        same = np.eye(len(means))
+        return Process.of(
+            np.ones(len(means), dtype=np.int64),
+            means,
+            (1 - onward) * same + onward * np.roll(same, 1, axis=1),
+        )
+
+    @property
+    def is_ring(self) -> bool:
+        if not self.gap.states == self.kinds > 2 or self.follows[0, 2:].any():
+            return False
+        return np.allclose(np.roll(self.follows, (1, 1), axis=(0, 1)), self.follows, rtol=1e-12, atol=0)
+
     @property
     def kinds(self) -> int:
         return len(self.follows)

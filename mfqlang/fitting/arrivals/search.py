@@ -1,4 +1,4 @@
-"""Grows a process for dependent gaps by splitting its kinds, and tunes it to the replayed queue."""
+"""Grows a process for dependent gaps by splitting its kinds, until it matches the replayed queue."""
 
 from __future__ import annotations
 
@@ -6,81 +6,71 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
+from scipy.sparse.csgraph import connected_components
 
 from mfqlang.fitting.arrivals.hidden import Estimate, Sequence
 from mfqlang.fitting.arrivals.process import Process
-from mfqlang.fitting.arrivals.station import Replay, process_losses
+from mfqlang.fitting.arrivals.slow import LEAST_PHASES, find_cycle, ring, with_slow_pace
+from mfqlang.fitting.arrivals.station import Replay
+from mfqlang.fitting.arrivals.target import Target
 from mfqlang.fitting.sizes.sample import Array
-from mfqlang.fitting.sizes.search import WORTHWHILE, misfit, tuned_steps
+from mfqlang.fitting.sizes.search import WORTHWHILE
 from mfqlang.progress import tracked
 
-_MOST_KINDS = 10
+# Each step of the tuning solves a queue for every parameter, so all but a ring stay within these.
+_MOST_KINDS, _MOST_STATES = 10, 32
 # The search reads at most so many gaps, in so many stretches from all over the data.
 _SEARCHED_GAPS, _STRETCHES = 60_000, 6
 _TRIAL_PASSES, _PASSES, _FINAL_PASSES = 5, 30, 10
 # Gains in log-likelihood for each gap: the passes stop below the first, and a process that meets the target below the second.
 _CONVERGED, _NOTABLE_GAIN = 3e-6, 3e-3
-_LEAST_AIMED, _MOST_AIMED = 3e-4, 0.5
-# A loss may miss by this share, plus its standard error up to the second.
-_LOSS_TOLERANCE, _MOST_NOISE = 0.04, 0.1
-# Tuning counts a factor of e in a parameter as so many tolerances: the first, plus the second if every gap depends on it.
-_LEAST_STIFFNESS, _STIFFNESS = 0.5, 15.0
-_TUNING_STEPS = 10
+_MOST_LAYERED_KINDS, _MOST_CANDIDATES = 12, 4
 # A move that is expected less often than this in all the data is left out.
 _LEAST_MOVES = 0.05
 # A split leaves this much of each belief on the other side.
 _BLUR = 0.02
 
 
-class _Target:
-    """The replayed losses that a process should match."""
-
-    def __init__(self, replay: Replay) -> None:
-        self._count = max(1, int((replay.losses[-1] >= _LEAST_AIMED).sum()))
-        losses = replay.losses[:, : self._count]
-        self._aimed = (losses >= _LEAST_AIMED) & (losses <= _MOST_AIMED)
-        self._losses = losses[self._aimed]
-        noise = np.minimum(replay.noise[:, : self._count][self._aimed], _MOST_NOISE)
-        # The aim loosens outside the losses from 1e-3 to 1e-1.
-        self._tolerances = (_LOSS_TOLERANCE + noise) * np.maximum(1, 1e-3 / self._losses)
-
-    def errors(self, process: Process) -> Array:
-        offset = _LEAST_AIMED / 100
-        ratios = (process_losses(process, self._count)[self._aimed] + offset) / (self._losses + offset)
-        return np.asarray(np.log(ratios) / self._tolerances)
-
-    def misfit(self, process: Process) -> float:
-        return misfit(self.errors(process))
-
-    def tuned(self, process: Process) -> Process:
-        """Rare moves set the slow time scales. They are the least known, and the freest to change."""
-        gap, follows = process.gap, process.follows
-        free = (follows > 0) & (follows < follows.max(axis=1, keepdims=True))
-
-        def moved(changes: Array) -> Process:
-            weights = follows.copy()
-            weights[free] *= np.exp(changes[process.kinds :])
-            return Process.of(gap.stages, gap.means * np.exp(changes[: process.kinds]), weights)
-
-        usage = np.append(gap.shares * gap.stages, (gap.shares[:, None] * follows)[free])
-        stiffness = _LEAST_STIFFNESS + _STIFFNESS * np.sqrt(usage)
-        return moved(tuned_steps(lambda changes: self.errors(moved(changes)), stiffness, _TUNING_STEPS))
-
-
 def dependent_process(gaps: Array, replay: Replay, most_states: int) -> Process:
-    target = _Target(replay)
-    path = _grown(Sequence(_excerpt(gaps), most_states), target, min(_MOST_KINDS, most_states))
-    whole = Sequence(gaps, most_states)
-    found: list[tuple[float, Process]] = []
-    for process in tracked(path[:-3:-1], 2, "tunings"):
-        if len(gaps) > _SEARCHED_GAPS:
-            process = whole.improved(whole.start(process), _FINAL_PASSES, _CONVERGED * whole.size).process
-        process = target.tuned(_pruned(process, len(gaps)))
-        found.append((target.misfit(process), process))
-        if found[-1][0] <= 1:
+    target = Target(replay)
+    path = _grown(
+        Sequence(_excerpt(gaps), min(most_states, _MOST_STATES)), target, min(_MOST_KINDS, most_states)
+    )
+    best: tuple[float, Process] | None = None
+    for process in tracked(_candidates(path, gaps, target, most_states), _MOST_CANDIDATES, "tunings"):
+        score = target.misfit(process)
+        if score <= 1:
             return process
-    least = min(score for score, _ in found)
-    return next(process for score, process in reversed(found) if score * WORTHWHILE <= least)
+        if best is None or score < best[0] * (WORTHWHILE if process.gap.states > best[1].gap.states else 1):
+            best = score, process
+    assert best
+    return best[1]
+
+
+def _candidates(path: list[Process], gaps: Array, target: Target, most_states: int) -> Iterator[Process]:
+    """The likeliest process, and then others with slower changes than likelihood finds."""
+
+    def fitted(kinds: int, states: int) -> Process:
+        process = next(process for process in reversed(path) if process.kinds <= min(kinds, states))
+        if len(gaps) <= _SEARCHED_GAPS and process.gap.states <= states:
+            return process
+        whole = Sequence(gaps, states)
+        return whole.improved(whole.start(process), _FINAL_PASSES, _CONVERGED * whole.size).process
+
+    def tuned(process: Process) -> Process:
+        return target.tuned(_pruned(process, len(gaps)))
+
+    dense_states = min(most_states, _MOST_STATES)
+    yield tuned(fitted(_MOST_KINDS, dense_states))
+    cycle = find_cycle(gaps)
+    if cycle and most_states >= LEAST_PHASES:
+        yield ring(gaps, cycle, target, most_states)
+    for layers in (1, 2):
+        if dense_states >= 2**layers:
+            process = fitted(_MOST_LAYERED_KINDS // 2**layers, dense_states // 2**layers)
+            for _ in range(layers):
+                process = tuned(with_slow_pace(process, target, len(gaps)))
+            yield process
 
 
 def _excerpt(gaps: Array) -> Array:
@@ -92,7 +82,7 @@ def _excerpt(gaps: Array) -> Array:
     return np.asarray(parts / parts.mean())
 
 
-def _grown(sequence: Sequence, target: _Target, most_kinds: int) -> list[Process]:
+def _grown(sequence: Sequence, target: Target, most_kinds: int) -> list[Process]:
     """Ever larger processes, for as long as Schwarz's criterion and either the likelihood or the queue ask for more."""
 
     def merit(estimate: Estimate) -> float:
@@ -146,8 +136,6 @@ def _contrast(weights: Array, own: Array, pace: Array) -> float:
 
 def _pruned(process: Process, size: int) -> Process:
     """Without the moves that the data never make, unless the chain needs them to reach every kind."""
-    from scipy.sparse.csgraph import connected_components
-
     kept = process.gap.shares[:, None] * process.follows * size >= _LEAST_MOVES
     if process.kinds == 1 or connected_components(kept, connection="strong")[0] > 1:
         return process

@@ -5,20 +5,21 @@ Arrivals have rate 1 throughout. A table has a row for each load, and a column f
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfqlang.fitting.arrivals.process import Process, stationary
-from mfqlang.fitting.sizes.sample import Array
+from mfqlang.fitting.sizes.sample import Array, Counts
 from mfqlang.progress import tracked
 
 LOADS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-_ROOMS = 2 ** np.arange(15, dtype=np.int32)
-# The data repeat, with new services, until either of these is reached.
-_MOST_REPEATS, _ENOUGH_ARRIVALS = 40, 1_000_000
-_BLOCKS, _MOST_PIECES = 32, 2048
+_ROOMS = 2 ** np.arange(15, dtype=np.int16)
+# The data repeat, with new services, so many times, or until they bring so many arrivals over 1 - load.
+_MOST_REPEATS, _ENOUGH_ARRIVALS = 40, 600_000
+_BLOCKS, _PIECES = 32, 1024
 # A loss is confirmed by so many lost jobs, in so many separate spells.
 _LEAST_LOST, _LEAST_SPELLS = 10, 4
 
@@ -33,32 +34,37 @@ class Replay:
 
 
 def replay(gaps: Array) -> Replay:
-    """The data are cut into blocks of time order, whose differences show how far another sample might differ."""
+    """The differences between blocks of the data show how far another sample might differ."""
     size = len(gaps)
-    total = size * min(_MOST_REPEATS, -(-_ENOUGH_ARRIVALS // size))
-    pieces = min(_MOST_PIECES, int(total**0.5) * 2)
-    length = -(-total // pieces)
-    places = np.arange(pieces * length).reshape(pieces, length).T
-    # The last piece is padded with steps in which nothing happens.
-    arriving = np.ascontiguousarray(places < total, dtype=np.int32)
-    waits = gaps[places % size] * arriving
     random = np.random.default_rng(0)
-    lost = []
-    for load in tracked(LOADS, len(LOADS), "replays"):
-        served = np.minimum(random.poisson(waits / load), _ROOMS[-1]).astype(np.int32)
-        lost.append(_lost(served, arriving))
-    blocks = places[length // 2] % size * _BLOCKS // size
-    member = (blocks[:, None] == np.arange(_BLOCKS)).astype(float)
-    by_block, arrivals = np.array(lost) @ member, arriving.sum(axis=0) @ member
-    losses = by_block.sum(axis=2) / total
-    variance = ((by_block - losses[..., None] * arrivals) ** 2).sum(axis=2) / total**2
-    seen = np.maximum(losses, 1 / total)
+    edges = np.arange(_BLOCKS + 1) * size // _BLOCKS
+    by_block = np.array(
+        [_lost_by_block(gaps, edges, load, random) for load in tracked(LOADS, len(LOADS), "replays")]
+    )
+    losses = by_block.sum(axis=2) / size
+    variance = ((by_block - losses[..., None] * np.diff(edges)) ** 2).sum(axis=2) / size**2
+    seen = np.maximum(losses, 1 / size)
     noise = np.sqrt(variance / seen**2 + 1 / (seen * size))
     # If losses come in independent spells, variance / loss is the share of the jobs that one spell loses.
     return Replay(losses, noise, np.maximum(_LEAST_SPELLS * variance / seen, _LEAST_LOST / size))
 
 
-def _lost(served: NDArray[np.int32], arriving: NDArray[np.int32]) -> NDArray[np.int32]:
+def _lost_by_block(gaps: Array, edges: Counts, load: float, random: np.random.Generator) -> Array:
+    """The jobs lost in each room and each block, on average over the repeats."""
+    repeats = min(_MOST_REPEATS, math.ceil(_ENOUGH_ARRIVALS / (1 - load) / len(gaps)))
+    cuts = math.ceil(_PIECES / (repeats * _BLOCKS))
+    bounds = np.linspace(edges[:-1], edges[1:], cuts + 1, axis=1).round().astype(int)
+    starts, lengths = bounds[:, :-1].ravel(), np.diff(bounds).ravel()
+    steps = np.arange(lengths.max())[:, None]
+    # A short piece is padded with steps in which nothing happens.
+    arriving = steps < lengths
+    services = gaps[np.where(arriving, starts + steps, 0)] * arriving / load
+    served = [np.minimum(random.poisson(services), _ROOMS[-1]).astype(np.int16) for _ in range(repeats)]
+    lost = _lost(np.hstack(served), np.tile(arriving.astype(np.int16), repeats))
+    return np.asarray(lost.reshape(len(_ROOMS), repeats, _BLOCKS, cuts).sum(axis=(1, 3)) / repeats)
+
+
+def _lost(served: NDArray[np.int16], arriving: NDArray[np.int16]) -> NDArray[np.int32]:
     """The jobs lost in each room and each piece (a column), if `served` jobs could leave before each arrival.
 
     All pieces run at once. A piece takes a queue of x jobs to x + shift, held between what it makes of an empty queue and
@@ -66,8 +72,8 @@ def _lost(served: NDArray[np.int32], arriving: NDArray[np.int32]) -> NDArray[np.
     """
     rooms = _ROOMS[:, None]
 
-    def run(jobs: NDArray[np.int32]) -> NDArray[np.int32]:
-        lost = np.zeros_like(jobs)
+    def run(jobs: NDArray[np.int16]) -> NDArray[np.int32]:
+        lost = np.zeros(jobs.shape, dtype=np.int32)
         for leaving, coming in zip(served, arriving, strict=True):
             jobs -= leaving
             np.maximum(jobs, 0, out=jobs)

@@ -15,6 +15,9 @@ def as_written(process: Process, mean_gap: float) -> Process:
     """Rounded, in the data's units, with the shortest kind of gap first."""
     if process.is_renewal:
         return Process.renewal(text.as_written(process.gap, mean_gap))
+    if process.is_ring:
+        ring = Process.ring(process.gap.means, text.short(process.follows[0, 1]))
+        return replace(ring, gap=replace(ring.gap, means=text.rounded_means(ring.gap, mean_gap)))
     order = np.argsort(process.gap.means)
     follows = np.array([text.rounded_shares(row) for row in process.follows[np.ix_(order, order)]])
     gap = Erlangs(stationary(follows), process.gap.stages[order], process.gap.means[order])
@@ -26,6 +29,8 @@ def described(process: Process) -> str:
         return "a Poisson process"
     if process.is_renewal:
         return f"independent gaps from {text.described(process.gap)}"
+    if process.is_ring:
+        return f"Poisson arrivals whose rate runs round a cycle of {process.kinds} phases"
     return f"a Markovian arrival process with {process.kinds} kinds of gap"
 
 
@@ -40,14 +45,31 @@ def definition(process: Process, name: str, events: int) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _ring_body(process: Process) -> list[str]:
+    return [
+        "# In phase i, the gaps are exponential with the mean means[i].",
+        *text.assigned("means", process.gap.means),
+        "# After each arrival, the next phase begins with this probability.",
+        f"let onward = {text.spelled(process.follows[0, 1])}",
+        "let phases = len(means)",
+        "for i in 1..phases {",
+        "  state s[i] initially means[i] / sum(means)",
+        "  s[i] -> s[i] at (1 - onward) / means[i] emit arrival",
+        "  s[i] -> s[mod(i, phases) + 1] at onward / means[i] emit arrival",
+        "}",
+    ]
+
+
 def _body(process: Process) -> list[str]:
     gap = process.gap
     if gap.states == 1:
         return [f"let mean_gap = {text.spelled(gap.mean)}", "state s", "s -> s at 1 / mean_gap emit arrival"]
+    if process.is_ring:
+        return _ring_body(process)
     staged = gap.states > process.kinds
     lines = [
         f"# A gap of kind i is {'Erlang, with stages[i] stages and' if staged else 'exponential, with'} the mean means[i].",
-        f"let means = {text.listed(gap.means)}",
+        *text.assigned("means", gap.means),
         *[f"let stages = {text.listed(gap.stages.astype(float))}"] * staged,
     ]
     if process.is_renewal:

@@ -17,6 +17,8 @@ _LEAST_AIMED, _LEAST_SHOWN, _MOST_SHOWN = 3e-4, 1e-5, 0.3
 # A tolerance is a relative error, plus a multiple of 1 / sqrt(n), so that a small sample's noise buys no states.
 _LOSS_TOLERANCE, _LOSS_NOISE = 0.05, 5.0
 _WAIT_TOLERANCE, _WAIT_NOISE = 0.01, 1.0
+# A loss at the floor may miss by this much more. The floor is at least the work of so many mean jobs.
+_FLOOR_TOLERANCE, _LEAST_JOBS = 0.12, 3.0
 _QUANTILES = {"10% quantile": 0.1, "median": 0.5, "90% quantile": 0.9, "99% quantile": 0.99}
 # A correlation is worth a caution if it passes this, and also so many standard errors.
 _NOTABLE_CORRELATION, _STANDARD_ERRORS = 0.05, 4.0
@@ -46,18 +48,25 @@ def fit_law(values: Array, name: str, states: int | None) -> Findings:
     )
 
 
+def _floor(sample: Sample) -> float:
+    """One more job like the largest could add its share of all the work to any loss."""
+    return max(float(sample.values[-1]), _LEAST_JOBS) / sample.size
+
+
 def _queue_errors(sample: Sample, losses: Array) -> Errors:
     """The losses, and the second moment, to which the mean wait of M/G/1 is proportional."""
     losses = losses[:, : max(1, int((losses[-1] >= _LEAST_AIMED).sum()))]
     aimed = losses >= _LEAST_AIMED
     noise = sample.size**-0.5
+    near_floor = np.minimum(np.sqrt(_floor(sample) / losses[aimed]), 1)
+    tolerances = _LOSS_TOLERANCE + _LOSS_NOISE * noise + _FLOOR_TOLERANCE * near_floor
 
     def errors(law: Erlangs) -> Array:
         # The offset keeps a hopeless law's error finite, and its slope useful.
         offset = _LEAST_AIMED / 100
         ratios = (dam.law_losses(law, losses.shape[1])[aimed] + offset) / (losses[aimed] + offset)
         wait = np.log(law.second_moment / sample.second_moment) / (_WAIT_TOLERANCE + _WAIT_NOISE * noise)
-        return np.append(np.log(ratios) / (_LOSS_TOLERANCE + _LOSS_NOISE * noise), wait)
+        return np.append(np.log(ratios) / tolerances, wait)
 
     return errors
 
@@ -76,13 +85,12 @@ def _statistics(sample: Sample, law: Erlangs, mean: float) -> tuple[Statistic, .
 def _trials(sample: Sample, law: Erlangs, losses: Array, mean: float) -> tuple[Trial, ...]:
     count = losses.shape[1]
     modelled = dam.law_losses(law, count)
-    # One more job like the largest could add its share of all the work to any loss.
-    floor = max(float(sample.values[-1]), 3.0) / sample.size
+    floor = _floor(sample)
     return tuple(
         Trial("loss", float(load), float(buffer * mean), float(data), float(model), floor)
         for load, data_row, model_row in zip(dam.LOADS, losses, modelled, strict=True)
         for buffer, data, model in zip(dam.buffers(count), data_row, model_row, strict=True)
-        if _LEAST_SHOWN <= data <= _MOST_SHOWN
+        if min(data, model) <= _MOST_SHOWN and (data >= _LEAST_SHOWN or model > floor)
     )
 
 

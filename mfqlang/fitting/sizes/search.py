@@ -23,6 +23,8 @@ _BRANCHES = (1, 2, 3, 4, 5, 6, 8)
 _BODY_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 # E min(X, x) may miss by this share of itself, plus this share of the mean, plus the sample's noise.
 _BODY_TOLERANCE, _BODY_SLACK = 0.01, 0.003
+# It may also miss by as much as a blur of this share in the values would change it.
+_BLUR = 0.2
 # Tuning counts a factor of e in a share or a mean as an error of this many tolerances, and never goes past the reach.
 _STIFFNESS, _REACH = 0.5, 4.0
 _TUNED_PER_SIZE, _TUNING_STEPS = 2, 12
@@ -58,10 +60,15 @@ def _tuned(law: Erlangs, errors: Errors) -> Erlangs:
 
 
 def _with_body(sample: Sample, in_queue: Errors) -> Errors:
-    """Adds the shape of the law, since it may feed other queues. Limited means, unlike quantiles, are not upset by atoms."""
-    limits = np.maximum(np.quantile(sample.values, _BODY_QUANTILES), NEGLIGIBLE)
+    """Adds the shape of the law, as E min(X, x) at several x, since it may feed other queues."""
+    quantiles = np.maximum(np.quantile(sample.values, _BODY_QUANTILES), NEGLIGIBLE)
+    limits = np.unique(np.append(quantiles, np.sqrt(quantiles[1:] * quantiles[:-1])))
     wanted = sample.limited_means(limits)
-    tolerances = wanted * (_BODY_TOLERANCE + sample.size**-0.5) + _BODY_SLACK
+    # An atom is a corner of that curve, which every phase-type law rounds off.
+    corners = (
+        wanted - (sample.limited_means(limits * (1 - _BLUR)) + sample.limited_means(limits * (1 + _BLUR))) / 2
+    )
+    tolerances = wanted * (_BODY_TOLERANCE + sample.size**-0.5) + _BODY_SLACK + corners
     return lambda law: np.append(in_queue(law), (law.limited_means(limits) - wanted) / tolerances)
 
 

@@ -8,6 +8,7 @@ from mfqlang.fitting.sizes.erlangs import Erlangs
 from mfqlang.fitting.sizes.sample import Array
 
 _SHORT_DIGITS, _FULL_DIGITS = 4, 14
+_PER_LINE = 8
 
 
 def spelled(number: float, digits: int = _FULL_DIGITS) -> str:
@@ -18,17 +19,29 @@ def listed(numbers: Array) -> str:
     return f"[{', '.join(map(spelled, numbers))}]"
 
 
+def assigned(name: str, numbers: Array) -> list[str]:
+    """The lines of a `let`. A long list takes several."""
+    if len(numbers) <= _PER_LINE:
+        return [f"let {name} = {listed(numbers)}"]
+    rows = (numbers[start : start + _PER_LINE] for start in range(0, len(numbers), _PER_LINE))
+    return [f"let {name} = [", *(f"  {', '.join(map(spelled, row))}," for row in rows), "]"]
+
+
+def short(number: float) -> float:
+    return float(spelled(number, _SHORT_DIGITS))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _rounded(numbers: Array, total: float, weights: Array) -> Array:
     """Short numbers, but for the weightiest, which keeps the weighted sum."""
-    short = np.array([float(spelled(number, _SHORT_DIGITS)) for number in numbers])
+    rounded = np.array([short(number) for number in numbers])
     long = np.argmax(weights * numbers)
-    short[long] = 0
-    short[long] = float(spelled((total - weights @ short) / weights[long]))
-    return short
+    rounded[long] = 0
+    rounded[long] = float(spelled((total - weights @ rounded) / weights[long]))
+    return rounded
 
 
 def rounded_shares(shares: Array) -> Array:

@@ -1,0 +1,59 @@
+"""The replayed losses that a process should match, and its tuning to them by least squares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfqlang.fitting.arrivals.process import Process
+from mfqlang.fitting.arrivals.station import Replay, process_losses
+from mfqlang.fitting.sizes.sample import Array
+from mfqlang.fitting.sizes.search import misfit, tuned_steps
+
+# The aim is at the losses between the first and the last of these, and is looser below the second.
+_LEAST_AIMED, _LEAST_WANTED, _MOST_AIMED = 3e-4, 1e-3, 0.5
+# The logarithm of a loss may miss by the first of these, or by its standard error up to the second.
+_TOLERANCE, _MOST_NOISE = 0.15, 0.35
+# Tuning counts a factor of e in a parameter as so many tolerances: the first, plus the second if every gap depends on it.
+_LEAST_STIFFNESS, _STIFFNESS = 0.2, 5.0
+_TUNING_STEPS = 12
+
+
+class Target:
+    def __init__(self, replay: Replay) -> None:
+        # The first room where the replay loses less than the least aimed is kept, as a bound on the loss there.
+        self._count = min(int((replay.losses[-1] >= _LEAST_AIMED).sum()) + 1, replay.losses.shape[1])
+        losses = replay.losses[:, : self._count]
+        self._aimed = losses <= _MOST_AIMED
+        self._losses = losses[self._aimed]
+        noise = np.minimum(replay.noise[:, : self._count][self._aimed], _MOST_NOISE)
+        wanted = np.clip(self._losses, _LEAST_AIMED, _LEAST_WANTED)
+        self._tolerances = np.hypot(_TOLERANCE, noise) * _LEAST_WANTED / wanted
+
+    def errors(self, process: Process) -> Array:
+        """Each over its tolerance. Losses below the least aimed are all much the same."""
+        losses = process_losses(process, self._count)[self._aimed]
+        ratios = np.hypot(losses, _LEAST_AIMED) / np.hypot(self._losses, _LEAST_AIMED)
+        return np.asarray(np.log(ratios) / self._tolerances)
+
+    def misfit(self, process: Process) -> float:
+        return misfit(self.errors(process))
+
+    def tuned(self, process: Process) -> Process:
+        """Rare moves set the slow time scales. They are the least known, and the freest to change."""
+        gap, follows = process.gap, process.follows
+        free = (follows > 0) & (follows < follows.max(axis=1, keepdims=True))
+
+        def moved(changes: Array) -> Process:
+            weights = follows.copy()
+            weights[free] *= np.exp(changes[process.kinds :])
+            return Process.of(gap.stages, gap.means * np.exp(changes[: process.kinds]), weights)
+
+        usage = np.append(gap.shares * gap.stages, (gap.shares[:, None] * follows)[free])
+        return self.nearest(moved, usage)
+
+    def nearest(self, moved: Callable[[Array], Process], usage: Array) -> Process:
+        """The best of a family of processes. `usage` is the share of the gaps that depend on each of its parameters."""
+        stiffness = _LEAST_STIFFNESS + _STIFFNESS * np.sqrt(usage)
+        return moved(tuned_steps(lambda changes: self.errors(moved(changes)), stiffness, _TUNING_STEPS))
