@@ -47,7 +47,8 @@ def from_matlab(data: bytes, name: str | None) -> tuple[str, Array]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            variables = dict(_numeric(loadmat(io.BytesIO(data))))
+            stream: Any = io.BytesIO(data)  # SciPy's stubs know only of paths
+            variables = dict(_numeric(loadmat(stream)))
     except Exception:  # SciPy fails in many ways on a damaged file
         raise DataFault("it is a damaged .mat file", "save it again with `save(file, '-v7')`") from None
     listing = ", ".join(f"`{each}`" for each in list(variables)[:_LISTED_VARIABLES])

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from mfqlang.ir.scalars import Array
 
+_BLOCK_CHARACTERS = 1_000_000
 _TIDY = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-") | dict.fromkeys("Dd", "e"))
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[iI]nf(inity)?)", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -30,6 +32,15 @@ _THOUSANDS = (
 _LOOKALIKES = str.maketrans("OoОоΟοlI|", "000000111")
 # A decimal number with a slip or a unit beside it, or a whole one among marks.
 _NEAR_NUMBER = re.compile(r"[^\d\s]{0,3} ?\d*[.,]\d+( ?\S{1,6})?|[\W_]+\d[\d\W]*|\d+ \S{1,3}")
+
+
+def pieces(text: str, separator: str) -> Iterator[list[str]]:
+    """`text.split(separator)`, a block at a time: millions of short strings would take ten times the text's memory."""
+    start = 0
+    while (end := text.find(separator, start + _BLOCK_CHARACTERS)) >= 0:
+        yield text[start:end].split(separator)
+        start = end + 1
+    yield text[start:].split(separator)
 
 
 class Ambiguity(NamedTuple):
@@ -105,33 +116,33 @@ def refuse_missing(cell: Cell) -> None:
         )
 
 
-def without_thousands(texts: list[str]) -> list[str]:
-    """The texts without their thousands separators, if one of them shows what the separator is."""
-    joined = "\0".join(texts)
-    if not any(mark in joined for mark in "," + _THOUSANDS[2][1]) and not re.search(r"\.\d{3}\.", joined):
-        return texts
+def _each(joined: str) -> Iterator[str]:
+    return chain.from_iterable(pieces(joined, "\0"))
+
+
+def without_thousands(joined: str) -> str:
+    """Texts as `numbers` takes them, without their thousands separators if one of them shows what the separator is."""
     for grouped, marks in _THOUSANDS:
-        marked = (
-            [text for text in texts if any(map(text.__contains__, marks))]
-            if re.search(f"[{marks}]", joined)
-            else []
-        )
-        if all(map(grouped.fullmatch, marked)) and not all(map(_GROUPED.fullmatch, marked)):
-            return joined.translate(dict.fromkeys(map(ord, marks))).split("\0")
-    return texts
+        if any(mark in joined for mark in marks):
+            has_mark = re.compile(f"[{marks}]").search
+            are_grouped = all(map(grouped.fullmatch, filter(has_mark, _each(joined))))
+            if are_grouped and not all(map(_GROUPED.fullmatch, filter(has_mark, _each(joined)))):
+                return joined.translate(dict.fromkeys(map(ord, marks)))
+    return joined
 
 
-def numbers(texts: Sequence[str], cell: Callable[[int], Cell], has_decimal_commas: bool) -> Array:
-    """`cell` gives the cell of a text. `has_decimal_commas` says that the file's delimiter suggests them."""
-    joined = "\0".join(texts)
+def numbers(joined: str, cell: Callable[[int], Cell], has_decimal_commas: bool) -> Array:
+    """The numbers of texts that are joined by NUL, where `cell(k)` is the cell of the kth.
+
+    `has_decimal_commas` says that the file's delimiter suggests them.
+    """
     if not _PLAIN.fullmatch(joined):
-        texts = joined.translate(_TIDY).split("\0")
-        _refuse_other_text(texts, cell)
+        joined = joined.translate(_TIDY)
+        _refuse_other_text(joined, cell)
     try:
-        pointed = (text.replace(",", ".") for text in texts) if "," in joined else texts
-        values = np.fromiter(map(float, pointed), float, len(texts))
+        values = np.fromiter(map(float, _each(joined.replace(",", "."))), float, joined.count("\0") + 1)
     except ValueError:
-        _refuse_other_text(texts, cell)
+        _refuse_other_text(joined, cell)
         raise
 
     def first_with(mark: str) -> Cell:
@@ -143,19 +154,19 @@ def numbers(texts: Sequence[str], cell: Callable[[int], Cell], has_decimal_comma
             "use one decimal mark, and no other",
         )
     mark = "." if has_decimal_commas else ","
-    if mark in joined and all(_GROUPED.fullmatch(text) for text in texts if mark in text):
+    if mark in joined and all(_GROUPED.fullmatch(text) for text in _each(joined) if mark in text):
         raise DataFault(
             f"{first_with(mark)} could have a decimal mark or a thousands separator",
             "add a digit, or drop the separator",
         )
-    for place in np.flatnonzero(np.isinf(values)):
-        if "n" not in texts[place]:
-            raise DataFault(f"{cell(int(place))} is too large")
+    for place in np.flatnonzero(np.isinf(values)).tolist():
+        if "n" not in cell(place).text:
+            raise DataFault(f"{cell(place)} is too large")
     return values
 
 
-def _refuse_other_text(texts: Sequence[str], cell: Callable[[int], Cell]) -> None:
-    for place, text in enumerate(texts):
+def _refuse_other_text(joined: str, cell: Callable[[int], Cell]) -> None:
+    for place, text in enumerate(_each(joined)):
         if not _NUMBER.fullmatch(text):
             refuse_missing(cell(place))
             raise DataFault(

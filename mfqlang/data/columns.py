@@ -60,7 +60,7 @@ def column_of(table: Text, column: str | int | None) -> Column:
     if are_times:
         values = seconds_since_first(texts, cell, title, doubts)
     else:
-        values = numbers(without_thousands(texts), cell, has_decimal_commas=delimiter == ";")
+        values = numbers(without_thousands("\0".join(texts)), cell, has_decimal_commas=delimiter == ";")
         _doubt_numbers(values, cell, title, doubts)
     return Column(values, title, are_times, place, tuple(doubts))
 

@@ -64,7 +64,8 @@ def seconds_since_first(texts: Sequence[str], cell: CellAt, title: str, doubts: 
     nanos = parts.fields["nano"].astype(np.int64) - parts.fields["nano"][0]
     # One division rounds once, where a double holds the count of nanoseconds.
     fits = np.abs(seconds) < 2**53 // _NANO - 1
-    return np.where(fits, (seconds * fits * _NANO + nanos) / _NANO, seconds + nanos / _NANO)
+    elapsed: Array = np.where(fits, (seconds * fits * _NANO + nanos) / _NANO, seconds + nanos / _NANO)
+    return elapsed
 
 
 def _parts(texts: Sequence[str], cell: CellAt) -> _Parts:

@@ -142,7 +142,7 @@ def _read(path: Path, column: Choice, is_whole: bool) -> Column:
     del data
     if text is None:
         raise DataFault("it is not text, a spreadsheet, .mat or .npy", "unpack it, or save it as CSV")
-    if "matrixmarket" in text.lower() and BANNER.search(text):
+    if "%" in text and BANNER.search(text):
         doubts: list[Ambiguity] = []
         return replace(_from_array(from_matrix_market(text, doubts), column), doubts=tuple(doubts))
     return _from_table(Text(text), column, is_whole)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import NoReturn
 
 from mfqlang.data.cells import Ambiguity, DataFault, Row, is_numeric
 
@@ -46,10 +47,7 @@ def without_labels(rows: list[Row], ambiguities: list[Ambiguity]) -> list[Row]:
         raise DataFault(
             f"{header[-1]} heads a column that holds no numbers", "fill the column in, or remove it"
         )
-    if body[-1][0].text.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
-        raise DataFault(
-            f"{body[-1][0]} starts a row of totals, or a row of data", "remove the row, or rename it"
-        )
+    refuse_totals(body[-1])
     if has_corner and not has_names:
         _refuse_false_corner(body)
         _warn_of_corner(header, body, ambiguities)
@@ -61,15 +59,28 @@ def without_labels(rows: list[Row], ambiguities: list[Ambiguity]) -> list[Row]:
     body = [row[1:] for row in body] if has_corner or has_names else body
     for row, full in zip(body, rows[first:], strict=True):
         if len(row) != len(body[0]) or not row:
-            if stray := [cell for cell in (*body[0], *(row or full)) if cell.text and not is_numeric(cell)]:
-                raise DataFault(
-                    f"{stray[0]} is not a number", "write plain numbers, or start the line with `#`"
-                )
-            line, other = full[0].line, rows[first][0].line
-            raise DataFault(f"line {line} has {len(row)} numbers, but line {other} has {len(body[0])}")
+            refuse_length(row, body[0], full, rows[first][0].line)
     if not has_corner:
         _refuse_numbered_header(body)
     return body
+
+
+def is_total(row: Row) -> bool:
+    name = next((cell.text for cell in row if cell.text), "")
+    return name.lower().rstrip(":") in ("total", "totals", "sum", "grand total")
+
+
+def refuse_totals(last: Row) -> None:
+    if is_total(last):
+        name = next(cell for cell in last if cell.text)
+        raise DataFault(f"{name} starts a row of totals, or a row of data", "remove the row, or rename it")
+
+
+def refuse_length(row: Row, first: Row, full: Row, first_line: int) -> NoReturn:
+    """`row` is not as long as the `first`. With its label, it is `full`."""
+    if stray := [cell for cell in (*first, *(row or full)) if cell.text and not is_numeric(cell)]:
+        raise DataFault(f"{stray[0]} is not a number", "write plain numbers, or start the line with `#`")
+    raise DataFault(f"line {full[0].line} has {len(row)} numbers, but line {first_line} has {len(first)}")
 
 
 def _rows_named_by_r(rows: list[Row], ambiguities: list[Ambiguity]) -> list[Row]:
@@ -162,7 +173,7 @@ def _warn_of_corner(header: Row, body: list[Row], ambiguities: list[Ambiguity]) 
     if (
         heads
         and all(is_numeric(cell) and not cell.is_quoted for cell in heads)
-        and not (is_mirrored or _counts_up(heads))
+        and not (is_mirrored or counts_up(heads))
     ):
         ambiguities.append(
             Ambiguity(
@@ -172,7 +183,7 @@ def _warn_of_corner(header: Row, body: list[Row], ambiguities: list[Ambiguity]) 
         )
 
 
-def _counts_up(cells: Row) -> bool:
+def counts_up(cells: Row) -> bool:
     texts = [cell.text for cell in cells]
     return any(texts == [str(first + step) for step in range(len(texts))] for first in (0, 1))
 
@@ -190,7 +201,7 @@ def _refuse_false_corner(body: list[Row]) -> None:
 
 
 def _refuse_named_index(header: Row, body: list[Row]) -> None:
-    if len(body) > 1 and len(header) == len(body) + 1 and _counts_up([row[0] for row in body]):
+    if len(body) > 1 and len(header) == len(body) + 1 and counts_up([row[0] for row in body]):
         raise DataFault(
             f"column 1, `{header[0].text}`, could be data or row numbers",
             "empty its header cell if it holds labels",
@@ -200,7 +211,7 @@ def _refuse_named_index(header: Row, body: list[Row]) -> None:
 def _refuse_numbered_header(body: list[Row]) -> None:
     if (
         len(body) == len(body[0]) + 1 > 2
-        and _counts_up(body[0])
+        and counts_up(body[0])
         and not all(cell.text.isdigit() for row in body for cell in row)
     ):
         raise DataFault(

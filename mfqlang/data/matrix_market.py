@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -25,36 +26,42 @@ def from_matrix_market(text: str, ambiguities: list[Ambiguity]) -> Array:
     from scipy.io import mmread
 
     layout, field, symmetry = _kind(text)
-    rows = [
-        [Cell(word, number, column) for column, word in enumerate(line.split(), 1)]
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not line.lstrip().startswith("%")
-    ]
-    if not rows:
+    every_line = text.split("\n")
+    lines = [number for number, line in enumerate(every_line, 1) if line.lstrip()[:1] not in "%"]
+    if not lines:
         raise DataFault("it holds no numbers")
-    sizes, entries, is_sparse = rows[0], rows[1:], layout == "coordinate"
+
+    def row(number: int) -> Row:
+        return [Cell(word, number, column) for column, word in enumerate(every_line[number - 1].split(), 1)]
+
+    sizes, lines, is_sparse = row(lines[0]), lines[1:], layout == "coordinate"
     height, width = _shape(sizes, is_sparse, symmetry)
     diagonal = -1 if symmetry == "skew-symmetric" else 1
     stored = height * width if symmetry == "general" else height * (height + diagonal) // 2
     count = _whole(sizes[2], 0, limits.DATA_BYTES) if is_sparse else stored
-    if len(entries) != count:
-        raise DataFault(f"line {sizes[0].line} calls for {count} entries, but {len(entries)} follow")
-    if not entries:
+    if len(lines) != count:
+        raise DataFault(f"line {sizes[0].line} calls for {count} entries, but {len(lines)} follow")
+    if not lines:
         return np.zeros((height, width))
     length = 2 * is_sparse + (field != "pattern")
-    for row in entries:
-        if len(row) != length:
-            raise DataFault(f"line {row[0].line} has {len(row)} numbers, but its banner calls for {length}")
-    texts = [row[-1].text for row in entries]
-    values = np.ones(count) if field == "pattern" else numbers(texts, lambda k: entries[k][-1], False)
-    lines = [repr(value) for value in values.tolist()]
+    words: list[str] = []
+    for number in lines:
+        if len(entry := every_line[number - 1].split()) != length:
+            raise DataFault(f"line {number} has {len(entry)} numbers, but its banner calls for {length}")
+        words += entry
+    values = np.ones(count)
+    if field != "pattern":
+        values = numbers("\0".join(words[length - 1 :: length]), lambda k: row(lines[k])[-1], False)
+    entries = map(repr, values.tolist())
     if is_sparse:
-        places = _places(entries, height, width, symmetry, ambiguities)
-        lines = [f"{row} {column} {value}" for (row, column), value in zip(places, lines, strict=True)]
+        rows, columns = words[::length], words[1::length]
+        if not _are_plain(rows, columns, height, width, symmetry):
+            _check_places(map(row, lines), height, width, symmetry, ambiguities)
+        entries = map(" ".join, zip(rows, columns, entries, strict=True))
     size_line = f"{height} {width} {count}" if is_sparse else f"{height} {width}"
-    checked = "\n".join([f"%%MatrixMarket matrix {layout} real {symmetry}", size_line, *lines, ""])
+    checked = "\n".join([f"%%MatrixMarket matrix {layout} real {symmetry}", size_line, *entries, ""])
     matrix = mmread(io.BytesIO(checked.encode()))
-    array = np.array(matrix if isinstance(matrix, np.ndarray) else matrix.toarray(), float)
+    array = np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray(), float)
     if np.isnan(array).any():
         raise DataFault("it gives one entry as both inf and -inf")
     return array
@@ -93,10 +100,24 @@ def _shape(sizes: Row, is_sparse: bool, symmetry: str) -> tuple[int, int]:
     return height, width
 
 
-def _places(
-    entries: list[Row], height: int, width: int, symmetry: str, ambiguities: list[Ambiguity]
-) -> list[tuple[int, int]]:
-    places = []
+def _are_plain(rows: list[str], columns: list[str], height: int, width: int, symmetry: str) -> bool:
+    """Whether `_check_places` would have nothing to say. This is the fast test."""
+    digits = "".join(rows + columns)
+    if not (digits.isascii() and digits.isdigit()) or max(map(len, rows + columns)) > 18:
+        return False
+    down, across = (np.fromiter(map(int, texts), np.int64) - 1 for texts in (rows, columns))
+    if min(down.min(), across.min()) < 0 or down.max() >= height or across.max() >= width:
+        return False
+    if symmetry == "skew-symmetric" and (down == across).any():
+        return False
+    if symmetry != "general":
+        down, across = np.maximum(down, across), np.minimum(down, across)
+    return bool(np.diff(np.sort(down * width + across)).all())
+
+
+def _check_places(
+    entries: Iterable[Row], height: int, width: int, symmetry: str, ambiguities: list[Ambiguity]
+) -> None:
     lines: dict[tuple[int, int], int] = {}
     for entry in entries:
         row, column, line = _whole(entry[0], 1, height), _whole(entry[1], 1, width), entry[0].line
@@ -114,8 +135,6 @@ def _places(
                     "give each entry once",
                 )
             )
-        places.append((row, column))
-    return places
 
 
 def warn_of_triplets(table: Array, line: int, ambiguities: list[Ambiguity]) -> None:

@@ -6,10 +6,10 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
-from mfqlang.data.cells import Cell, DataFault, is_numeric
+from mfqlang.data.cells import Cell, DataFault, is_numeric, pieces
 from mfqlang.data.dates import is_time
 
 # Blank lines and comments; but not a spreadsheet's #DIV/0! or ####, which stand for numbers.
@@ -17,7 +17,6 @@ SKIPPED = re.compile(r"\s*($|%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")
 DECLARATION = re.compile(r'"?sep=(.)"?[\s,;]*')
 # The delimiter of a single column: no text holds it.
 UNDELIMITED = "\0"
-_BLOCK_CHARACTERS = 1_000_000
 _SAMPLE_LINES = 200
 _WORD = re.compile(r'"[^"]*"|\S+')
 
@@ -29,11 +28,7 @@ class Text(NamedTuple):
     sheet: str = ""
 
     def lines(self) -> Iterator[str]:
-        start = 0
-        while (end := self.text.find("\n", start + _BLOCK_CHARACTERS)) >= 0:
-            yield from self.text[start:end].split("\n")
-            start = end + 1
-        yield from self.text[start:].split("\n")
+        return chain.from_iterable(pieces(self.text, "\n"))
 
 
 class Record(NamedTuple):

@@ -4,50 +4,149 @@ from __future__ import annotations
 
 import csv
 import re
+from array import array
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
 
-from mfqlang.data.cells import Ambiguity, Cell, DataFault, Row, numbers
-from mfqlang.data.labels import without_labels
+import numpy as np
+
+from mfqlang.data.cells import Ambiguity, Cell, DataFault, Row, is_numeric, numbers
+from mfqlang.data.labels import counts_up, is_total, refuse_length, refuse_totals, without_labels
 from mfqlang.data.matrix_market import warn_of_triplets
 from mfqlang.data.records import SKIPPED, Text
 from mfqlang.ir.scalars import Array
 
 # A comment that could be a spreadsheet's mark for a number, such as #### or #NV.
 _MARK = re.compile(r"\s*(#{2,}|#N\W?[A-Z]|#[¡¿]?[^\s#a-z]+[!?])\s*")
+_HEAD_ROWS = 100
+_BLOCK_ROWS = 10_000
 _FILL_IN = "fill it in if a number is missing, or remove it"
 
 
 def matrix_of(table: Text, ambiguities: list[Ambiguity]) -> Array:
     """The numbers of a delimited table. Adds to `ambiguities` what it had to guess."""
-    every_line = table.text.split("\n")
-    lines = [(number, line) for number, line in enumerate(every_line, 1) if not SKIPPED.match(line)]
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]) if lines else None
+    text = table.text.split("\n")
+    lines = array("i", (number for number, line in enumerate(text, 1) if not SKIPPED.match(line)))
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', text[lines[0] - 1]) if lines else None
     if declared:
-        lines = lines[1:]
-    delimiter = declared[1] if declared else "\t" if table.sheet else _delimiter([line for _, line in lines])
-    rows = [_split(number, line, delimiter) for number, line in lines]
-    rows = [row for row in rows if any(cell.text for cell in row)]
-    last_row = list(rows[-1]) if rows else []
-    body = without_labels(rows, ambiguities)
-    if delimiter == "," and not declared and not any('"' in line for _, line in lines):
-        _refuse_decimal_commas(rows, body)
-    cells = [cell for row in body for cell in row]
-    array = numbers([cell.text for cell in cells], cells.__getitem__, delimiter == ";").reshape(len(body), -1)
-    _warn_of_empty_lines(every_line, rows, body, delimiter, ambiguities)
-    if len(body) == 1 and (empty := [cell for cell in last_row if not cell.text]):
+        del lines[0]
+    delimiter = (
+        declared[1] if declared else "\t" if table.sheet else _delimiter(text[k - 1] for k in reversed(lines))
+    )
+
+    def row(number: int) -> Row:
+        cells = _split(number, text[number - 1], delimiter)
+        return [cell._replace(sheet=table.sheet) for cell in cells] if table.sheet else cells
+
+    # Labels are told from numbers in the head alone, if the rest is laid out as the head is.
+    for count in (_head_length(map(row, lines)), len(lines)):
+        doubts: list[Ambiguity] = []
+        rows = [cells for cells in map(row, lines[:count]) if any(cell.text for cell in cells)]
+        last_row = list(rows[-1]) if rows else []
+        body = without_labels(rows, doubts)
+        if rest := _rest(text, lines[count:], delimiter, body, row):
+            break
+    ambiguities += doubts
+    body_lines, width = array("i", (cells[0].line for cells in body)) + rest.lines, len(body[0])
+    if delimiter == "," and not declared and not any('"' in text[k - 1] for k in lines):
+        _refuse_decimal_commas(rows, body, (text[k - 1] for k in rest.lines))
+    matrix = numbers(
+        "\0".join([*(cell.text for cells in body for cell in cells), *rest.texts]),
+        lambda k: row(body_lines[k // width])[body[0][k % width].column - 1],
+        has_decimal_commas=delimiter == ";",
+    ).reshape(-1, width)
+    above = rows[-len(body) - 1][0].line if len(rows) > len(body) else 0
+    _warn_of_empty_lines(text, above, body_lines, len(rows[-1]) == 1, width, delimiter, ambiguities)
+    if len(matrix) == 1 and (empty := [cell for cell in last_row if not cell.text]):
         ambiguities.append(Ambiguity(f"{empty[0]} is empty, and is skipped", _FILL_IN))
-    warn_of_triplets(array, body[0][0].line, ambiguities)
-    return array
+    warn_of_triplets(matrix, body_lines[0], ambiguities)
+    return matrix
+
+
+def _head_length(rows: Iterator[Row]) -> int:
+    """Enough lines to get past the titles, and to see whether a matrix with labels is square."""
+    count = found = 0
+    for count, cells in enumerate(rows, 1):
+        found += any(map(is_numeric, cells)) or any(re.search(r"\d[-:/]\d", cell.text) for cell in cells[:2])
+        if count == 1:
+            is_bare = all(is_numeric(cell) and not cell.is_quoted for cell in cells) and not counts_up(
+                cells[:2]
+            )
+        if found > _HEAD_ROWS + (0 if is_bare else len(cells)) and not is_total(cells):
+            break
+    return count
+
+
+class _Rest(NamedTuple):
+    """The rows below the head. Each text is a block of cells, joined as `numbers` takes them."""
+
+    lines: array[int]
+    texts: list[str]
+
+
+def _rest(
+    text: list[str], lines: array[int], delimiter: str, body: list[Row], row: Callable[[int], Row]
+) -> _Rest | None:
+    """None if the head alone gave the wrong idea of the labels."""
+    rest = _Rest(array("i"), [])
+    first, end = body[0][0].column - 1, body[0][-1].column
+    labels: list[str] = []
+    for start in range(0, len(lines), _BLOCK_ROWS):
+        block: list[str] = []
+        for number in lines[start : start + _BLOCK_ROWS]:
+            cells = _texts(number, text[number - 1], delimiter)
+            if len(cells) != end or not cells[-1].strip():
+                while cells and not cells[-1].strip():
+                    cells.pop()
+                if not cells:
+                    continue
+                if len(cells) != end:
+                    full = row(number)[: len(cells)]
+                    refuse_length(full[first:], body[0], full, body[0][0].line)
+            if first:
+                labels.append("".join(cells[:first]).strip())
+            block += cells[first:]
+            rest.lines.append(number)
+        if block:
+            rest.texts.append("\0".join(map(str.strip, block)))
+    if labels:
+        refuse_totals(row(rest.lines[-1]))
+        above = ["".join(cell.text for cell in row(cells[0].line)[:first]) for cells in body]
+        is_quoted = all(row(cells[0].line)[0].is_quoted for cells in body)
+        if not _go_on(above, labels) or (
+            is_quoted and any(text[k - 1].lstrip()[0] != '"' for k in rest.lines)
+        ):
+            return None
+    return rest
+
+
+def _go_on(above: list[str], labels: list[str]) -> bool:
+    """Whether the labels below the head are of its kind: none, a count, other distinct numbers, or names."""
+    if not any(above):
+        return not any(labels)
+    everyone = above + labels
+    if all(label == str(k) for k, label in enumerate(above, 1)):
+        return all(label == str(k) for k, label in enumerate(everyone, 1))
+    if any(is_numeric(Cell(label, 0, 0)) for label in above):
+        return all(labels) and len(set(everyone)) == len(everyone)
+    return all(labels) and not any(map(str.isdigit, labels))
 
 
 def _warn_of_empty_lines(
-    lines: list[str], rows: list[Row], body: list[Row], delimiter: str, ambiguities: list[Ambiguity]
+    lines: list[str],
+    above: int,
+    body: array[int],
+    is_column: bool,
+    width: int,
+    delimiter: str,
+    ambiguities: list[Ambiguity],
 ) -> None:
     """Lines without numbers, where numbers could be missing. In a single column, a blank line is an empty cell."""
-    above = rows[-len(body) - 1][0].line if len(rows) > len(body) else 0
-    first, last = body[0][0].line, body[-1][0].line
-    is_column, is_square = len(rows[-1]) == 1, len(body) == len(body[0]) > 1
+    first, last, is_square = body[0], body[-1], len(body) == width > 1
     empty = []
-    for number, line in enumerate(lines[above:], above + 1):
+    for number in np.setdiff1d(np.arange(above + 1, len(lines) + 1), body, assume_unique=True).tolist():
+        line = lines[number - 1]
         if is_square and not first < number < last:
             continue  # a spreadsheet's margin
         has_cells = bool(line.strip(" \t".replace(delimiter.strip(" "), "")))
@@ -64,9 +163,11 @@ def _warn_of_empty_lines(
         )
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(backwards: Iterator[str]) -> str:
     """Read off the last lines that hold digits, which no title can disturb."""
-    sample = [re.sub(r'"[^"]*"', "q", line) for line in lines if re.search(r"\d", line)][-3:]
+    sample = [
+        re.sub(r'"[^"]*"', "q", line) for line in islice(filter(re.compile(r"\d").search, backwards), 3)
+    ][::-1]
     for delimiter in "\t;|":
         if sample and delimiter in sample[-1].strip(" ").removesuffix(
             ";" if re.search(r"\d[ ,]+[-\d]", sample[-1]) else "\0"
@@ -76,17 +177,23 @@ def _delimiter(lines: list[str]) -> str:
     return "," if any("," in line for line in sample) and not is_spaced else " "
 
 
-def _split(number: int, line: str, delimiter: str) -> Row:
+def _texts(number: int, line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        texts = [text.strip('"') for text in re.findall(r'"[^"]*"|[^\s;]+', line)]
-    elif '"' not in line:
-        texts = line.rstrip("; " if delimiter == "," else "").split(delimiter)
-    else:
-        try:
-            texts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as problem:
-            raise DataFault(f"line {number}: {problem}") from None
-    row = [Cell(text.strip(), number, column) for column, text in enumerate(texts, 1)]
+        if '"' not in line and ";" not in line:
+            return line.split()
+        return [text.strip('"') for text in re.findall(r'"[^"]*"|[^\s;]+', line)]
+    if '"' not in line:
+        return line.rstrip("; " if delimiter == "," else "").split(delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as problem:
+        raise DataFault(f"line {number}: {problem}") from None
+
+
+def _split(number: int, line: str, delimiter: str) -> Row:
+    row = [
+        Cell(text.strip(), number, column) for column, text in enumerate(_texts(number, line, delimiter), 1)
+    ]
     if line.count('"') >= 2 * len(row):
         return [cell._replace(is_quoted=True) for cell in row]
     if line.lstrip().startswith('"'):
@@ -94,7 +201,7 @@ def _split(number: int, line: str, delimiter: str) -> Row:
     return row
 
 
-def _refuse_decimal_commas(rows: list[Row], body: list[Row]) -> None:
+def _refuse_decimal_commas(rows: list[Row], body: list[Row], rest: Iterator[str]) -> None:
     """One column of `0,5` reads as two columns of whole numbers."""
     has_two_names = len(rows) > len(body) and len(rows[-len(body) - 1]) >= 2
     if not has_two_names and len(rows[-1]) == 2:
@@ -107,6 +214,7 @@ def _refuse_decimal_commas(rows: list[Row], body: list[Row]) -> None:
         and not has_two_names
         and len(rows[-1]) == 2
         and (len(body) > 2 or any(re.match(r"-0|0\d", c.text) for r in body for c in r))
+        and all(re.fullmatch(r"\s*-?\d+\s*,\s*\d+[\s,;]*", line) for line in rest)
     ):
         first = body[0]
         raise DataFault(
