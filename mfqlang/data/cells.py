@@ -86,7 +86,9 @@ class Cell(NamedTuple):
 
     @property
     def is_missing(self) -> bool:
-        return not self.text or bool(_MISSING.fullmatch(self.text) or _SPREADSHEET_ERROR.fullmatch(self.text))
+        return not self.text.strip('"') or bool(
+            _MISSING.fullmatch(self.text) or _SPREADSHEET_ERROR.fullmatch(self.text)
+        )
 
     @property
     def place(self) -> str:

@@ -19,8 +19,11 @@ _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|min(imum)?|max(imum)?|count):?", re.I
 )
 _FOOTER_RECORDS = 50
+_MEND = "correct it, or start the line with `#`"
 # Times since 1970 are at least this large, and their last digits may not fit a double.
 _EPOCH_SIZE = 1e9
+# The years 1990 and 2060, in days since 1900.
+_DAY_COUNTS = (32_874, 58_441)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ def _cells(
             if len(cells) < 2 and not "".join(cells).strip() and width > 1:
                 continue
             # Cells have moved if there are too many, or too few where spaces part them.
-            if not misfit and (any(map(str.strip, cells[width:])) or delimiter == " "):
+            if not misfit and (any(map(str.strip, cells[width:])) or not delimiter.strip(" ")):
                 misfit = line, len(cells)
         texts.append(cells[column].strip() if column < len(cells) else "")
         lines.append(line)
@@ -102,7 +105,7 @@ def _is_marked_row(cells: list[str], layout: Layout) -> bool:
     """A row whose name starts with `#`, or a single column's `####`: neither is a comment."""
     first = cells[0].strip()
     if Cell(first, 0, 0).is_missing:
-        return True
+        return len(cells) >= layout.width
     return 0 not in layout.valued and len(cells) >= layout.width > 1 and bool(re.match(r"[#%]\w", first))
 
 
@@ -112,6 +115,13 @@ def _footer(table: Text, last: list[tuple[int, list[str]]], layout: Layout, doub
         row = Record(line, [text.strip() for text in cells])
         filled = [Cell(text, line, k, sheet=table.sheet) for k, text in enumerate(row.cells, 1) if text]
         if not filled:
+            if table.sheet and layout.width == 1 and not count:
+                empty = Cell("", line, layout.column + 1, sheet=table.sheet)
+                doubts.append(
+                    Ambiguity(
+                        f"{empty} holds an error or an empty text, and is skipped", "fill it in, or clear it"
+                    )
+                )
             continue
         first, is_misplaced = filled[0], filled[0].column - 1 in layout.valued
         if _SUMMARY.fullmatch(first.text):
@@ -121,22 +131,29 @@ def _footer(table: Text, last: list[tuple[int, list[str]]], layout: Layout, doub
                 )
             doubts.append(Ambiguity(f"{first} starts a row of totals, which is skipped", "remove the row"))
             continue
-        is_prose = len(first.text.split()) > (1 if layout.width > 1 else 2) and not first.resembles_a_value
-        is_note = (
-            is_prose
-            and not any(is_value(cell.text) for cell in filled)
-            and (is_misplaced or len(first.text.split()) > 2)
-        )
-        if not is_note:
+        is_prose = len(first.text.split()) > 1 and not first.resembles_a_value
+        is_alone = len(cells) == 1 < layout.width
+        if not is_prose or any(is_value(cell.text) for cell in filled) or not (is_misplaced or is_alone):
             return count
+        if not (is_misplaced and is_alone) and ": " not in first.text:
+            doubts.append(
+                Ambiguity(
+                    f"{first} is skipped as a note, but it could be a row that lacks its numbers", _MEND
+                )
+            )
     return len(last)
 
 
 def _doubt_numbers(values: Array, cell: Callable[[int], Cell], title: str, doubts: list[Ambiguity]) -> None:
     """Times that are written as numbers."""
-    if re.search(r"date|datum|day", title, re.I) and re.fullmatch(
-        r"(19|20)\d\d[01]\d[0-3]\d(\d\d)*", cell(0).text
-    ):
+    first, is_date = cell(0).text, re.search(r"\b(date|datum)", title, re.I)
+    is_compact = is_date and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d)*", first)
+    # A spreadsheet counts days from 1900, and saves the count if the cell has lost its format.
+    is_count = _DAY_COUNTS[0] < values.min() and values.max() < _DAY_COUNTS[1]
+    is_on_minutes = (
+        is_count and np.allclose(values * 1440, np.rint(values * 1440), 0, 1e-3) and (values % 0.5).any()
+    )
+    if is_compact or (is_count and is_date) or (is_on_minutes and re.search(r"time|zeit", title, re.I)):
         doubts.append(
             Ambiguity(f"{cell(0)} is read as a number, but it could be a date", "write a date as 2024-02-28")
         )

@@ -22,7 +22,7 @@ from mfqlang.ir.scalars import Array
 ORDER_NOTE = re.compile(r"\s*[(\[]?\b(?:(dd?|tt)\W?mm?\W?[yj]+|(mm?)\W?dd?\W?y+|(yy)+\W?mm\W?dd)\b.*", re.I)
 _DAY, _NANO = 86_400, 10**9
 _CHUNK = 50_000
-_FIELDS = ("a", "b", "c", "hour", "minute", "second", "nano", "zone_hour", "zone_minute")
+_FIELDS = ("a", "b", "c", "days", "hour", "minute", "second", "nano", "zone_hour", "zone_minute")
 # Two digits below this are a year of the 2000s, as in POSIX.
 _CENTURY_PIVOT = 69
 _LEAP_YEAR, _COMMON_YEAR = 2024, 2022
@@ -49,10 +49,14 @@ def seconds_since_first(texts: Sequence[str], cell: CellAt, title: str, doubts: 
     parts = _parts(texts, cell)
     _refuse_mixture(parts.each(lambda found: bool(found.order)), cell, "a date")
     _refuse_mixture(parts.each(lambda found: "y" in found.order), cell, "a year")
-    seconds = _clock(parts, cell) - _offsets(parts, cell)
+    seconds = _clock(parts, cell) - _offsets(parts, cell) + _DAY * parts.fields["days"].astype(np.int64)
     if parts.spellings[0].order:
         seconds += _DAY * _days(parts, cell, title)
-    elif len(midnights := np.flatnonzero(np.diff(seconds) < -_DAY / 2)) and seconds.max() <= _DAY:
+    elif (
+        len(midnights := np.flatnonzero(np.diff(seconds) < -_DAY / 2))
+        and seconds.max() <= _DAY
+        and "days" not in parts.spellings[0].spans
+    ):
         seconds[1:] += _DAY * np.cumsum(np.diff(seconds) < -_DAY / 2)
         doubts.append(
             Ambiguity(

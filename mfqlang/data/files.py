@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -17,7 +18,8 @@ from mfqlang import limits
 from mfqlang.data.arrays import from_matlab, from_numpy
 from mfqlang.data.cells import Ambiguity, DataFault
 from mfqlang.data.columns import Column, column_of
-from mfqlang.data.headers import NoSuchColumn, find_column
+from mfqlang.data.dates import is_time
+from mfqlang.data.headers import NoNumbers, NoSuchColumn, find_column
 from mfqlang.data.matrix_market import BANNER, from_matrix_market
 from mfqlang.data.records import Text, delimiter_of
 from mfqlang.data.tables import matrix_of
@@ -172,7 +174,7 @@ def _from_table(table: Text, column: Choice, is_whole: bool) -> Column:
         return column_of(table, column)
     doubts: list[Ambiguity] = []
     try:
-        return replace(_from_array(matrix_of(table, doubts), None), doubts=tuple(doubts))
+        matrix = matrix_of(table, doubts)
     except DataFault as fault:
         # It is no table of numbers, but it may be one column of dates, or have a column that can be read.
         layout = None
@@ -188,6 +190,11 @@ def _from_table(table: Text, column: Choice, is_whole: bool) -> Column:
             hint = f"to read one column, add `column =` with its header or its number: {layout.listing()}"
             raise DataFault(fault.message, hint) from None
         raise
+    last = table.text[-200:].strip().rpartition("\n")[2]
+    if re.match(r"[^\W\d]", last) and is_time(last):
+        hint = "to read dates, add `column = 1`"
+        doubts.insert(0, Ambiguity(f"`{last}` is read as a name and numbers, but it could be a date", hint))
+    return replace(_from_array(matrix, None), doubts=tuple(doubts))
 
 
 def _from_workbook(tables: list[Text], column: Choice, is_whole: bool) -> Column:
@@ -201,6 +208,8 @@ def _from_workbook(tables: list[Text], column: Choice, is_whole: bool) -> Column
         try:
             find_column(table, "\t", 1 if column is None else column, [])
             fitting.append(table)
+        except NoNumbers:
+            continue
         except NoSuchColumn as fault:
             faults.append(DataFault(f"in sheet `{table.sheet}`, {fault.message}", fault.hint))
     if not fitting:

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from mfqlang.data.cells import Ambiguity, Cell, DataFault
@@ -20,6 +20,10 @@ _LISTED_COLUMNS = 20
 
 class NoSuchColumn(DataFault):
     """The table lacks the column, though another sheet may have it."""
+
+
+class NoNumbers(NoSuchColumn):
+    """The table is only text."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,10 @@ def find_column(table: Text, delimiter: str, column: str | int | None, doubts: l
     head = _head(table, delimiter)
     rows = [row for row in head if not row.is_comment and row.extent]
     sample = [row for row in rows if any(map(is_value, row.cells))]
+    if not sample and isinstance(column, str) and rows and _matches(rows[0].cells, column):
+        sample = rows[1:]  # so that the message names the first cell
     if not sample:
-        raise NoSuchColumn("it holds no numbers")
+        raise NoNumbers("it holds no numbers")
     sample = sample[len(sample) // 3 :]
     width = max(Counter(len(row.cells) for row in sample).items(), key=lambda pair: pair[::-1])[0]
     valued = [k for k in range(width) if _holds_values([row.at(k) for row in sample])]
@@ -58,20 +64,49 @@ def find_column(table: Text, delimiter: str, column: str | int | None, doubts: l
         raise NoSuchColumn(
             f"it has no header, so no column is called `{column}`", "give the column's number, from 1"
         )
-    titles = _titles(header, [row for row in rows if header and row.line > header.line])
+    titles = _titles(header, [row for row in rows if header and row.line > header.line], delimiter)
     width = len(titles) if header and len(titles) >= extent else max(row.extent for row in sample)
     layout = Layout(0, width, titles + [""] * (width - len(titles)), valued, dated)
     place = _place(layout, column)
-    start = _start(rows, header, place, valued, doubts)
-    if header and not isinstance(column, str) and is_value(header.at(place)) and header.at(0):
-        head_cell = Cell(header.at(place), header.line, place + 1, sheet=table.sheet)
-        doubts.append(
-            Ambiguity(
-                f"{head_cell} is skipped as a header, but it could be data",
-                "name the column by its header, or start the line with `#`",
-            )
-        )
-    return Layout(start, width, layout.titles, valued, dated, place)
+    start = _start(rows, header, replace(layout, column=place), doubts)
+    if not isinstance(column, str):
+        doubts += _doubts_of_header(header, rows, full, valued)
+    elif _bare(title := layout.titles[place]) != _bare(column):
+        doubts.append(Ambiguity(f"the column `{title}` is read for `{column}`", "spell it as the file does"))
+    return replace(layout, start=start, column=place)
+
+
+def _doubts_of_header(
+    header: Record | None, rows: list[Record], full: Record, valued: list[int]
+) -> list[Ambiguity]:
+    """Without a name to look for, the header is told from the data only by its looks."""
+    if header is None:
+        is_count = len(full.cells) > 1 and full.cells == [str(k) for k in range(len(full.cells))]
+        if is_count and any("." in text for row in rows for text in row.cells):
+            message = f"line {full.line} is read as data, but it could be column numbers"
+            return [Ambiguity(message, "remove it if it is a header, or write 1.0 for 1")]
+        return []
+    # A row with gaps may have passed for a title.
+    gapped = [
+        row
+        for row in rows
+        if row.line < header.line
+        and len(row.cells) == len(full.cells)
+        and any(is_value(row.at(k)) for k in valued)
+        and not any(map(_is_label, row.cells))
+    ]
+    if header.at(0) and any(is_value(header.at(k)) for k in valued):
+        gapped.append(header)
+    if gapped:
+        message = f"line {gapped[0].line} is skipped as a title or a header, but it could be data"
+        return [Ambiguity(message, "name the column by its header, or start the line with `#`")]
+    is_short = 1 < len(header.cells) < len(full.cells) and len(header.cells) <= max(valued, default=0)
+    if is_short and not full.cells[0].isdigit():
+        message = f"line {header.line} has fewer cells than the rows, whose cells may have been split"
+        return [
+            Ambiguity(message, "put quotes around each cell that holds the delimiter, or `#` before a title")
+        ]
+    return []
 
 
 def _head(table: Text, delimiter: str) -> list[Record]:
@@ -108,10 +143,14 @@ def _tidy(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split())
 
 
+def _bare(name: str) -> str:
+    return _tidy(ORDER_NOTE.sub("", name).lstrip("#% ")) or name
+
+
 def _matches(titles: Sequence[str], name: str) -> list[int]:
     """The columns of this name. A note on the order of day and month need not be repeated."""
-    for tidy in (str, _tidy, lambda title: _tidy(ORDER_NOTE.sub("", title).lstrip("#% "))):
-        if found := [k for k, title in enumerate(titles) if title and tidy(title) in (name, _tidy(name))]:
+    for tidy in (str, _tidy, _bare, lambda text: _bare(text).casefold()):
+        if found := [k for k, title in enumerate(titles) if title and tidy(title) == tidy(name)]:
             return found
     return []
 
@@ -135,7 +174,10 @@ def _header_above(head: list[Record], full: Record, valued: list[int], extent: i
     plain = [row for row in named if not any(is_value(row.at(k)) for k in valued)]
     wide = [row for row in plain if row.extent >= extent]
     if wide:
-        has_units = len(wide) > 1 and wide[-2].line + 1 == wide[-1].line and _are_units(wide[-1], valued)
+        is_stacked = len(wide) > 1 and wide[-2].line + 1 == wide[-1].line
+        # Of two rows of single words over one column of numbers, the second may as well be a unit or a broken number.
+        are_words = is_stacked and len(valued) == 1 and " " not in "".join(wide[-2].cells + wide[-1].cells)
+        has_units = is_stacked and (are_words or _are_units(wide[-1], valued))
         return wide[-2] if has_units else wide[-1]
     # pandas numbers its columns, and leaves the cell over its index empty.
     if rows and rows[-1].cells == ["", *map(str, range(len(full.cells) - 1))]:
@@ -152,19 +194,23 @@ def _are_units(row: Record, valued: list[int]) -> bool:
     )
 
 
-def _titles(header: Record | None, body: list[Record]) -> list[str]:
+def _titles(header: Record | None, body: list[Record], delimiter: str) -> list[str]:
     if header is None:
         return []
     titles = header.cells[: header.extent]
     if header.is_comment and titles[0] in "#%" and body and len(titles) > len(body[0].cells):
         titles = titles[1:]
-    # R leaves out the cell over its row names.
+    # R leaves out the cell over its row names. Between commas, a decimal comma would look the same.
     is_short = (
         body
         and all(len(row.cells) == len(header.cells) + 1 for row in body)
         and any(row.cells[-1] for row in body)
     )
-    if is_short and [row.cells[0] for row in body] == [str(k + 1) for k in range(len(body))]:
+    if (
+        is_short
+        and delimiter != ","
+        and [row.cells[0] for row in body] == [str(k + 1) for k in range(len(body))]
+    ):
         return ["", *titles]
     return titles
 
@@ -202,17 +248,18 @@ def _place(layout: Layout, column: str | int | None) -> int:
     return found[0]
 
 
-def _start(
-    rows: list[Record], header: Record | None, place: int, valued: list[int], doubts: list[Ambiguity]
-) -> int:
+def _start(rows: list[Record], header: Record | None, layout: Layout, doubts: list[Ambiguity]) -> int:
     """The line after the header and its rows of units."""
     if header is None:
         return rows[0].line
-    start = header.line + 1
+    start, valued, place, is_dated = header.line + 1, layout.valued, layout.column, bool(layout.dated)
     for row in rows:
         if row.line <= header.line:
             continue
-        if any(map(is_value, row.cells)) or not any(_is_label(row.at(k)) for k in valued):
+        has_units = any(_is_label(row.at(k)) for k in valued)
+        # A dash is no unit, or no value. But a row of data would have its date.
+        has_dashes = row.line == header.line + 1 and set(row.cells) == {"", "-"} and is_dated
+        if any(map(is_value, row.cells)) or not (has_units or has_dashes):
             break
         if len(valued) < 2 and not _are_units(row, valued):
             doubts.append(

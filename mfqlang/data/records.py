@@ -17,8 +17,15 @@ SKIPPED = re.compile(r"\s*($|%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")
 DECLARATION = re.compile(r'"?sep=(.)"?[\s,;]*')
 # The delimiter of a single column: no text holds it.
 UNDELIMITED = "\0"
+# Spaces part the cells, but for the one between a date and its time.
+SPACES_BETWEEN_DATES = "  "
 _SAMPLE_LINES = 200
-_WORD = re.compile(r'"[^"]*"|\S+')
+_WORDS = {
+    " ": re.compile(r'"[^"]*"|\S+'),
+    SPACES_BETWEEN_DATES: re.compile(r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: [AP]M\b)?|\S+'),
+}
+# A row whose name is such as `#17`.
+_MARKED = re.compile(r"#\w+[,;\t]")
 
 
 class Text(NamedTuple):
@@ -57,19 +64,19 @@ def records(table: Text, delimiter: str) -> Iterator[tuple[int, list[str], bool]
         if line.lstrip()[:1] in "#%" and SKIPPED.match(line):
             is_comment = bool(line.strip())
             yield number, split(line, delimiter), is_comment
-        elif '"' not in line:
+        elif '"' not in line and delimiter != SPACES_BETWEEN_DATES:
             yield number, line.split(None if delimiter == " " else delimiter), False
-        elif delimiter == " " or not line.count('"') % 2:
+        elif delimiter in _WORDS or not line.count('"') % 2:
             yield number, split(line, delimiter), False
         else:
             yield number, _continued(number, line, (more for _, more in lines), delimiter), False
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return [word.strip('"') for word in _WORD.findall(line)]
+    if delimiter in _WORDS:
+        return [word.strip('"') for word in _WORDS[delimiter].findall(line)]
     if delimiter == UNDELIMITED:
-        return [line.strip().strip('"')]
+        return [line.strip().strip('"') or line.strip()]  # `""` is no blank line
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:  # a cell past the csv module's limit of length
@@ -95,10 +102,11 @@ def delimiter_of(table: Text, column: str | int | None) -> str:
     """The delimiter that makes the most of the text into numbers and dates, in rows of one length."""
     if table.sheet:
         return "\t"
-    lines = list(islice((line for line in table.lines() if not SKIPPED.match(line)), _SAMPLE_LINES))
+    kept = (line for line in table.lines() if not SKIPPED.match(line) or _MARKED.match(line))
+    lines = list(islice(kept, _SAMPLE_LINES))
     if lines and (declared := DECLARATION.fullmatch(lines[0])):
         return declared[1]
-    sample = [line for line in lines if re.search(r"\d", line)]
+    sample = [line for line in lines if re.search(r"\d", line)] or lines
     sample = sample[len(sample) // 3 :]
     scores = {delimiter: _score(sample, lines, delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
@@ -107,19 +115,25 @@ def delimiter_of(table: Text, column: str | int | None) -> str:
     if _mostly([_is_one_value(line) for line in sample]):
         return _comma_or_none(lines, column) if any(scores[","]) else UNDELIMITED
     words = [split(line, " ") for line in sample]
-    are_values = _mostly([len(row) > 1 and all(_is_one_value(word) for word in row) for row in words])
-    if any(scores[best]) and not are_values:
+    are_numbers = _mostly([len(row) > 1 and all(map(_is_whole_word, row)) for row in words])
+    if any(scores[best]) and not are_numbers:
         return best
-    return " " if _mostly([len(row) > 1 for row in words]) else UNDELIMITED
+    if not _mostly([len(row) > 1 for row in words]) or lines[0].strip() == column:
+        return UNDELIMITED
+    joined = len(split(sample[-1], SPACES_BETWEEN_DATES))
+    names = [split(line, " ") for line in lines if not any(map(is_value, split(line, " ")))]
+    return SPACES_BETWEEN_DATES if names and len(names[-1]) == joined < len(words[-1]) else " "
+
+
+def _is_whole_word(word: str) -> bool:
+    """A number, of which no comma could be a delimiter with a space beside it."""
+    return is_numeric(Cell(word, 0, 0)) and word == word.strip(",")
 
 
 def _is_one_value(line: str) -> bool:
     text = line.strip().removeprefix('"').removesuffix('"')
-    return (
-        is_numeric(Cell(text, 0, 0))
-        or is_time(text)
-        or ("\xa0" in text.replace("\u202f", "\xa0") and is_value(text))
-    )
+    is_grouped = ("\xa0" in text or "\u202f" in text) and is_value(text)
+    return is_numeric(Cell(text, 0, 0)) or is_time(text) or is_grouped
 
 
 def _mostly(truths: list[bool]) -> bool:
@@ -146,13 +160,16 @@ def _comma_or_none(lines: list[str], column: str | int | None) -> str:
         return UNDELIMITED
     if len(split(above, ",")) > 1 or column == 2:
         return ","
-    if isinstance(column, str) or not all(is_value(text.strip()) for text in split(lines[first], ",")):
-        return UNDELIMITED if above else ","
-    if is_time(lines[first].strip()):
-        return UNDELIMITED if re.search(r",\d{3}$", lines[first].strip()) else ","
-    if above and " " not in above:
+    values = [line.strip() for line in lines[first:] if _is_one_value(line)]
+    pairs = [split(line, ",") for line in values]
+    if isinstance(column, str) or not all(len(pair) == 2 and is_value(pair[0].strip()) for pair in pairs):
         return UNDELIMITED
+    if is_time(values[0]):
+        if len({len(pair[1]) for pair in pairs}) > 1 and ":" not in values[0].partition(",")[2]:
+            return ","  # the fractions of a second would all be as long
+        if len(above.split()) == 1:
+            return UNDELIMITED
     raise DataFault(
-        f"a line such as `{lines[first].strip()[:40]}` could be one number or two",
+        f"a line such as `{lines[first].strip()[:40]}` could be one value or two",
         "use decimal points, or put `sep=,` or `sep=;` on the first line",
     )

@@ -30,6 +30,8 @@ _MONTHS = (
     "december dezember décembre decembre diciembre dicembre dezembro",
 )
 _LONGEST = 80
+# What every spelling has. Compiling the patterns takes longer than reading a small file.
+_DATELIKE = re.compile(r"0\D.*0|0000|0\s*[ap]\.?m", re.IGNORECASE)
 
 _WEEKDAY = r"(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*\.?,?\s+)?"
 _NAME, _GAP, _TH = r"[^\W\d_]{3,10}", r"(?:\.?,?\s+(?:de\s+|of\s+)?|\.?[-/]|\.|)", r"(?:st|nd|rd|th|er)?"
@@ -60,10 +62,11 @@ _ZONE = (
 )
 _AFTER_DATE = (
     r"(?:(?:[T_:-]|,?\s+(?:at\s+|-\s+|@\s+)?|(?<=[日일]))(?P<hour>00?)(?=[:.h0-]|\s*[ap]\.?m|$|Z)"
-    rf"(?:(?P<colon>[:.h-]?)(?P<minute>00)(?:(?P=colon)(?P<second>00)(?:(?:[.,]|:(?=000))(?P<nano>0+))?)?)?{_HALF}{_ZONE})?"
+    rf"(?:(?P<colon>[:.h-]?)(?P<minute>00)(?:(?P=colon)(?P<second>00)(?:(?:[.,]|:(?=000))(?P<nano>0+))?)?)?{_HALF}{_ZONE}|Z)?"
 )
+_BEFORE_DATE = rf"(?P<hour>00?):(?P<minute>00)(?::(?P<second>00){_FRACTION})?{_HALF}{_ZONE},?\s+"
 _TIMES = (
-    rf"T?(?P<hour>0{{1,6}}):(?P<minute>00)(?::(?P<second>00){_FRACTION})?{_HALF}{_ZONE}",
+    rf"(?:T|(?P<days>0{{1,5}}) days?,? )?(?P<hour>0{{1,6}}):(?P<minute>00)(?::(?P<second>00){_FRACTION})?{_HALF}{_ZONE}",
     r"(?P<minute>00?):(?P<second>00)[.,](?P<nano>0+)",
     r"(?P<hour>00?)\s*(?P<half>[ap])\.?m\.?",
 )
@@ -74,6 +77,7 @@ _CTIME = (
 )
 _PATTERNS = (
     *((_WEEKDAY + date + _AFTER_DATE, orders) for date, orders in _DATES),
+    *((_BEFORE_DATE + _WEEKDAY + date, orders) for date, orders in _DATES),
     (_CTIME, "mdy"),
     *((time, "") for time in _TIMES),
 )
@@ -96,7 +100,9 @@ class Spelling(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def spelling_of(shape: str) -> Spelling | None:
-    if len(shape) > _LONGEST or "0" not in shape or not shape.strip("0+-.").strip(","):
+    if len(shape) > _LONGEST or "0" not in shape or re.fullmatch(r"[-+]?0*[.,]?0*([eE][-+]?0+)?", shape):
+        return None
+    if not _DATELIKE.search(shape):
         return None
     for pattern, orders in _PATTERNS:
         if not (match := re.fullmatch(rf"['\[]?{pattern}['\]]?", shape, re.IGNORECASE)):

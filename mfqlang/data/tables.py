@@ -47,6 +47,7 @@ def matrix_of(table: Text, ambiguities: list[Ambiguity]) -> Array:
         body = without_labels(rows, doubts)
         if rest := _rest(text, lines[count:], delimiter, body, row):
             break
+    assert rest  # the second turn leaves no rest to differ
     ambiguities += doubts
     body_lines, width = array("i", (cells[0].line for cells in body)) + rest.lines, len(body[0])
     if delimiter == "," and not declared and not any('"' in text[k - 1] for k in lines):
