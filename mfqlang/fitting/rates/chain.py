@@ -22,7 +22,7 @@ from mfqlang.solve.blocks import Array
 from mfqlang.solve.kernel.layer import doubled, thin_layer
 from mfqlang.solve.markov.gth import leaky_inverse, stationary
 
-# A drift nearer to 0 than this is moved to it. That changes a loss by about as much, and needs no case of its own.
+# A drift below this part of the largest is raised to it. That changes a loss by about as much, and needs no case of its own.
 _LEAST_DRIFT = 1e-9
 _LEAST_RATE = 1e-200
 
@@ -75,7 +75,7 @@ class Chain:
         shares = np.zeros((*drift.shape[:-1], len(queue.buffers)))
         if not up or not len(queue.buffers):
             return shares
-        speed = np.maximum(np.abs(drift), _LEAST_DRIFT)[..., order]
+        speed = np.maximum(np.abs(drift), _LEAST_DRIFT * np.abs(drift).max())[..., order]
         generator = self.generator[..., order[:, None], order] / speed[..., None]
         norm = float(np.abs(generator).sum(axis=-1).max())
         halvings = max(ceil(log2(norm * queue.buffers[0])), 0)

@@ -25,6 +25,18 @@ _NUDGE = 1e-6
 _LENGTH_GEAR = 0.4
 
 
+@dataclass(frozen=True)
+class Effort:
+    """How a model is tuned: on a path of so many spells, for so many steps.
+
+    The path fixes how many cycles each season has. So a season can grow or shrink only if its cycles need not keep pace.
+    """
+
+    path_length: int
+    most_steps: int
+    keeps_pace: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Cycles:
     """The spells are the nights, and then the parts of each day in turn. `rates`, `lengths` and `stages` run over them.
@@ -77,28 +89,50 @@ class Cycles:
         speeds = np.repeat(self.stages / self.lengths, self.stages)
         return Chain(moves * speeds[:, None], np.repeat(self.rates, self.stages))
 
-    def _turned(self, knobs: Array, visits: Array, spread: float) -> tuple[Array, Array]:
-        """Rates and lengths that keep the mean and the period. `knobs` may be a batch."""
-        count = len(self.rates)
-        rates = turned_rates(self.rates, knobs[..., :count], spread)
-        lengths = self.lengths * np.exp(_LENGTH_GEAR * knobs[..., count:])
-        lengths *= self.period / (lengths @ visits)[..., None]
-        return rates * self.period / ((rates * lengths) @ visits)[..., None], lengths
+    @cached_property
+    def _in_season(self) -> Array:
+        """Whether the spell of each row belongs to the season of each column."""
+        parts = self.of_days(self.rates).shape[1]
+        return np.eye(self.nights)[np.concatenate([np.arange(self.nights), np.repeat(self.seasons, parts)])]
+
+    def _paces(self, lengths: Array) -> Array:
+        """The mean length of each season's cycle, over the period."""
+        return np.asarray(
+            (lengths * self.visits) @ self._in_season / (self.visits[: self.nights] * self.period)
+        )
+
+    def evenly_paced(self) -> Cycles:
+        """Every season's cycle lasts for the period, and the seasons last as long as before."""
+        paces = self._paces(self.lengths)
+        leaving = self.changes * (1 - np.eye(self.nights)) / paces[:, None]
+        leaving /= np.maximum(leaving.sum(axis=1, keepdims=True), 1)
+        changes = leaving + np.diag(np.maximum(1 - leaving.sum(axis=1), 0))
+        return replace(self, changes=changes, lengths=self.lengths / (self._in_season @ paces))
 
     def tuned(
-        self, queues: Sequence[Replayed], misfit: Misfit, spread: float, path_length: int, most_steps: int
+        self, queues: Sequence[Replayed], misfit: Misfit, spread: float, effort: Effort
     ) -> tuple[Cycles, Array]:
         """And its shares on the path."""
-        path = SamplePath(self.chances, self.visits / self.visits.sum(), self.stages, path_length)
-        # The path keeps the mean on its own shares of time, since a small error in the load is a large one in the loss.
-        visits, count = path.totals * self.visits.sum() / path.totals.sum(), 2 * len(self.rates)
+        path = SamplePath(self.chances, self.visits / self.visits.sum(), self.stages, effort.path_length)
+        count = len(self.rates)
+
+        def turned(knobs: Array, visits: Array) -> tuple[Array, Array]:
+            """Rates and lengths that keep the mean and the period. `knobs` may be a batch."""
+            rates = turned_rates(self.rates, knobs[..., :count], spread)
+            lengths = self.lengths * np.exp(_LENGTH_GEAR * knobs[..., count:])
+            if effort.keeps_pace:
+                lengths /= self._paces(lengths) @ self._in_season.T
+            else:
+                lengths *= self.period / (lengths @ self.visits)[..., None]
+            return rates * ((lengths @ visits) / ((rates * lengths) @ visits))[..., None], lengths
 
         def respond(knobs: Array) -> tuple[Array, Array]:
-            rates, lengths = self._turned(knobs + _NUDGE * np.eye(count + 1, count, -1), visits, spread)
+            # The mean is kept on the path's own shares of time, since a small error in the load is a large one in the loss.
+            rates, lengths = turned(knobs + _NUDGE * np.eye(2 * count + 1, 2 * count, -1), path.totals)
             shares, slopes = path.shares(rates[0], lengths[0], queues)
             numbers = np.hstack([rates, lengths])
             return shares, slopes @ (numbers[1:] - numbers[0]).T / _NUDGE
 
-        knobs, shares = tuned(respond, count, misfit, most_steps)
-        rates, lengths = self._turned(knobs, self.visits, spread)
+        knobs, shares = tuned(respond, 2 * count, misfit, effort.most_steps)
+        rates, lengths = turned(knobs, self.visits)
         return replace(self, rates=rates, lengths=lengths), shares

@@ -19,6 +19,8 @@ from mfqlang.solve.threads import one_blas_thread
 
 # Without a bound from the user. A source without a cycle may be taken several times over, so it stays small.
 USUAL_STATES, USUAL_STATES_WITH_A_CYCLE = 14, 400
+# A larger model would take many seconds for each answer.
+_MOST_STATES = 1000
 _MEASURES = {LOSS: "loss", UNMET: "unmet"}
 _LOADS_SHOWN, _BUFFERS_SHOWN = 5, 6
 # A lag is shown if the data are this many times as long.
@@ -40,7 +42,7 @@ def fit_rates(values: Array, step: float, period: float | None, name: str, state
         queues = telling_queues(values, parts=2 if cycle else 1)
         if cycle and states != 1:
             model, shares = best_cycles(
-                values, cycle, queues, min(states or 10**9, USUAL_STATES_WITH_A_CYCLE)
+                values, cycle, queues, min(states or USUAL_STATES_WITH_A_CYCLE, _MOST_STATES)
             )
             text, chain = writer.cycles(model)
             summary = "a source with a cycle"
@@ -89,7 +91,7 @@ def _trials(values: Array, queues: Sequence[Replayed], chain: Chain, unit: float
         doublings = max(ceil(log2(largest / np.quantile(buffers, 0.1)) / _BUFFERS_SHOWN), 1)
         factors = 2.0 ** (doublings * np.arange(_BUFFERS_SHOWN))
         buffers = rounded(np.array(largest / factors[-1] * unit), 1) * factors / unit
-        for place in np.linspace(len(own) // 8, len(own) - 1, _LOADS_SHOWN).round().astype(int):
+        for place in np.linspace(0.1 * len(own), 0.8 * len(own), _LOADS_SHOWN).round().astype(int):
             plans.append((side, _round_load(1 / own[place].drain), buffers))
     for side, load, buffers in tracked(sorted(plans, key=lambda plan: plan[1]), len(plans), "checks"):
         queue = replayed(values, side, 1 / load, buffers)

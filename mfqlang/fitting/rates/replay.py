@@ -19,7 +19,7 @@ LOSS, UNMET = 1, -1
 # A fit is judged where the data's share lies between these.
 LEAST_JUDGED, MOST_JUDGED = 1e-3, 1e-1
 # Drains, as parts of the way from the mean to the drain that needs no buffer.
-_WAYS = (0.03, 0.06, 0.11, 0.18, 0.27, 0.38, 0.51, 0.66, 0.83)
+_WAYS = (0.03, 0.06, 0.11, 0.18, 0.27, 0.38, 0.51, 0.65, 0.79, 0.92)
 # A share is confirmed if this many busy periods of the usual size add up to it.
 _FEWEST_EPISODES = 3
 # The smallest buffer holds this part of what one step of average drift brings.

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfqlang.fitting.rates.calendar import Layout, guess
 from mfqlang.fitting.rates.chain import Chain
-from mfqlang.fitting.rates.cycles import Cycles
+from mfqlang.fitting.rates.cycles import Cycles, Effort
 from mfqlang.fitting.rates.regimes import Guesses
 from mfqlang.fitting.rates.replay import Replayed
 from mfqlang.fitting.rates.tunable import Tunable, all_shares
@@ -41,9 +41,12 @@ _LAYOUTS = (
     ),
     *(Layout(1, *counts, None) for counts in ((3, 4), (2, 3), (1, 4), (1, 3), (1, 2))),
 )
-_MOST_LAYOUTS, _FINALISTS = 11, 2
-# The spells in a path, and the steps of tuning, for each layout and then for the finalists.
-_FIRST_ROUND, _LAST_ROUND = (40_000, 15), (200_000, 12)
+# Each round tunes so many of the best models of the round before.
+_ROUNDS = (
+    (11, Effort(path_length=30_000, most_steps=12, keeps_pace=False)),
+    (5, Effort(path_length=60_000, most_steps=12, keeps_pace=True)),
+    (2, Effort(path_length=200_000, most_steps=10, keeps_pace=True)),
+)
 
 
 def best_chain(values: Array, queues: Sequence[Replayed], most_states: int) -> Chain:
@@ -84,13 +87,11 @@ def best_cycles(
 ) -> tuple[Cycles, Array]:
     """Tunes several layouts on short paths, and the best on long ones. It also gives the shares on that path."""
     misfit, spread = Misfit(queues), float(values.std())
-
-    def ranked(models: list[Cycles], effort: tuple[int, int], label: str) -> list[tuple[Cycles, Array]]:
-        tuned = [
-            model.tuned(queues, misfit, spread, *effort) for model in tracked(models, len(models), label)
-        ]
-        return sorted(tuned, key=lambda pair: misfit.size(pair[1]))
-
-    layouts = [layout for layout in _LAYOUTS if layout.spells <= most_states][:_MOST_LAYOUTS]
-    first = ranked([guess(values, period, layout, most_states) for layout in layouts], _FIRST_ROUND, "models")
-    return ranked([model for model, _ in first[:_FINALISTS]], _LAST_ROUND, "finalists")[0]
+    layouts = [layout for layout in _LAYOUTS if layout.spells <= most_states][: _ROUNDS[0][0]]
+    models = [guess(values, period, layout, most_states) for layout in layouts]
+    for count, effort in tracked(_ROUNDS, len(_ROUNDS), "rounds"):
+        entrants = tracked(models[:count], len(models[:count]), "models")
+        tuned = [model.tuned(queues, misfit, spread, effort) for model in entrants]
+        tuned.sort(key=lambda pair: misfit.size(pair[1]))
+        models = [model.evenly_paced() for model, _ in tuned]
+    return tuned[0]
