@@ -14,7 +14,7 @@ from mfqlang.fitting.arrivals.slow import LEAST_PHASES, find_cycle, ring, with_s
 from mfqlang.fitting.arrivals.station import Replay
 from mfqlang.fitting.arrivals.target import Target
 from mfqlang.fitting.sizes.sample import Array
-from mfqlang.fitting.sizes.search import WORTHWHILE
+from mfqlang.fitting.sizes.search import priced
 from mfqlang.progress import tracked
 
 # Each step of the tuning solves a queue for every parameter, so all but a ring stay within these.
@@ -36,15 +36,13 @@ def dependent_process(gaps: Array, replay: Replay, most_states: int) -> Process:
     path = _grown(
         Sequence(_excerpt(gaps), min(most_states, _MOST_STATES)), target, min(_MOST_KINDS, most_states)
     )
-    best: tuple[float, Process] | None = None
+    found = []
     for process in tracked(_candidates(path, gaps, target, most_states), _MOST_CANDIDATES, "tunings"):
         score = target.misfit(process)
         if score <= 1:
             return process
-        if best is None or score < best[0] * (WORTHWHILE if process.gap.states > best[1].gap.states else 1):
-            best = score, process
-    assert best
-    return best[1]
+        found.append((priced(score, process.gap.states), process))
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def _candidates(path: list[Process], gaps: Array, target: Target, most_states: int) -> Iterator[Process]:

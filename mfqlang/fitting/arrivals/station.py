@@ -18,7 +18,7 @@ from mfqlang.progress import tracked
 LOADS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _ROOMS = 2 ** np.arange(15, dtype=np.int16)
 # The data repeat, with new services, so many times, or until they bring so many arrivals over 1 - load.
-_MOST_REPEATS, _ENOUGH_ARRIVALS = 40, 600_000
+_MOST_REPEATS, _ENOUGH_ARRIVALS = 20, 600_000
 _BLOCKS, _PIECES = 32, 1024
 # A loss is confirmed by so many lost jobs, in so many separate spells.
 _LEAST_LOST, _LEAST_SPELLS = 10, 4

@@ -13,8 +13,10 @@ from mfqlang.fitting.sizes.search import misfit, tuned_steps
 
 # The aim is at the losses between the first and the last of these, and is looser below the second.
 _LEAST_AIMED, _LEAST_WANTED, _MOST_AIMED = 3e-4, 1e-3, 0.5
-# The logarithm of a loss may miss by the first of these, or by its standard error up to the second.
+# Tuning weighs the logarithm of a loss by the first of these, and by its standard error up to the second.
 _TOLERANCE, _MOST_NOISE = 0.15, 0.35
+# A tuned process is accepted within two standard errors, but always within the first of these, and never past the second.
+_LEAST_ACCEPTED, _MOST_ACCEPTED = 0.18, 0.5
 # Tuning counts a factor of e in a parameter as so many tolerances: the first, plus the second if every gap depends on it.
 _LEAST_STIFFNESS, _STIFFNESS = 0.2, 5.0
 _TUNING_STEPS = 12
@@ -30,6 +32,7 @@ class Target:
         noise = np.minimum(replay.noise[:, : self._count][self._aimed], _MOST_NOISE)
         wanted = np.clip(self._losses, _LEAST_AIMED, _LEAST_WANTED)
         self._tolerances = np.hypot(_TOLERANCE, noise) * _LEAST_WANTED / wanted
+        self._leeway = np.clip(2 * noise, _LEAST_ACCEPTED, _MOST_ACCEPTED) / np.hypot(_TOLERANCE, noise)
 
     def errors(self, process: Process) -> Array:
         """Each over its tolerance. Losses below the least aimed are all much the same."""
@@ -38,7 +41,8 @@ class Target:
         return np.asarray(np.log(ratios) / self._tolerances)
 
     def misfit(self, process: Process) -> float:
-        return misfit(self.errors(process))
+        """At most 1 if the process is as near to the replay as the one that made the data would be."""
+        return misfit(self.errors(process) / self._leeway)
 
     def tuned(self, process: Process) -> Process:
         """Rare moves set the slow time scales. They are the least known, and the freest to change."""

@@ -28,13 +28,17 @@ _BLUR = 0.2
 # Tuning counts a factor of e in a share or a mean as an error of this many tolerances, and never goes past the reach.
 _STIFFNESS, _REACH = 0.5, 4.0
 _TUNED_PER_SIZE, _TUNING_STEPS = 2, 12
-# If no law meets the target, a larger one must cut the misfit to this share.
-WORTHWHILE = 0.85
+# If no fit meets the target, each one's misfit is multiplied by its states to this power.
+_PRICE_OF_STATES = 0.15
 
 
 def misfit(errors: Array) -> float:
     """At most 1 if every error is within its tolerance."""
     return float(np.abs(errors).max(initial=0))
+
+
+def priced(score: float, states: int) -> float:
+    return float(score * states**_PRICE_OF_STATES)
 
 
 def tuned_steps(errors: Callable[[Array], Array], stiffness: Array, steps: int) -> Array:
@@ -89,5 +93,4 @@ def smallest_law(sample: Sample, in_queue: Errors, most_states: int) -> Erlangs:
         found.append(min(scored, key=lambda pair: (max(pair[0], 1), pair[1].states)))
         if found[-1][0] <= 1:
             return found[-1][1]
-    least = min(score for score, _ in found)
-    return next(law for score, law in found if score * WORTHWHILE <= least)
+    return min(found, key=lambda pair: priced(pair[0], pair[1].states))[1]
