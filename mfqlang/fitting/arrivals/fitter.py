@@ -14,6 +14,7 @@ from mfqlang.fitting.arrivals.search import dependent_process
 from mfqlang.fitting.arrivals.slow import find_cycle
 from mfqlang.fitting.findings import Findings, Statistic, Trial
 from mfqlang.fitting.sizes.sample import NEGLIGIBLE, Array
+from mfqlang.solve.threads import one_blas_thread
 
 _USUAL_STATES, _MOST_STATES = 64, 200
 _LEAST_SHOWN, _MOST_SHOWN = 1e-5, 0.3
@@ -25,6 +26,7 @@ _EVEN = 1e-3
 _NOTABLE_TREND, _LEAST_HALF = 1.5, 200
 
 
+@one_blas_thread()
 def fit_arrivals(times: Array, name: str, states: int | None) -> Findings:
     """`times` are finite, sorted, and not all equal. The source has their rate, and at most `states` states."""
     mean_gap = float(times[-1] - times[0]) / (len(times) - 1)

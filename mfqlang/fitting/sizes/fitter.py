@@ -9,6 +9,7 @@ from mfqlang.fitting.sizes import dam, text
 from mfqlang.fitting.sizes.erlangs import Erlangs
 from mfqlang.fitting.sizes.sample import NEGLIGIBLE, Array, Sample
 from mfqlang.fitting.sizes.search import Errors, smallest_law
+from mfqlang.solve.threads import one_blas_thread
 
 _USUAL_STATES, _MOST_STATES = 100, 200
 _MOST_BUFFERS = 24
@@ -26,6 +27,7 @@ _NOTABLE_SHARE_OF_SQUARES = 0.25
 _NOTABLE_WAIT_ERROR = 0.1
 
 
+@one_blas_thread()
 def fit_law(values: Array, name: str, states: int | None) -> Findings:
     """`values` are finite, not negative, and not all 0. The law has their mean, and at most `states` states."""
     largest = float(values.max())
