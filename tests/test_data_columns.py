@@ -329,6 +329,18 @@ def test_a_workbook(tmp_path):
         read_column(path, "p")
 
 
+def test_text_and_gaps_in_a_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "d.xlsx"
+    for row in [["p", "typed"], [1.234, "1.234"], [], [5, "5"]]:
+        book.active.append(row)
+    book.save(path)
+    found = read_column(path, "p")
+    assert found.values.tolist() == [1.234, 5]
+    assert "row 3" in found.doubts[0].message
+    with pytest.raises(DataFault, match="thousands"):
+        read_column(path, "typed")
+
+
 def test_matlab(tmp_path):
     path, matrix = tmp_path / "d.mat", [[-1, 1], [2, -2]]
     scipy.io.savemat(path, {"Q": scipy.sparse.csc_matrix(matrix), "note": "text"}, do_compression=True)

@@ -133,10 +133,10 @@ def without_thousands(joined: str) -> str:
     return joined
 
 
-def numbers(joined: str, cell: Callable[[int], Cell], has_decimal_commas: bool) -> Array:
+def numbers(joined: str, cell: Callable[[int], Cell], doubtful_marks: str) -> Array:
     """The numbers of texts that are joined by NUL, where `cell(k)` is the cell of the kth.
 
-    `has_decimal_commas` says that the file's delimiter suggests them.
+    `doubtful_marks` are those that could separate thousands in this file.
     """
     if not _PLAIN.fullmatch(joined):
         joined = joined.translate(_TIDY)
@@ -155,12 +155,12 @@ def numbers(joined: str, cell: Callable[[int], Cell], has_decimal_commas: bool) 
             f"{first_with(',')} has a comma, but {first_with('.')} has a point",
             "use one decimal mark, and no other",
         )
-    mark = "." if has_decimal_commas else ","
-    if mark in joined and all(_GROUPED.fullmatch(text) for text in _each(joined) if mark in text):
-        raise DataFault(
-            f"{first_with(mark)} could have a decimal mark or a thousands separator",
-            "add a digit, or drop the separator",
-        )
+    for mark in doubtful_marks:
+        if mark in joined and all(_GROUPED.fullmatch(text) for text in _each(joined) if mark in text):
+            raise DataFault(
+                f"{first_with(mark)} could have a decimal mark or a thousands separator",
+                "add a digit, or drop the separator",
+            )
     for place in np.flatnonzero(np.isinf(values)).tolist():
         if "n" not in cell(place).text:
             raise DataFault(f"{cell(place)} is too large")

@@ -63,7 +63,7 @@ def column_of(table: Text, column: str | int | None) -> Column:
     if are_times:
         values = seconds_since_first(texts, cell, title, doubts)
     else:
-        values = numbers(without_thousands("\0".join(texts)), cell, has_decimal_commas=delimiter == ";")
+        values = numbers(without_thousands("\0".join(texts)), cell, table.doubtful_marks(delimiter))
         _doubt_numbers(values, cell, title, doubts)
     return Column(values, title, are_times, place, tuple(doubts))
 
@@ -76,9 +76,13 @@ def _cells(
     lines = array("i")
     start, column, width = layout.start, layout.column, layout.width
     last: list[tuple[int, list[str]]] = []
+    empty_rows: list[int] = []
     misfit: tuple[int, int] | None = None
     for line, cells, is_comment in records(table, delimiter):
         if line < start or (is_comment and not _is_marked_row(cells, layout)):
+            continue
+        if table.sheet and width > 1 and not any(cells):
+            empty_rows.append(line)
             continue
         if len(cells) != width:
             if len(cells) < 2 and not "".join(cells).strip() and width > 1:
@@ -93,6 +97,9 @@ def _cells(
             del last[:-_FOOTER_RECORDS]
     end = len(texts) - _footer(table, last, layout, doubts)
     del texts[end:], lines[end:]
+    if empty_rows and lines and empty_rows[0] < lines[-1]:
+        message = f"row {empty_rows[0]} of sheet `{table.sheet}` holds no number, and is skipped"
+        doubts.append(Ambiguity(message, "fill it in if a number is missing, or remove it"))
     if misfit and lines and misfit[0] <= lines[-1]:
         raise DataFault(
             f"the number of cells is {misfit[1]} in line {misfit[0]}, but {width} in the table",

@@ -51,7 +51,7 @@ def from_matrix_market(text: str, ambiguities: list[Ambiguity]) -> Array:
         words += entry
     values = np.ones(count)
     if field != "pattern":
-        values = numbers("\0".join(words[length - 1 :: length]), lambda k: row(lines[k])[-1], False)
+        values = numbers("\0".join(words[length - 1 :: length]), lambda k: row(lines[k])[-1], ",")
     entries = map(repr, values.tolist())
     if is_sparse:
         rows, columns = words[::length], words[1::length]

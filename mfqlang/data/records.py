@@ -37,6 +37,10 @@ class Text(NamedTuple):
     def lines(self) -> Iterator[str]:
         return chain.from_iterable(pieces(self.text, "\n"))
 
+    def doubtful_marks(self, delimiter: str) -> str:
+        """Those that could separate thousands. Semicolons go with decimal commas, and a sheet's text with either."""
+        return ".," if self.sheet else "." if delimiter == ";" else ","
+
 
 class Record(NamedTuple):
     line: int

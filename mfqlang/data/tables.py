@@ -55,7 +55,7 @@ def matrix_of(table: Text, ambiguities: list[Ambiguity]) -> Array:
     matrix = numbers(
         "\0".join([*(cell.text for cells in body for cell in cells), *rest.texts]),
         lambda k: row(body_lines[k // width])[body[0][k % width].column - 1],
-        has_decimal_commas=delimiter == ";",
+        table.doubtful_marks(delimiter),
     ).reshape(-1, width)
     above = rows[-len(body) - 1][0].line if len(rows) > len(body) else 0
     _warn_of_empty_lines(text, above, body_lines, len(rows[-1]) == 1, width, delimiter, ambiguities)

@@ -37,7 +37,9 @@ def sheets(data: bytes) -> Iterator[Text]:
 
 def _text(value: object) -> str:
     if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+        text = repr(value).removesuffix(".0")
+        # With three decimals, it would look like a text whose point may separate thousands.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.timedelta):
         minutes, rest = divmod(value, datetime.timedelta(minutes=1))
         return f"{minutes // 60}:{minutes % 60:02}:{rest.seconds:02}.{rest.microseconds:06}"
