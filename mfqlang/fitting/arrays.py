@@ -94,8 +94,8 @@ def _values(data: Any) -> tuple[Array, bool]:
     """The numbers, with NaN for what is missing, and whether they were dates."""
     kind = _kind(data)
     if kind in "mM":
-        # For pandas, this is also the step from a time zone to UTC.
-        array: NDArray[Any] = np.asarray(getattr(data, "values", data))
+        # pandas converts a time zone to UTC when it is asked for NumPy's type.
+        array: NDArray[Any] = np.asarray(data, None if isinstance(data.dtype, np.dtype) else f"{kind}8[ns]")
         if np.datetime_data(array.dtype)[0] in ("Y", "M"):
             array = array.astype(f"{kind}8[s]")
         if kind == "M":

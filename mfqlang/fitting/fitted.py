@@ -33,7 +33,7 @@ class Fit:
         self._findings = findings
         self._data = f"{len(samples.values):,} {NOUNS[request.kind]} from {samples.title}"
         self._title = f"{request.name}, from {samples.title}"
-        unit = " Time is in seconds." if samples.is_time else ""
+        unit = " Time is in seconds." if samples.is_time or request.is_in_seconds else ""
         self._report = report.blocks(
             f"{request.name} is {findings.summary}. It is fitted to {self._data}.{unit}", findings
         )
@@ -117,13 +117,22 @@ def fit(
     if step is not None and period is not None and arrays.is_span(period) and not arrays.is_span(step):
         hint = "give both as timedeltas, or both as numbers in one unit of time"
         raise refusal(samples.origin, "`period` is a timedelta, but `step` has no unit", hint)
-    length = arrays.number_of(step, "step")
+    length, is_in_seconds = arrays.number_of(step, "step"), arrays.is_span(step)
     if not (arrivals or law) and (index := arrays.time_index(data)) is not None:
         spacing = arrays.even_step(index)
-        length = spacing if length is None else length
+        if step is None:
+            length, is_in_seconds = spacing, True
     if states is not None:
         states = arguments.count(WholeData.named(samples.origin), "states", states)
-    request = Request(length, arrays.number_of(period, "period"), bool(arrivals), bool(law), states, name)
+    request = Request(
+        length,
+        arrays.number_of(period, "period"),
+        bool(arrivals),
+        bool(law),
+        states,
+        name,
+        is_in_seconds=is_in_seconds,
+    )
     try:
         request.check()
     except BadRequest as problem:

@@ -30,6 +30,7 @@ class Request:
     states: int | None
     name: str
     is_command: bool = False
+    is_in_seconds: bool = False
 
     @property
     def kind(self) -> Kind:

@@ -121,11 +121,11 @@ class Samples:
 
     def _check_spread(self, request: Request) -> None:
         varying = np.diff(self.values) if request.kind == "arrivals" else self.values
-        largest, typical = np.abs(self.values).max(), float(np.median(varying))
+        largest = np.abs(self.values).max()
         # Gaps carry the rounding of the times, which may count from 1970.
         noise = max(_ROUNDING * varying.max(), 4 * np.spacing(largest))
         if np.ptp(varying) <= noise:
-            raise refusal(self.origin, *_constant(request, typical))
+            raise refusal(self.origin, *_constant(request, float(f"{varying.mean():.6g}")))
         scales = {"values": varying.max(), "step": request.step or 1.0}
         for what, scale in scales.items():
             if not 1 / _LARGEST_SCALE < scale < _LARGEST_SCALE:
