@@ -87,7 +87,7 @@ def fit_figure(title: str, findings: Findings) -> Figure:
             marker="o",
             markerfacecolor="white",
             linestyle="",
-            label="data, too rare to judge by",
+            label="data, from too few episodes",
         ),
         Line2D(
             [], [], color="black", linestyle=":", label=f"over a factor of {verdict.WARNING_FACTOR:g} apart"

@@ -53,7 +53,7 @@ def _cells(trial: Trial | None) -> list[str]:
 def _grid(measure: str, loads: dict[float, list[Trial]]) -> Table:
     columns = [{trial.buffer: trial for trial in trials} for trials in loads.values()]
     rows = [
-        [figure_text(buffer), *(cell for column in columns for cell in _cells(column.get(buffer)))]
+        [verdict.buffer_text(buffer), *(cell for column in columns for cell in _cells(column.get(buffer)))]
         for buffer in sorted({buffer for column in columns for buffer in column})
     ]
     return Table(measure, [f"load {figure_text(load)}" for load in loads], "buffer", rows)
@@ -64,7 +64,7 @@ def blocks(heading: str, findings: Findings) -> list[Block]:
     if any(map(verdict.is_miss, trials)):
         keys.append(f"A `!` marks a difference of more than a factor of {verdict.WARNING_FACTOR:g}.")
     if not all(map(verdict.is_telling, trials)):
-        keys.append("A `?` marks shares that are too rare for the data to judge.")
+        keys.append("A `?` marks shares that rest on too few episodes in the data.")
     return [
         heading,
         _statistics(findings.statistics),

@@ -45,6 +45,11 @@ def figure_text(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
+def buffer_text(buffer: float) -> str:
+    """A round size is given whole, so that a user can repeat the trial."""
+    return f"{buffer:g}" if float(f"{buffer:g}") == buffer else figure_text(buffer)
+
+
 def agreement(trials: Sequence[Trial]) -> str:
     telling = [trial for trial in trials if is_telling(trial)]
     if not telling:
@@ -87,7 +92,7 @@ def complaints(trials: Sequence[Trial]) -> list[tuple[str, str]]:
                 message = (
                     f"the model's `{measure}` is too {side} by more than a factor of {WARNING_FACTOR:g} in "
                     f"{len(misses)} of {len(own)} trials; at load {figure_text(worst.load)} and buffer "
-                    f"{figure_text(worst.buffer)}, it is {share_text(worst.model)} and the data's is {share_text(worst.data)}"
+                    f"{buffer_text(worst.buffer)}, it is {share_text(worst.model)} and the data's is {share_text(worst.data)}"
                 )
                 found.append(
                     (
