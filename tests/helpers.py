@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import mfqlang
 from mfqlang.cli import status_of
 
 ROOT = Path(__file__).parent.parent
+# For a slow case of a feature that a quicker one covers.
+campaign_only = pytest.mark.skipif(not os.environ.get("MFQ_EXAMPLES"), reason="runs if MFQ_EXAMPLES is set")
 IMPORTS = "".join(f"\nimport std.{path.stem}" for path in sorted((ROOT / "stdlib").glob("*.mfq")))
 
 

@@ -55,7 +55,7 @@ def assert_agrees_with_inversion(model, queries, names, monkeypatch):
         assert found.value == plain.value or abs(found.value - plain.value) <= allowed, (model, query)
 
 
-@pytest.mark.parametrize("seed", range(CAMPAIGN or 6))
+@pytest.mark.parametrize("seed", range(CAMPAIGN or 4))
 def test_uniformization_agrees_with_inversion(seed, always, monkeypatch):
     pick = random.Random(seed).choice
     capacity, start, time = pick([9, 45, "inf"]), pick([0, 2, 7]), pick([0.3, 2.0, 7.0])

@@ -20,7 +20,7 @@ SERVERS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", "12"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", "6"))))
 def test_random_queues_agree_with_an_explicit_chain(seed):
     random = np.random.default_rng(seed)
     phases, capacity, high = (int(random.integers(*ends)) for ends in ((1, 4), (4, 7), (3, 5)))

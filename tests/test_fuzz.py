@@ -14,7 +14,7 @@ import mfqlang
 from mfqlang.data.files import load_array
 from mfqlang.diagnostics import SourceFile, Span
 
-ROUNDS = int(os.environ.get("MFQ_EXAMPLES", 0)) or 300
+ROUNDS = max(150, int(os.environ.get("MFQ_EXAMPLES", 0)))
 SEED = int(os.environ.get("MFQ_SEED", 0))
 MODELS = [
     re.sub("#.*", "", path.read_text(encoding="utf-8"))

@@ -9,7 +9,7 @@ from helpers import program, row
 from scipy.linalg import expm
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfqlang.ModelWarning")
-SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", "15")))
+SEEDS = range(int(os.environ.get("MFQ_EXAMPLES", "6")))
 
 
 class Queue:

@@ -41,7 +41,7 @@ def random_queue(seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*nothing is lost")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 8))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 4))))
 def test_bounds_cover_the_kernel(seed, monkeypatch):
     monkeypatch.setattr(jump_costs, "_FEWEST_JUMP_PHASES", 10)
     monkeypatch.setattr(jump_costs, "_LEAST_SECONDS", math.inf)

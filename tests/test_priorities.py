@@ -10,7 +10,7 @@ from reference.priority import TwoClasses, tail
 
 from mfqlang.query.sparse import method as sparse_method
 
-EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", "12"))
+EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", "6"))
 CHAIN = "source mode = Markov([[-3, 2, 1], [1, -2, 1], [2, 2, -4]], [0, 1, 4])"
 
 

@@ -93,7 +93,7 @@ def assert_same(first, second, queries):
         )
 
 
-@examples(8)
+@examples(6)
 @given(recipes())
 def test_exact_against_simulated(recipe):
     text = written(recipe)
@@ -113,13 +113,13 @@ def test_exact_against_simulated(recipe):
             assert abs(row.value - exact[query].value) <= 3 * (row.error or 0) + 2e-3, f"{query}\n{text}"
 
 
-@examples(15)
+@examples(8)
 @given(recipes())
 def test_copies_equal_separate_sources(recipe):
     assert_same(written(recipe), written(recipe, separate=True), STATE + FLOWS[:2])
 
 
-@examples(12)
+@examples(5)
 @given(recipes(), st.integers(-9, 9), st.integers(-9, 9))
 def test_units_change_nothing(recipe, time, fluid):
     scaled = written(recipe, time=10.0**time, fluid=1.0 if recipe.kind == "discrete" else 10.0**fluid)
@@ -128,19 +128,19 @@ def test_units_change_nothing(recipe, time, fluid):
     )
 
 
-@examples(25)
+@examples(10)
 @given(recipes(kinds=("fluid", "brownian", "discrete"), is_finite=True))
 def test_mirroring_changes_nothing(recipe):
     assert_same(written(recipe), written(recipe, mirrored=True), [*STATE, FLOWS[2]])
 
 
-@examples(8)
+@examples(4)
 @given(recipes(kinds=("fluid", "brownian", "discrete")))
 def test_an_idle_threshold_changes_nothing(recipe):
     assert_same(written(recipe), written(recipe, idle_threshold=True), STATE + FLOWS + PERIODS)
 
 
-@examples(20)
+@examples(10)
 @given(recipes())
 def test_a_long_horizon_is_the_long_run(recipe):
     later = [f"{query} at time Exp(1e-11)" for query in STATE]

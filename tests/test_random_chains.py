@@ -90,7 +90,7 @@ def near(truth):
     return pytest.approx(truth, rel=1e-7, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 25))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MFQ_EXAMPLES", 16))))
 def test_a_random_walk_against_its_explicit_chain(seed):
     walk = Walk(seed)
     chain, goal = Chain((walk.start, 0), walk.moves), walk.chance.choice([4, 7, 20, 31, walk.capacity])

@@ -8,7 +8,7 @@ import os
 from functools import cache
 
 import pytest
-from helpers import ask, program
+from helpers import ask, campaign_only, program
 
 import mfqlang
 
@@ -53,6 +53,8 @@ RARE = {
     "peak": (ONE % "", "prob(busy.peak > 36)"),
     "delay": (ONE % "", "prob(delay > 36)"),
 }
+# By default, the test of coverage has the first two, and "loss under overload" and "one large jump" are like the others.
+REPEATS = ("level", "discrete", "overload", "many phases")
 COMMON = [
     (ONE % "", "mean(level)"),
     (ONE % "", "quantile(level, 0.9)"),
@@ -77,7 +79,9 @@ def simulated(text, query, **options):
     return row
 
 
-@pytest.mark.parametrize("name", RARE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[campaign_only] * (name in REPEATS)) for name in RARE]
+)
 def test_a_rare_value_needs_no_option(name):
     truth, found = (
         exact(*RARE[name]),

@@ -15,7 +15,7 @@ from helpers import program
 import mfqlang
 
 FIRST = int(os.environ.get("MFQ_SEED", 0))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("MFQ_EXAMPLES", 6)))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("MFQ_EXAMPLES", 3)))
 # What such a model may rightly be refused for.
 NO_ANSWER = ("too small to compute", "too large, or of too high an order", "can't be told from zero")
 

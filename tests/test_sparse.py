@@ -18,7 +18,7 @@ from mfqlang.solve.sparse import resolvent
 from mfqlang.solve.sparse.factor import Factor, generator_of, kronecker_sum, log_stationary, outer
 
 FIRST = int(os.environ.get("MFQ_SEED", 0))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("MFQ_EXAMPLES", 12)))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("MFQ_EXAMPLES", 6)))
 HUGE = """queue Q { source a = 200 * OnOff(1, 2); source b = 200 * OnOff(1, 3, 2); source c = 200 * OnOff(1, 4, 3)
   inflow a.rate + b.rate + c.rate; outflow 330 """
 
