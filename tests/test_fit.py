@@ -194,6 +194,7 @@ def test_unfit_data(values, options, message):
         (SIZES, {}, "`step=H` for rates that each hold for a time H, `arrivals=True`"),
         (SIZES, {"law": True, "states": 1.5}, "`states` must be a whole number"),
         (SIZES, {"law": True, "name": 3}, "`3` can't be a name"),
+        (SIZES, {"law": True, "states": 1, "name": "Exp"}, "the library calls the built-in `Exp`"),
         (RATES, {"step": "1"}, "`step` must be a number or a timedelta"),
         (RATES, {"step": 1, "period": datetime.timedelta(days=1)}, "`step` has no unit"),
         ("data.csv", {"law": True}, "not the name of a file"),

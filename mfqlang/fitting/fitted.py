@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from pathlib import Path
 from textwrap import fill
@@ -94,7 +95,11 @@ def _findings(samples: Samples, request: Request) -> Findings:
 def fit_samples(samples: Samples, request: Request) -> Fit:
     """The request has passed its own check."""
     samples.check(request)
-    return Fit(samples, request, _findings(samples, request))
+    findings = _findings(samples, request)
+    if re.search(rf"^[^#\n]*(?<!source )\b{request.name}\(", findings.definition, re.MULTILINE):
+        message = f"the library calls the built-in `{request.name}`, so it can't define that name too"
+        raise refusal(samples.origin, message, f"choose another `{request.spelt('name')}`")
+    return Fit(samples, request, findings)
 
 
 def fit(
