@@ -96,6 +96,10 @@ class ModelError(Exception):
         return "\n".join(briefly([self.diagnostic, *self.others]))
 
 
+class Unstable(ModelError):
+    """The level grows without bound."""
+
+
 class ModelWarning(UserWarning):
     """Something in a model that is allowed, but probably not meant."""
 

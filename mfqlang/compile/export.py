@@ -60,6 +60,7 @@ def _exportable(model: Model) -> Model:
 
 
 def export(model: Model, max_states: int | None, warn: Callable[[Diagnostic], None]) -> Export:
+    model.refuse_traces()
     if model.buffers:
         raise model.site.error(
             f"`{model.name}` is a network, and an export holds the blocks of one level",

@@ -9,6 +9,7 @@ import numpy as np
 
 from mfqlang.compile.uncolored import Uncolored
 from mfqlang.diagnostics import Diagnostic, ModelError
+from mfqlang.diagnostics import Unstable as Unstable
 from mfqlang.ir.model import Model
 from mfqlang.solve.blocks import regime_zone
 from mfqlang.solve.markov.classes import drift_sign
@@ -19,10 +20,6 @@ from mfqlang.solve.threads import numerics
 DELICATE_GAP = 1e-6
 # A double holds this many digits, and a gap of 10^-d costs d of them.
 _DIGITS = 15
-
-
-class Unstable(ModelError):
-    """The level grows without bound."""
 
 
 class Load(NamedTuple):

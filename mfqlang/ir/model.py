@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import comb, prod
 from typing import Literal, NamedTuple
 
@@ -59,6 +59,14 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
+class Recording:
+    """What a `Trace` plays: each of the `values` for one `step`, again and again."""
+
+    values: Array
+    step: float
+
+
+@dataclass(frozen=True, eq=False)
 class Chain:
     """One copy of a source. `attributes[name][state]` is missing where it is 0."""
 
@@ -75,6 +83,14 @@ class Chain:
     is_clock: bool = False
     # The chain stands for a clock, as a `ring` of stages, or as a `line` whose last stage lasts for ever.
     staging: Literal["ring", "line"] | None = None
+    # A `Trace` has one state and one timer, of its step. Terms read its rate as the leaf `Part.rate_key`.
+    trace: Recording | None = None
+
+    def times(self, copies: int) -> tuple[int, Chain]:
+        """As a part of a source. The copies of a trace all play together, so they are one with larger values."""
+        if self.trace and copies != 1:
+            return 1, replace(self, trace=Recording(copies * self.trace.values, self.trace.step))
+        return copies, self
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +113,10 @@ class Part:
     @property
     def time_key(self) -> str:
         return f"clock {self.number}"
+
+    @property
+    def rate_key(self) -> str:
+        return f"trace {self.number}"
 
     @property
     def state_count(self) -> int:
@@ -271,6 +291,19 @@ class Model:
         """The states of the environment: of all its sources and variables together."""
         counts = [part.state_count for part in self.parts]
         return prod([*counts, *(variable.high - variable.low + 1 for variable in self.variables)])
+
+    @property
+    def traces(self) -> list[tuple[Part, Recording]]:
+        return [(part, part.chain.trace) for part in self.parts if part.chain.trace]
+
+    def refuse_traces(self) -> None:
+        """For all that works on matrices."""
+        for part, _ in self.traces:
+            raise part.site.error(
+                f"`{part.source}` is a `Trace`, which is data to replay, and has no matrices to solve or export",
+                "run `mfqc simulate`, which is exact if nothing else is random; or make a Markov source of the"
+                " data with `mfqc fit`",
+            )
 
     def color_name(self, color: int) -> str:
         return self.color_names[color - 1] if 0 < color <= len(self.color_names) else str(color)

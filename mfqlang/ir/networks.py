@@ -106,7 +106,7 @@ class _Dependence:
                 found |= self.read_by(node.data)
             elif node.op == "leaf":
                 word, _, rest = node.data.partition(" ")
-                if word == "clock":
+                if word in ("clock", "trace"):
                     found.add(f"source {self._parts[int(rest)].source}")
                 elif word == "var":
                     found.add(node.data)
@@ -144,6 +144,7 @@ class _Projection:
         self._buffers = {old.number: new if is_network else None for new, old in enumerate(buffers)}
         self._parts = {old.number: new for new, old in enumerate(parts)}
         self._leaves = {old.time_key: f"clock {new}" for new, old in enumerate(parts)}
+        self._leaves |= {old.rate_key: f"trace {new}" for new, old in enumerate(parts)}
         for old, new in self._buffers.items():
             self._leaves |= {
                 f"{word} {old}": f"{word} {new}" if is_network else word for word in _OF_A_BUFFER

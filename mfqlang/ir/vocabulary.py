@@ -104,6 +104,7 @@ FUNCTIONS = {
     "is_number": Word("whether x is a number, and so not a law", ("x",)),
     "is_phase_type": Word("whether x is a law with `.alpha` and `.A`", ("x",)),
     "Clock": Word("a source whose `time` runs from 0 to the period, and wraps with a `tick`", ("period",)),
+    "Trace": Word("a source whose `rate` holds each value for a step, and repeats", ("values", "step")),
     "load": Word("a list or a matrix from a file; `column =` picks one column", ("path",)),
     "binned": Word("the rate of events with these sizes, in each step of time", ("times", "sizes", "step")),
 }

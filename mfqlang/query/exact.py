@@ -56,6 +56,7 @@ class ExactSolver:
         return blocks + sum(getattr(kept, "footprint", 0) for kept in self._kept.values())
 
     def analysis(self, model: Model) -> Analysis:
+        model.refuse_traces()
         if has_only_phase_type_timers(model):
             return self.analysis(self._in_phases(model).model)
         if model.service:
@@ -73,6 +74,7 @@ class ExactSolver:
 
         A customer's own times are the exception: their method must tell a service from any other step.
         """
+        model.refuse_traces()
         if model.service and (problem := why_uncountable(model)):
             raise problem
         if has_only_phase_type_timers(model):
@@ -94,6 +96,8 @@ class ExactSolver:
 
     def facts(self, model: Model) -> Facts | None:
         """Checks the model as the method for its mean level would. None if that compiles it to blocks."""
+        if model.traces:
+            return [("solver", "only `mfqc simulate`, since it has a trace")]
         if model.service and (problem := why_uncountable(model)):
             return [("solver", f"only `mfqc simulate`: {problem.diagnostic.message}")]
         measure = Measure("mean", model.site, terms.leaf(LEVEL, model.site, is_continuous=True))

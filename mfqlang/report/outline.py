@@ -94,8 +94,8 @@ def _read(model: Model, used: Iterable[Term]) -> tuple[list[str], list[str]]:
             givers.append(model.parts[node.data[0]].source)
         elif node.op == "leaf":
             word, _, rest = node.data.partition(" ")
-            if word == "clock":
-                others.append(model.parts[int(rest)].source)
+            if word in ("clock", "trace"):
+                (others if word == "clock" else givers).append(model.parts[int(rest)].source)
             elif rest:
                 others.append(rest if word == "var" else model.buffers[int(rest)].name)
     return givers, givers + others

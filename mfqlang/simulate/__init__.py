@@ -16,6 +16,7 @@ totals        the experiments for `integral`
 goals         the conditions that a measure waits for
 customers     the measures of jobs and customers, in the long run
 trace         one path, to look at
+replay/       exact answers for a model with traces, in which nothing is random
 
 Statistics:
 
@@ -43,6 +44,7 @@ instructions  terms as the engine's instructions
 continuum     how terms read the level and the clocks between two steps
 laws          laws as the engine's tables
 timers        where deadlines are kept, and a timer's age in the long run
+schedule      when a model's traces all begin again
 start         the states in which runs start
 draws         draws from any law
 loops         loads the event loop that a model needs

@@ -61,6 +61,8 @@ class Batches:
 
     def run(self, meter: Meter, most: float, is_precise: Callable[[], bool]) -> None:
         budget = meter.budget
+        if self._crew.keep_to_laps():
+            self._crew.advance(PATHS, meter, lambda *_: None, most)
         self._crew.forgive()
         left = meter.events_in(1.0 if budget.precision else max(1 - meter.spent, 0.3))
         count = min(

@@ -16,12 +16,13 @@ from mfqlang.ir.scalars import Array, is_close
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate.continuum import Continuum, piece_key
 from mfqlang.simulate.engine import machine as op
-from mfqlang.simulate.engine import state
+from mfqlang.simulate.engine import smooth, state
 from mfqlang.simulate.engine.state import NONE
 from mfqlang.simulate.goals import with_flows
 from mfqlang.simulate.instructions import PLACE, STATE, Assembler, Listing
 from mfqlang.simulate.laws import move_table
 from mfqlang.simulate.refusals import has_variance
+from mfqlang.simulate.schedule import lap_of, playing
 from mfqlang.simulate.timers import periods
 from mfqlang.simulate.watch import Watch, recording
 
@@ -44,7 +45,7 @@ class Blueprint:
     handler's own clock. `clocks` has the fields of each clock, with the part that it moves."""
 
     def __init__(self, model: Model, watch: Watch) -> None:
-        self.model, self.watch = model, watch
+        self.model, self.watch, self.lap = model, watch, lap_of(model)
         self._goals = [with_flows(model, condition) for condition in watch.goals.conditions]
         self.continuum, self.assembler = along, assembler = self._prepare()
         # The sizes whose laws vary with the level or the time of day, and some of the laws that they have had.
@@ -116,7 +117,8 @@ class Blueprint:
             if part.chain.is_clock:
                 key, marks = part.time_key, self.continuum.marks[part.time_key]
                 fields |= {"time": assembler.leaves[key], "piece": assembler.leaves[piece_key(key)]}
-            found.append({**fields, "marks": marks, "piece_count": len(marks) - 1})
+            fields |= {"piece_count": len(marks) - 1}
+            found.append({**fields, "marks": marks, **playing(part, self.lap, assembler.leaves)})
         return found
 
     def _add_clock(self, part: Part | None, rate: int, targets: Array, signals: Any, **more: Any) -> None:
@@ -312,7 +314,8 @@ class Blueprint:
         return fields
 
     def _timing(self) -> dict[str, Any]:
-        layout, heaps = self.assembler.layout, list(dict.fromkeys(timer["heap"] for timer in self.timers))
+        layout, traces = self.assembler.layout, [timer for timer in self.timers if "step" in timer]
+        heaps = list(dict.fromkeys(timer["heap"] for timer in (*traces, *self.timers)))
         dials = [number for number, slot in enumerate(layout.slots) if slot.part.chain.is_clock]
         fields: dict[str, Any] = {
             "heaps": heaps,
@@ -320,7 +323,9 @@ class Blueprint:
             "dials": dials,
             "dial_count": len(dials),
         }
-        if dials:
+        if traces:
+            fields |= {"trace_count": len(traces), "cycle": traces[0]["time"]}
+        elif dials:
             fields["cycle"] = max((self.timers[dial] for dial in dials), key=lambda dial: dial["marks"][-1])[
                 "time"
             ]
@@ -346,6 +351,7 @@ class Blueprint:
             "has_timed_flows": along.is_timed(*flows),
             "has_smooth_variance": along.varies(flows[2]),
             "switches": switches,
+            "tolerance": smooth.TOLERANCE,
             "longest_span": min(periods(model)) / _STEPS_A_PERIOD if along.is_timed(*used) else math.inf,
         }
 

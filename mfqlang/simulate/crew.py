@@ -120,6 +120,9 @@ class Crew:
 
         def walk(number: int) -> None:
             walker = self.walkers[number]
+            if walker.ends_with_a_lap:
+                # It is not let off this lap for having run over, or for still being where the last one ended.
+                walker.engine.goal, walker.registers[walker.engine.cycle] = walker.engine.events, 1
 
             def should_stop() -> bool:
                 if walker.engine.events - before[number] > each + most:
@@ -146,6 +149,19 @@ class Crew:
         if seconds >= _WORTH_TIMING:
             cores = min(meter.budget.jobs, PATHS, os.cpu_count() or 1)
             meter.speed = _IN_THE_LOOP * cores * done / seconds
+
+    def keep_to_laps(self) -> bool:
+        """From now on, long paths with traces stop only where a lap ends. Says whether that is news.
+
+        Then no part of a trace counts more than another, however long it is.
+        """
+        is_news = (
+            bool(self.blueprint.lap and not self.blueprint.watch.times)
+            and not self.walkers[0].ends_with_a_lap
+        )
+        for walker in self.walkers if is_news else ():
+            walker.ends_with_a_lap = True
+        return is_news
 
     def forgive(self) -> None:
         """A path that ran over its events has that many fewer the next time, unless this is called between."""

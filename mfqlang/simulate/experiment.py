@@ -28,6 +28,7 @@ from mfqlang.simulate.heavy_tails import Indices, check_moments, indices_of
 from mfqlang.simulate.network.focus import buffers_read, fixed_focus, focused, level_key
 from mfqlang.simulate.readings import Reading
 from mfqlang.simulate.samples import STATES, Samples, effective_count
+from mfqlang.simulate.schedule import lap_of
 from mfqlang.simulate.scores import Aim, Aims, Forecast, features
 from mfqlang.simulate.survey import fingerprint
 from mfqlang.simulate.tallies import MORE_TIME, Tally, Warn
@@ -46,6 +47,8 @@ _AFFORDABLE_SAMPLES = 500_000
 _OFTEN_EMPTY = 0.02
 # A run may go on for this many times the whole budget, or for this many events, to finish what it has begun.
 _LONGEST_OVERRUN, _ALWAYS_ALLOWED = 1.0, 1_000_000
+# It has this many more for each step in a lap of its traces.
+_EVENTS_A_STEP = 4
 # A run stops a little below the precision that was asked for, because it tends to stop when the error looks small.
 _MARGIN = 0.9
 # An interval is widened this much if a heavy tail leaves its samples without a variance.
@@ -166,6 +169,8 @@ class Experiment(ABC):
                 self._run()
         except Overrun:
             message = "a run, or the copies of a path that was split, could not be finished within the budget"
+            if self.model.traces:
+                message = "the paths could not get through the whole of the traces within the budget"
             for reading in self.readings:
                 if reading.value is None:
                     reading.failure = reading.failure or reading.measure.site.error(message, MORE_TIME)
@@ -177,7 +182,9 @@ class Experiment(ABC):
 
     @property
     def most(self) -> float:
-        return max(_LONGEST_OVERRUN * self.meter.events_in(1.0), _ALWAYS_ALLOWED)
+        lap = lap_of(self.model)
+        allowed = max(_LONGEST_OVERRUN * self.meter.events_in(1.0), _ALWAYS_ALLOWED)
+        return allowed + (_EVENTS_A_STEP * lap.steps if lap else 0)
 
     def first_look(self) -> tuple[Crew, Look]:
         """It grows, since each stage tells the next how often to take samples, and how fast the loop is."""
@@ -189,6 +196,8 @@ class Experiment(ABC):
             wanted = min(max(meter.events_in(_LOOK), least), most)
             events = wanted if wanted < 30 * events else 10 * events
             crew.sample(streams, max(1.0, events / 200_000))
+            if events == wanted:
+                crew.keep_to_laps()
             look = crew.look(events, meter, self.most)
             if events == wanted:
                 crew.sample(streams, 1.0)

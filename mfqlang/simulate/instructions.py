@@ -74,6 +74,8 @@ class Assembler:
         self.leaves = {variable.key: self._states(1) for variable in model.variables} | {TOP: state.TOP}
         for key in (part.time_key for part in model.parts if part.chain.is_clock):
             self.leaves |= {key: self._states(1), piece_key(key): self._states(1)}
+        for part, _ in model.traces:
+            self.leaves |= {part.rate_key: self._states(1), piece_key(part.rate_key): self._states(1)}
         self.leaves[HERE], self.layout = state.HERE, Layout(model, state.ENTRY)
         self.first_heap = self._states(self.layout.size)
         self.leaves |= {name: self._states(1) for name in leaves}

@@ -33,6 +33,7 @@ from mfqlang.simulate.intervals import ratio
 from mfqlang.simulate.network.focus import focus_of, focused, level_key
 from mfqlang.simulate.readings import Reading, as_columns
 from mfqlang.simulate.samples import ARRIVALS, FIRST_EVENT, PATH, STATES, WEIGHT, Samples, effective_count
+from mfqlang.simulate.schedule import lap_of
 from mfqlang.simulate.scores import Aim, Aims
 from mfqlang.simulate.tallies import FEWEST_BATCHES, MORE_TIME, Tally, Warn
 from mfqlang.simulate.timers import periods
@@ -172,7 +173,8 @@ class Passage(Experiment):
 
     def _in_whole_periods(self, time: float) -> float:
         """The hazard is compared between quarters of the time, so each must hold whole periods."""
-        period = max(periods(self.model), default=0.0)
+        lap, traces = lap_of(self.model), [trace.step * len(trace.values) for _, trace in self.model.traces]
+        period = max([*periods(self.model), *traces, lap.length if lap else 0.0])
         return 4 * period * math.ceil(time / (4 * period)) if period else time
 
     def _climb(self, left: Samples) -> float:

@@ -140,7 +140,7 @@ class Reading:
         subject, given = (
             term and as_columns(term, self.columns) for term in (measure.subject, measure.given)
         )
-        self._of_columns = replace(measure, subject=subject, given=given)
+        self.of_columns = replace(measure, subject=subject, given=given)
         self.subject = subject
         self.range = _range_of(focused(model, self.buffer), self.measure)
 
@@ -167,7 +167,7 @@ class Reading:
         return samples.having({name: draw(law, len(samples), random) for name, law in self.rivals.items()})
 
     def tally(self, first: Samples, random: Generator) -> Tally:
-        tally = self._kind(self._of_columns, self.with_rivals(first, random))
+        tally = self._kind(self.of_columns, self.with_rivals(first, random))
         tally.range = self.range
         return tally
 
@@ -204,6 +204,7 @@ def bounds_of(model: Model, term: Term) -> dict[Term, tuple[float, float]]:
         named |= {buffer.key: (0.0, buffer.capacity)} | {buffer.flow_key(flow): named[flow] for flow in FLOWS}
     clocks = [part.time_key for part in model.parts if part.chain.is_clock]
     named |= {key: (0.0, period) for key, period in zip(clocks, periods(model), strict=True)}
+    named |= {part.rate_key: (trace.values.min(), trace.values.max()) for part, trace in model.traces}
     known: dict[Term, tuple[float, float]] = {}
     for node in terms.walk([term]):
         args = [known[arg] for arg in node.args]

@@ -7,13 +7,14 @@ from weakref import WeakSet
 
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
-from mfqlang.ir.measure import Measure, instead_of_delay
+from mfqlang.ir.measure import Measure, Passage, instead_of_delay
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.terms import Term
 from mfqlang.simulate.goals import goals_of, with_flows
 from mfqlang.simulate.network.focus import focus_of, focused
 from mfqlang.simulate.network.gauges import Gauges
 from mfqlang.simulate.network.holding import Holding
+from mfqlang.simulate.schedule import cycle_of, endless_lap, lap_of
 
 
 def has_variance(model: Model) -> bool:
@@ -35,6 +36,31 @@ def _refuse_in_a_network(model: Model, measure: Measure) -> None:
         _PASSED.add(model)
 
 
+def _is_long_run(measure: Measure) -> bool:
+    return measure.time is None and not measure.goals and not measure.family.startswith("time_to")
+
+
+def is_replayed(model: Model, measure: Measure) -> bool:
+    """Whether the model has traces, and neither it nor the measure has anything random. The answer is then exact."""
+    if not model.traces or not all(map(cycle_of, model.parts)) or has_variance(model) or model.start_given:
+        return False
+    starts = [buffer.start_level for buffer in model.buffers] or [model.start_level]
+    is_random = (
+        any(isinstance(each.trigger, Term) for each in model.handlers)
+        or any(each.jump and each.jump.size.kind == "distribution" for each in model.handlers)
+        or not all(isinstance(start, float) for start in starts)
+        or not isinstance(measure.time, float | Passage | None)
+        or any(node.op == "race" for node in terms.walk(measure.terms))
+    )
+    if is_random or model.service or (measure.time == math.inf and not measure.argument):
+        return False
+    if not _is_long_run(measure):
+        return measure.kind != "frequency"
+    # The search for the state that repeats looks at neither layers of colors nor jobs.
+    lap = lap_of(model)
+    return bool(lap and lap.is_whole) and not model.colors and measure.family != "customer"
+
+
 def refuse_by_form(model: Model, measure: Measure) -> None:
     for time in (model.service.law, model.service.patience) if model.service else ():
         if time.op != "constant":
@@ -42,6 +68,8 @@ def refuse_by_form(model: Model, measure: Measure) -> None:
                 "a simulation takes only `service` and `patience` times that don't depend on the state",
                 "let `servers` depend on the state, or write each departure as a `jump down`",
             )
+    if _is_long_run(measure) and model.traces and lap_of(model) is None:
+        raise endless_lap(model)
     site, jumps = measure.site, [handler.jump for handler in model.handlers if handler.jump]
     has_jumps = any(jump.buffer == measure.buffer for jump in jumps)
     if model.buffers:
@@ -69,5 +97,7 @@ def can_simulate(model: Model, measure: Measure) -> bool:
     except ModelError:
         return False
     rates = [moves.rate for part in model.parts for moves in part.chain.moves if isinstance(moves.rate, Term)]
-    read_each_other = any(name.startswith(("source ", "clock ")) for rate in rates for name in rate.reads)
+    read_each_other = any(
+        name.startswith(("source ", "clock ", "trace ")) for rate in rates for name in rate.reads
+    )
     return not (model.colors and has_variance(model)) and not (model.start_given and read_each_other)

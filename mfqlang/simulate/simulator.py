@@ -20,7 +20,9 @@ from mfqlang.simulate.loops import load_loop
 from mfqlang.simulate.moments import Moments
 from mfqlang.simulate.passages import Passage
 from mfqlang.simulate.readings import Reading
-from mfqlang.simulate.refusals import refuse_by_form
+from mfqlang.simulate.refusals import is_replayed, refuse_by_form
+from mfqlang.simulate.replay.answers import Replay
+from mfqlang.simulate.replay.player import Unplayable
 from mfqlang.simulate.sharing import Hosts
 from mfqlang.simulate.survey import Agenda, Names, fingerprint
 from mfqlang.simulate.totals import OpenTotals, Totals, is_open_ended
@@ -44,11 +46,36 @@ class Simulator:
         self._names, self._hosts = Names(), hosts or Hosts()
         self._readings: dict[tuple[str, str], Reading | ModelError] = {}
         self._counts: dict[tuple[str, str], int] = defaultdict(int)
+        self._replays: dict[str, Replay] = {}
+        self._exact: dict[tuple[str, str], float] = {}
+
+    @property
+    def footprint(self) -> int:
+        return sum(replay.footprint for replay in self._replays.values())
+
+    def _replayed(self, model: Model, measure: Measure, key: tuple[str, str]) -> float | None:
+        """None if it must be sampled after all."""
+        if key[0] not in self._replays:
+            self._replays[key[0]] = Replay(model, self._warn)
+        if key not in self._exact:
+            experiment = _experiment(model, [measure], np.random.SeedSequence(0), Meter(self._budget))
+            try:
+                self._exact[key] = self._replays[key[0]].answer(measure, experiment)
+            except Unplayable as reason:
+                self._warn(measure.site.warning(f"this is estimated, and not replayed exactly, as {reason}"))
+        return self._exact.get(key)
 
     def __call__(self, model: Model, measure: Measure) -> float:
         model, measure = self._names.shared(model, measure, self._hosts)
         refuse_by_form(model, measure)
         key = self._names.key(model, measure)[0], fingerprint(measure)
+        is_new = key not in self._readings
+        if (
+            is_new
+            and is_replayed(model, measure)
+            and (value := self._replayed(model, measure, key)) is not None
+        ):
+            return value
         if key not in self._readings:
             self._run(model, measure)
         found = self._readings[key]

@@ -40,10 +40,10 @@ def _own_law(model: Model, part: Part, grid: Grid) -> tuple[Array, dict[int, Sta
     rates = np.zeros((size, size))
     for moves in part.chain.moves:
         if isinstance(moves.rate, Term) and any(
-            name.startswith(("source ", "clock ")) for name in moves.rate.reads
+            name.startswith(("source ", "clock ", "trace ")) for name in moves.rate.reads
         ):
             raise site.error(
-                "a simulation can't start sources that read each other, or a clock, in their long-run law",
+                "a simulation can't start sources that read each other, a clock or a trace, in their long-run law",
                 "use `initially`",
             )
         rate = values_of(moves.rate, grid, 1)[0] if isinstance(moves.rate, Term) else moves.rate
@@ -84,8 +84,9 @@ class Starts:
         """The sources read a random start level as 0."""
         model = self._model
         level = model.start_level if isinstance(model.start_level, float) else 0.0
-        leaves = {variable.key: variable.initial for variable in model.variables}
+        leaves: dict[str, float] = {variable.key: variable.initial for variable in model.variables}
         starts = {b.key: b.start_level if isinstance(b.start_level, float) else 0.0 for b in model.buffers}
+        leaves |= {part.rate_key: trace.values[0] for part, trace in model.traces}
         values = {**leaves, **starts, LEVEL: level, TOP: model.colors > 0 and level > 0}
         columns = {name: np.array([[float(value)]]) for name, value in values.items()}
         columns |= {key: ages[None] % marks[-1] for key, marks in self._marks.items()}
@@ -122,7 +123,7 @@ class Starts:
         )
 
     def _deadlines(self, parts: list[Array], ages: Array, random: Generator) -> list[Array]:
-        """Each clock's time and piece, and then the heaps. A fresh timer begins its first stage at the time 0."""
+        """The registers of the clocks and of the traces, and then the heaps. A fresh timer begins at the time 0."""
         dials, heaps = [], np.zeros((len(ages), self._layout.size))
         for number, (part, timer, heap) in enumerate(self._layout.slots):
             states, shape = parts[part.number], (len(ages), part.copies)
@@ -135,14 +136,15 @@ class Starts:
                 dials += [times, pieces]
                 deadlines[:, 0] = marks[pieces + 1] - times
                 stages[:, 0] = np.where(pieces + 2 < len(marks), pieces + 1, NONE)
-            elif self._stays:
+            elif self._stays and not part.chain.trace:
                 rests = self._stays[part.number][timer.origin].rest(deadlines.size, random).reshape(shape)
                 deadlines = np.sort(np.where(np.arange(part.copies) < counts[:, None], rests, np.inf))
                 stages[:] = NONE
             entries = np.stack([deadlines, stages, np.full(shape, number)], axis=-1).reshape(len(ages), -1)
             rows = np.column_stack([counts, entries])
             heaps[counts > 0, heap : heap + rows.shape[1]] = rows[counts > 0]
-        return [*dials, heaps]
+        rates = [np.tile([trace.values[0], 1.0], (len(ages), 1)) for _, trace in self._model.traces]
+        return [*dials, *rates, heaps]
 
     def draw(self, scales: Array, looks: Array, random: Generator) -> Array:
         """A row for each scale: the level, the scale, the number of looks, and the registers of the state."""

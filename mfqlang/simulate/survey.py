@@ -19,6 +19,7 @@ from mfqlang.ir.terms import Term
 from mfqlang.simulate.draws import shape_and_mean
 from mfqlang.simulate.goals import goals_of
 from mfqlang.simulate.network.focus import fixed_focus
+from mfqlang.simulate.refusals import is_replayed
 from mfqlang.simulate.sharing import Hosts
 
 # The measures of each model and kind of experiment. Models and measures go by their fingerprints.
@@ -40,7 +41,7 @@ def fingerprint(thing: Any) -> str:
                 known[node] = digest(f"{node.op}({text(data)};{','.join(known[arg] for arg in node.args)})")
             return known[part]
         if isinstance(part, np.ndarray):
-            return digest(f"{part.shape}{part.tobytes().hex()}")
+            return f"{part.shape}{hashlib.sha256(part.tobytes()).hexdigest()}"
         if isinstance(part, Site):
             return ""
         if is_dataclass(part):
@@ -96,11 +97,13 @@ class Names:
 class Survey:
     """Stands in for a simulator. It answers with made-up numbers near `guess`.
 
-    `loops` has True if a network will be simulated, and False if one queue will.
+    `loops` has True if a network will be simulated, and False if one queue will. A replay needs no
+    experiment, so its measures are not in the agenda.
     """
 
     def __init__(self, guess: float) -> None:
         self.hosts, self.loops = Hosts(), set[bool]()
+        self.has_replays = False
         self._agenda: Agenda = defaultdict(dict)
         self._guess, self._count, self._names = guess, 0, Names()
         self._of_networks: list[tuple[Model, Measure]] = []
@@ -115,6 +118,9 @@ class Survey:
         return self._guess + 0.4 / (1 + self._count)
 
     def _add(self, model: Model, measure: Measure) -> None:
+        if is_replayed(model, measure):
+            self.has_replays = True
+            return
         self._agenda[self._names.key(model, measure)][fingerprint(measure)] = measure
         self.loops.add(bool(model.buffers))
 

@@ -16,7 +16,7 @@ from mfqlang.simulate.draws import draw
 # A law is cut into cells at this many of its draws, and at so many points beyond them on either side.
 _DRAWN_EDGES, _OUTER_EDGES = 2000, 1000
 # Two moments are the same if they are within this share of the shortest timer's usual time.
-_TIE = 1e-9
+_TIE, _WIDEST_TIE = 1e-9, 1e-5
 
 
 class Slot(NamedTuple):
@@ -56,11 +56,20 @@ class Layout:
         random = np.random.default_rng(0)
         laws = [*(slot.timer.law for slot in self.slots), *self._service]
         times = [float(np.median(draw(law, 9, random))) for law in laws]
-        return _TIE * min(filter(None, times), default=0.0)
+        shortest = min(filter(None, times), default=0.0)
+        steps = [slot.part.chain.trace.step for slot in self.slots if slot.part.chain.trace]
+        # A long timer is counted down by each step of a trace, and must still end together with one.
+        blur = math.ulp(max(times)) * max(times) / min(steps) if steps else 0.0
+        return max(_TIE * shortest, min(blur, _WIDEST_TIE * shortest))
 
 
 def periods(model: Model) -> list[float]:
     return [general(part.chain.timers[0].law).mean for part in model.parts if part.chain.is_clock]
+
+
+def constant_times(model: Model) -> list[float]:
+    """Of the timers, among which are the clocks' periods and the traces' steps."""
+    return [timer.law for part in model.parts for timer in part.chain.timers if isinstance(timer.law, float)]
 
 
 def _cells(law: AnyLaw) -> tuple[Array, Array]:

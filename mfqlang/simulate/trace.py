@@ -21,7 +21,10 @@ from mfqlang.simulate.watch import Watch
 def _state(model: Model, walker: Walker) -> dict[str, float]:
     grid, state = walker.grid(walker.registers), dict[str, float]()
     for part, states in zip(model.parts, grid.parts, strict=True):
-        if part.chain.is_clock:
+        if part.chain.trace:
+            name = f"{part.source}.rate"
+            state[name] = state.get(name, 0.0) + float(grid.leaves[part.rate_key].item())
+        if part.chain.is_clock or part.chain.trace:
             continue
         counts = np.arange(len(part.chain.states)) == states[0, 0] if part.copies == 1 else states[0, 0]
         for label, count in zip(part.chain.states, counts.tolist(), strict=True):

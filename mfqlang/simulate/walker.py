@@ -39,7 +39,7 @@ _START_WORDS = 2**20
 # The laws of drawn jumps are kept, to judge their tails, for this many events.
 _LAWS_KEPT = 500
 # The loop comes back this often, so that an interrupt is seen.
-_EVENTS_BETWEEN_PAUSES = 1_000_000
+_EVENTS_BETWEEN_PAUSES, _FOR_EVER = 1_000_000, 2**60
 # The room for jobs starts at the first number, and doubles up to the second.
 _FIRST_ROOM, _MOST_ROOM = 64, 2**19
 # The same for layers of unordered colors. Reading an `amount` goes through them all, so the limit is lower.
@@ -59,8 +59,8 @@ class Walker:
         self._blueprint, self._starts, self._horizon = blueprint, starts, horizon
         model, assembler, watch = blueprint.model, blueprint.assembler, blueprint.watch
         self.random = np.random.Generator(np.random.SFC64(seed))
-        # The time spent in the loop itself.
-        self.seconds = 0.0
+        # The time spent in the loop itself, and whether a walk goes on until the traces begin again.
+        self.seconds, self.ends_with_a_lap = 0.0, False
         self.warnings: list[Diagnostic] = []
         self._failure: BaseException | None = None
         self._answers: dict[tuple[float, ...], float] = {}
@@ -328,9 +328,9 @@ class Walker:
         arrive while the loop is calling Python, and be lost there.
         """
         engine = self.engine
-        engine.goal, engine.grace = engine.goal + events, events
+        engine.goal, engine.grace = engine.goal + events, _FOR_EVER if self.ends_with_a_lap else events
         while True:
-            engine.pause = engine.events + min(_EVENTS_BETWEEN_PAUSES, max(events, 1000))
+            engine.pause = engine.events + min(_EVENTS_BETWEEN_PAUSES, max(engine.grace, 1000))
             started = time.perf_counter()
             self._loop(self._address)
             self.seconds += time.perf_counter() - started

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mfqlang.compile.long_run import Unstable, top_loads
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir.measure import Measure
-from mfqlang.ir.model import Model
+from mfqlang.ir.model import Model, Part
 from mfqlang.ir.scalars import show
 from mfqlang.ir.site import ValueFault
 from mfqlang.query.costs.budget import MARGIN, TooLarge, bytes_text
@@ -82,14 +82,22 @@ class Planner:
         return self.solver.footprint
 
     def __call__(self, model: Model, measure: Measure) -> float:
+        plan = self._replayed if model.traces else self._described if _is_explaining.get() else self._checked
         try:
-            step = (self._described if _is_explaining.get() else self._checked)(model, measure)
+            step = plan(model, measure)
         except ModelError as problem:
-            if not (model.buffers and is_left_to_simulation(problem)):
+            if model.traces or not (model.buffers and is_left_to_simulation(problem)):
                 raise
             step = self._simulated(model, measure)
         self._steps.append(step)
         return 0.25 + 0.5 / (1 + len(self._steps))
+
+    def _replayed(self, model: Model, measure: Measure) -> Step:
+        """A file with a trace is meant for `simulate`, so it is checked for that."""
+        from mfqlang.simulate.refusals import refuse_by_form
+
+        refuse_by_form(model, measure)
+        return Step(_ONLY_SIMULATED, "none", 0)
 
     def _simulated(self, model: Model, measure: Measure) -> Step:
         """Most networks are meant for `simulate`, so one that `run` refuses is no fault of the file."""
@@ -193,15 +201,20 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
     return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
 
 
+def _size_of(part: Part) -> str:
+    if trace := part.chain.trace:
+        return (
+            f"Trace, {len(trace.values):,} steps of {show(trace.step)}, mean rate {trace.values.mean():.6g}"
+        )
+    return f"{part.copies} * {part.chain.name}, {part.state_count:,} states"
+
+
 def size_facts(model: Model, reached: int) -> Facts:
     states = f"{model.state_count:,}"
     if reached < model.state_count:
         states += f" ({reached:,} reachable)"
     facts = [("states", states)]
-    facts += [
-        (f"source {part.source}", f"{part.copies} * {part.chain.name}, {part.state_count:,} states")
-        for part in model.parts
-    ]
+    facts += [(f"source {part.source}", _size_of(part)) for part in model.parts]
     facts += [(f"var {variable.name}", f"{variable.low}..{variable.high}") for variable in model.variables]
     return [*facts, ("capacity", show(model.capacity))]
 

@@ -35,7 +35,11 @@ def simulate(
 ) -> tuple[Results, list[Diagnostic]]:
     """The estimates, and a diagnostic for each query that has none. The experiments share the budget equally."""
     hint = "sweep the parameter with `for`, or pick other queries with `-q`"
-    searches = [query for query in job.queries if isinstance(query.value, tree.Search)]
+    searches = [
+        query
+        for query in job.queries
+        if isinstance(query.value, tree.Search) and not _is_replayed(job, query)
+    ]
     refusals = [
         error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
     ]
@@ -75,6 +79,12 @@ def simulate(
     return replace(
         results, warnings=tuple(dict.fromkeys([*results.warnings, *warnings]))
     ), refusals + failures
+
+
+def _is_replayed(job: Job, query: tree.Query) -> bool:
+    """Whether all that the query asks has an exact answer, as a replay of traces does."""
+    survey = _rehearsed(replace(job, queries=(query,)))[0]
+    return not survey.agenda and survey.has_replays
 
 
 def _is_one_measure(job: Job, row: Row) -> bool:

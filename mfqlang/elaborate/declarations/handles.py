@@ -75,7 +75,7 @@ class SourceHandle(Namespace, Shareable):
         self._sources(site)  # refuses a sum that takes in itself, even if nothing reads it
         for late, compute in self._waiting:
             term = compute()
-            varies = any(key.partition(" ")[0] in (LEVEL, TOP, "clock") for key in term.reads)
+            varies = any(key.partition(" ")[0] in (LEVEL, TOP, "clock", "trace") for key in term.reads)
             if varies or any(node.op == "late" for node in terms.walk([term])):
                 raise late.site.error(
                     "sources that read each other may read only states, or attributes with fixed values"
@@ -101,6 +101,8 @@ class SourceHandle(Namespace, Shareable):
                 )
             if chain.is_clock and label == Label("time"):
                 summands.append(self._time(part, parts, site))
+            elif chain.trace and label == Label("rate"):
+                summands.append(terms.leaf(part.rate_key, site))
             elif is_attribute:
                 summands += self._weighted(part, chain.attributes[label.name], site)
             elif label in chain.states:
@@ -117,6 +119,7 @@ class SourceHandle(Namespace, Shareable):
         if not summands:
             raise self._unknown(label, parts, site)
         having = [part.chain for part in parts if label.name in part.chain.attributes]
+        having += [part.chain for part in parts if part.chain.trace and label == Label("rate")]
         is_phase_number = label.name == "index" and any(chain.site.span.file.is_standard for chain in having)
         if is_phase_number and sum(part.copies for part in parts) > 1:
             raise site.error(
@@ -177,7 +180,9 @@ class SourceHandle(Namespace, Shareable):
             )
         known = [str(name) for part in parts for name in (*part.chain.attributes, *part.chain.states[:200])]
         known = ["time"] * any(part.chain.is_clock for part in parts) + known
-        known += ["rate"] * bool(self._buffers(site))
+        known = (
+            ["rate"] * any(part.chain.trace for part in parts) + known + ["rate"] * bool(self._buffers(site))
+        )
         listed = ", ".join(list(dict.fromkeys(known))[:8])
         hint = did_you_mean(str(label), known) or f"it has {listed}"
         return site.error(f"`{self.name}` has no attribute or state `{label}`", hint)

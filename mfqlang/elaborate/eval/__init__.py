@@ -7,7 +7,7 @@
 - `callables`: what can be called or has members, and how arguments meet parameters.
 - `functions`: `let`.
 - `builtins`: the built-in functions.
-- `laws`: the built-in laws and `Clock`, and the members of a law.
+- `laws`: the built-in laws, `Clock` and `Trace`, and the members of a law.
 - `uncertain`: the error of a result whose inexact input decides a comparison, a law or an index.
 - `hints`: what to suggest for an unknown name.
 """

@@ -1,9 +1,10 @@
-"""The built-in laws and `Clock`, and the members of a law."""
+"""The built-in laws, `Clock` and `Trace`, and the members of a law."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from mfqlang.elaborate.eval.values import (
 from mfqlang.ir import distributions, families
 from mfqlang.ir.distributions import Concentrated, Distribution
 from mfqlang.ir.laws import GeneralLaw
-from mfqlang.ir.model import Chain, Label, Source, Timer
+from mfqlang.ir.model import Chain, Label, Recording, Source, Timer
 from mfqlang.ir.scalars import show
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
@@ -170,6 +171,36 @@ def _clock(arguments: Arguments, site: Site) -> Source:
     return Source(((1, chain),))
 
 
+def _trace(arguments: Arguments, site: Site) -> Source:
+    bound = bind("Trace", ["values", "step"], ["values", "step"], arguments, site)
+    values, step = (
+        bound["values"],
+        settled(expect_fixed(bound["step"], "number", "a trace's step", site), site),
+    )
+    if not 0 < step < math.inf:
+        raise site.fault(f"a trace's step must be positive and finite, not {show(step)}")
+    if not is_list(values):
+        raise site.error(
+            f"`Trace` takes a list of rates, not {describe(values)}", "as in `Trace([2, 0, 5], 1)`"
+        )
+    if not len(values):
+        raise site.fault("a trace needs at least one value")
+    if is_list(values[0]):
+        hint = 'pick one column, as in `load("data.csv", column = 2)`'
+        raise site.error("`Trace` takes a list of rates, not a matrix", hint)
+    if not isinstance(values, np.ndarray):
+        values = [
+            settled(expect_fixed(value, "number", "each value of a trace", site), site) for value in values
+        ]
+    rates = np.ascontiguousarray(values, float)
+    if not (is_finite := np.isfinite(rates)).all():
+        place = int(is_finite.argmin())
+        raise site.fault(f"value {place + 1} of this trace must be finite, not {show(rates[place])}")
+    timers, nothing = (Timer(0, 0, step, frozenset(), site),), frozenset[Label]()
+    chain = Chain("Trace", (Label("running"),), np.ones(1), {}, (), nothing, (), site, timers)
+    return Source(((1, replace(chain, trace=Recording(rates, step))),))
+
+
 LAW_BUILTINS = (
     _law("Exp", (), distributions.exponential, ("rate", "mean")),
     _law("Erlang", ("k",), distributions.erlang, ("rate", "mean")),
@@ -188,4 +219,5 @@ LAW_BUILTINS = (
     _test("is_number", lambda value: kind_of(value) in ("number", "any")),
     _test("is_phase_type", _is_phase_type),
     Builtin("Clock", _clock),
+    Builtin("Trace", _trace),
 )

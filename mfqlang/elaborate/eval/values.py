@@ -252,7 +252,7 @@ def _composed(name: str, arguments: Sequence[Value], site: Site) -> Source:
                 "a `Clock` can't be copied: all its copies would show the same time",
                 "declare it once, as in `source day = Clock(24)`, and pass `day.time` to other sources",
             )
-        return Source(tuple((count * copies, chain) for copies, chain in source.copies))
+        return Source(tuple(chain.times(count * copies) for copies, chain in source.copies))
     if not isinstance(other, Source):
         raise site.error(f"a source can be added only to a source, not to {describe(other)}")
     if len(source.copies) + len(other.copies) > limits.SOURCE_PARTS:

@@ -5,7 +5,7 @@ path       the structure of one path
 state      the other structures: the model's tables, and the engine that runs a path
 draws      random numbers
 machine    the instructions that evaluate a model's terms
-timers     the deadlines of moves that come after a time, and the time of day
+timers     the deadlines of moves that come after a time, the time of day, and the values of traces
 curve      the course of a step that is not straight
 observe    what is recorded along a path: samples, periods and delays
 jobs       the jobs in a queue, and when they leave
@@ -20,5 +20,6 @@ diffusion  Brownian steps
 clocks     moves: at a rate, or at a deadline
 cruise     a quick loop for the commonest steps
 splitting  copies of a path that nears a rare event
+dispatch   what a loop does next
 loop       one step, and the loop itself
 """

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from mfqlang.simulate.engine.actions import count_instant, run_handlers
 from mfqlang.simulate.engine.draws import pick, uniform
 from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
 from mfqlang.simulate.engine.machine import fail, read
 from mfqlang.simulate.engine.native import inlined, native
 from mfqlang.simulate.engine.observe import count_signal
-from mfqlang.simulate.engine.state import BAD_VALUE, ENDLESS_TIMERS, NONE, Clock, Engine
+from mfqlang.simulate.engine.state import BAD_VALUE, ENDLESS_TIMERS, NONE, TIME, Clock, Engine
 from mfqlang.simulate.engine.timers import change_timers, remove, start_stage
 
 
@@ -110,3 +112,17 @@ def end_stage(e: Engine) -> None:
     if timer.then != NONE:
         start_stage(e, timer.then, 0)
     count_instant(e, ENDLESS_TIMERS)
+
+
+@native
+def turn_traces(e: Engine) -> bool:
+    """The traces that are due take their next values together. Says whether they have all just begun again."""
+    registers, was_under_way = e.registers, e.registers[e.cycle] != 0
+    for place in range(e.trace_count):
+        e.due = e.heaps[place]
+        if registers[e.due + 1] - e.path.now <= e.tie:
+            # Traces start at the time 0, so this takes the rounding of a long sum out of the time.
+            step = e.timers[int(registers[e.due + 3])].step
+            registers[TIME] = step * np.rint(registers[TIME] / step)
+            end_stage(e)
+    return was_under_way and registers[e.cycle] == 0

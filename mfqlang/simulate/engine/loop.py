@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 
 from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal
-from mfqlang.simulate.engine.clocks import add_rates, expire, ring
+from mfqlang.simulate.engine.clocks import add_rates, expire, ring, turn_traces
 from mfqlang.simulate.engine.cruise import cruise
 from mfqlang.simulate.engine.diffusion import choose_exit, diffuse, leave, longest_step, on_the_way_off
+from mfqlang.simulate.engine.dispatch import ADVANCE, BEGIN, COME_BACK, next_task
 from mfqlang.simulate.engine.draws import exponential, uniform
 from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
 from mfqlang.simulate.engine.goals import passes_ahead, passes_here, remember
@@ -27,16 +28,13 @@ from mfqlang.simulate.engine.observe import (
 from mfqlang.simulate.engine.service import admit, meet_deadline, serve
 from mfqlang.simulate.engine.smooth import glide, is_curved, move_to
 from mfqlang.simulate.engine.smooth_noise import choose_span
-from mfqlang.simulate.engine.splitting import resume_parent, split
 from mfqlang.simulate.engine.state import (
     BROKEN_CHECK,
     DIFFUSING,
-    DONE,
     FIXED_REGISTERS,
     FLOWING,
     HERE,
     LEAVING,
-    NEEDS_STARTS,
     NET,
     NONE,
     PROBE,
@@ -118,6 +116,8 @@ def _brownian_step(e: Engine, longest: float) -> None:
 def _step(e: Engine) -> None:
     path, registers, flow = e.path, e.registers, e.flow
     before, due = path.level, math.inf
+    if e.trace_count and turn_traces(e):
+        return
     if e.is_smooth:
         registers[HERE], path.is_stale = before, True
     if e.goal_count and passes_here(e):
@@ -247,36 +247,22 @@ def _meet_threshold(e: Engine) -> None:
         arrive(e, e.stops[zones.stops[e.path.place]])
 
 
-@inlined
-def _ends_a_cycle(e: Engine) -> bool:
-    return e.registers[e.cycle] == 0 or e.events >= e.goal + e.grace
-
-
 @native
 def _run(e: Engine) -> None:
     path = e.path
     e.status = RUNNING
     while e.status == RUNNING:
-        if e.events >= e.goal and e.depth == 0 and (path.is_over if e.time_count else _ends_a_cycle(e)):
-            e.status = DONE
-        elif e.events >= e.pause:
-            return
-        elif not path.is_over:
-            if e.is_scored:
-                split(e)
-            elif e.can_cruise and path.way == 0:
+        task = next_task(e)
+        if task == ADVANCE:
+            if e.can_cruise and path.way == 0 and not e.is_scored:
                 cruise(e)
             if path.way != 0:
                 fly(e)
             else:
                 _step(e)
-        elif e.depth:
-            resume_parent(e)
-        elif e.next_start < e.start_count:
+        elif task == BEGIN:
             _begin(e)
-        else:
-            e.status = NEEDS_STARTS
-        if e.is_traced:
+        if task == COME_BACK or e.is_traced:
             return
 
 

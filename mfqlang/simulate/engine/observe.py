@@ -83,23 +83,30 @@ def count_signal(e: Engine, signal: Signal, level: float) -> None:
 
 
 @native
+def _sample(e: Engine, before: float, offset: float, weight: float) -> None:
+    start = e.registers[TIME]
+    e.registers[TIME] = start + offset
+    show_time(e, offset)
+    record(e, e.states.number, weight, max(before + e.speed * offset, 0.0))
+    e.registers[TIME] = start
+
+
+@native
 def sample_along(e: Engine, before: float, elapsed: float) -> None:
     """The samples that fall within a step at constant speed. The countdown has already gone past 0."""
-    states, start = e.states, e.registers[TIME]
+    states = e.states
+    if e.node_count:
+        for node in range(e.node_count):
+            _sample(e, before, e.nodes[node] * elapsed, elapsed)
+        return
     if elapsed > MOST_SAMPLES_A_STEP * states.spacing:
         states.countdown += elapsed
         for part in range(MOST_SAMPLES_A_STEP):
             offset = (part + uniform(e)) * elapsed / MOST_SAMPLES_A_STEP
-            e.registers[TIME] = start + offset
-            show_time(e, offset)
-            record(e, states.number, elapsed / MOST_SAMPLES_A_STEP, max(before + e.speed * offset, 0.0))
+            _sample(e, before, offset, elapsed / MOST_SAMPLES_A_STEP)
     while states.countdown <= 0:
-        offset = elapsed + states.countdown
-        e.registers[TIME] = start + offset
-        show_time(e, offset)
-        record(e, states.number, states.spacing, max(before + e.speed * offset, 0.0))
+        _sample(e, before, elapsed + states.countdown, states.spacing)
         wind(e, states)
-    e.registers[TIME] = start
 
 
 @native

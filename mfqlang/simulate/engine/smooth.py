@@ -46,8 +46,8 @@ _BETWEEN = np.array(
         69997945 / 29380423,
     ]
 )
-# The error of a step, as a share of the level, of the fluid that flows, and of one expected move.
-_TOLERANCE = 1e-8
+# The usual error of a step, as a share of the level, of the fluid that flows, and of one expected move.
+TOLERANCE = 1e-8
 # The level's error is at most this share of its change too, so that it never passes a point of zero drift.
 _OF_THE_CHANGE = 1e-4
 # The level rests once a point of zero drift is within this share of it, or once it is as small as `_TINY`.
@@ -163,7 +163,7 @@ def _attempt(e: Engine, span: float, pattern: float, is_forced: bool) -> float:
             2 * change - first - last,
             between,
         )
-        allowed = _TOLERANCE * (1.0 if total == HAZARD else level + abs(change))
+        allowed = e.tolerance * (1.0 if total == HAZARD else level + abs(change))
         if total == RISE and not e.has_timed_flows:
             allowed = min(allowed, _OF_THE_CHANGE * abs(change) + _NEAR * _OF_THE_CHANGE * level)
         if not abs(error) < math.inf:
@@ -240,10 +240,12 @@ def glide(e: Engine, total: float, longest: float) -> bool:
     elif after != level:
         after = min(max(after, e.low, _TINY), e.high)
 
+    for node in range(e.node_count):
+        _sample(e, e.nodes[node] * elapsed, elapsed, start)
     states.countdown -= elapsed
     # In a step that is long for the stream, the samples are fewer and heavier.
     thinning = max(elapsed / (_MOST_SAMPLES * states.spacing), 1.0)
-    while states.countdown <= 0:
+    while states.countdown <= 0 and not e.node_count:
         if thinning > 1:
             states.countdown += elapsed
             for part in range(_MOST_SAMPLES):

@@ -147,6 +147,9 @@ class Timer(Struct):
 
     `state` is as for a clock. `heap` is a register. So are a `Clock`'s `piece` and `time`, which are otherwise NONE.
     `then` is the timer of the target.
+
+    A trace's pieces last a `step` each, and put its `values` in turn in the register `rate`. They may go round the
+    values several times, and each time that they begin again, the register `time` becomes 0.
     """
 
     state: int
@@ -162,6 +165,10 @@ class Timer(Struct):
     piece: int
     time: int
     rings: int
+    step: float
+    values: Row[float]
+    value_count: int
+    rate: int
 
 
 class Zones(Struct):
@@ -231,6 +238,8 @@ class Engine(Struct):
     timers: Row[Timer]
     heaps: Row[int]
     heap_count: int
+    # The first heaps are those of the traces.
+    trace_count: int
     most_deadlines: int
     dials: Row[int]
     dial_count: int
@@ -244,6 +253,7 @@ class Engine(Struct):
     has_timed_flows: bool
     has_smooth_variance: bool
     switches: int
+    tolerance: float
     longest_span: float
     usual_span: float
     spanned: float
@@ -321,6 +331,9 @@ class Engine(Struct):
     follows_sojourns: bool
     follows_periods: bool
     follows_delays: bool
+    # A replay records each step at these shares of its length, and keeps the countdown of `states` below 0.
+    nodes: Row[float]
+    node_count: int
     on_sample: Program
     columns: Row[int]
     column_count: int
@@ -360,6 +373,7 @@ class Engine(Struct):
     # The loop comes back at `pause`, and at `goal` once no copy of the path and no run is under way.
     goal: int
     # A long path goes on for up to `grace` events, until the register `cycle` is 0: the time of its slowest clock.
+    # With traces, that is the `time` of the first, which is 0 only as they all begin again.
     cycle: int
     grace: int
     # Then the loop comes back after each step, and each part of a jump.

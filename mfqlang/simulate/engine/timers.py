@@ -4,7 +4,8 @@ The deadlines are kept among the registers, in heaps. A source with one copy has
 one for each state with a timer. A heap is its size, and then its entries, with the earliest first.
 
 An entry is a deadline, a stage and a timer's number. If the stage is NONE, the timer's move is due at the deadline.
-Otherwise that stage of its time begins then: the next piece of a clock's period, or the next part of a random time.
+Otherwise that stage of its time begins then: the next piece of a clock's period, the next value of a trace, or the
+next part of a random time.
 """
 
 from __future__ import annotations
@@ -48,9 +49,12 @@ def remove(e: Engine, heap: int, place: int) -> None:
 def start_stage(e: Engine, number: int, stage: int) -> None:
     timer, words = e.timers[number], e.registers
     if timer.piece_count:
-        length = timer.marks[stage + 1] - timer.marks[stage]
+        length = timer.step if timer.value_count else timer.marks[stage + 1] - timer.marks[stage]
         e.stage = stage + 1 if stage + 1 < timer.piece_count else NONE
-        if timer.piece != NONE:
+        if timer.value_count:
+            place = stage if stage < timer.value_count else stage % timer.value_count
+            words[timer.rate], words[timer.time], e.path.is_stale = timer.values[place], stage, True
+        elif timer.piece != NONE:
             words[timer.piece], words[timer.time], e.path.is_stale = stage, timer.marks[stage], True
     else:
         length = next_part(e, timer.law, stage)
@@ -100,6 +104,8 @@ def pass_time(e: Engine, elapsed: float) -> None:
     """Now and then, the deadlines are counted from the present again, so that they keep their digits."""
     path, words = e.path, e.registers
     path.now, path.steps = path.now + elapsed, path.steps + 1
+    if e.trace_count:
+        words[e.cycle] = 1
     if path.steps >= e.most_deadlines:
         for place in range(e.heap_count):
             heap = e.heaps[place]

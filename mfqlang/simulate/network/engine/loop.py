@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable
 
 from mfqlang.simulate.engine.actions import reach_goal
-from mfqlang.simulate.engine.clocks import add_rates
+from mfqlang.simulate.engine.clocks import add_rates, turn_traces
+from mfqlang.simulate.engine.dispatch import ADVANCE, BEGIN, COME_BACK, next_task
 from mfqlang.simulate.engine.draws import exponential, uniform
 from mfqlang.simulate.engine.goals import remember
 from mfqlang.simulate.engine.machine import fail, is_close
@@ -19,13 +20,10 @@ from mfqlang.simulate.engine.observe import (
     record,
     wind,
 )
-from mfqlang.simulate.engine.splitting import resume_parent, split
 from mfqlang.simulate.engine.state import (
     BROKEN_CHECK,
     CHATTERS,
-    DONE,
     FIXED_REGISTERS,
-    NEEDS_STARTS,
     NET,
     NONE,
     RUNNING,
@@ -96,6 +94,10 @@ def _sample(net: Network, offset: float, weight: float) -> None:
 @native
 def _sample_along(net: Network, elapsed: float) -> None:
     e, states = net.engine, net.engine.states
+    if e.node_count:
+        for node in range(e.node_count):
+            _sample(net, e.nodes[node] * elapsed, elapsed)
+        return
     if elapsed > MOST_SAMPLES_A_STEP * states.spacing:
         states.countdown += elapsed
         for part in range(MOST_SAMPLES_A_STEP):
@@ -160,7 +162,7 @@ def _meet_stops(net: Network) -> None:
 @native
 def _step(net: Network) -> None:
     e, path, registers = net.engine, net.engine.path, net.engine.registers
-    if e.goal_count and passes_here(net):
+    if (e.trace_count and turn_traces(e)) or (e.goal_count and passes_here(net)):
         return
     due = next_due(e)
     if due == 0:
@@ -217,26 +219,15 @@ def _step(net: Network) -> None:
 
 @native
 def _run(net: Network) -> None:
-    e, path = net.engine, net.engine.path
+    e = net.engine
     e.status = RUNNING
     while e.status == RUNNING:
-        ends_a_cycle = e.registers[e.cycle] == 0 or e.events >= e.goal + e.grace
-        if e.events >= e.goal and e.depth == 0 and (path.is_over if e.time_count else ends_a_cycle):
-            e.status = DONE
-        elif e.events >= e.pause:
-            return
-        elif not path.is_over:
-            if e.is_scored:
-                split(e)
-            if not (net.has_jumps and fly(net)):
-                _step(net)
-        elif e.depth:
-            resume_parent(e)
-        elif e.next_start < e.start_count:
+        task = next_task(e)
+        if task == BEGIN:
             _begin(net)
-        else:
-            e.status = NEEDS_STARTS
-        if e.is_traced:
+        elif task == ADVANCE and not (net.has_jumps and fly(net)):
+            _step(net)
+        if task == COME_BACK or e.is_traced:
             return
 
 
