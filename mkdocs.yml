@@ -39,6 +39,7 @@ nav:
   - Reference:
       - reference/language.md
       - reference/laws.md
+      - reference/traces.md
       - reference/queries.md
       - reference/time.md
       - reference/customers.md

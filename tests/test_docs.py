@@ -1,7 +1,7 @@
 """Runs the examples and every `mfq` and `python` block of the docs, and builds the site.
 
 A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewrites. A model whose first line is
-`# name.mfq` is saved under that name for the blocks below it.
+`# name.mfq` is saved under that name for the blocks below it. A model with a `Trace` is simulated.
 """
 
 import os
@@ -38,7 +38,7 @@ def test_page(page, tmp_path, monkeypatch):
             continue
         path = tmp_path / (named[1] if (named := re.match(r"# (\w+\.mfq)\n", code)) else "model.mfq")
         path.write_text(code, "utf-8")
-        done = mfqc(path.name)
+        done = mfqc("simulate", path.name) if "Trace(" in code else mfqc(path.name)
         assert done.status == 0, done.err
         assert "warning" not in done.err
         if output is not None and os.environ.get("MFQ_UPDATE_GOLDEN"):

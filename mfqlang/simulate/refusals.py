@@ -5,16 +5,21 @@ from __future__ import annotations
 import math
 from weakref import WeakSet
 
+import numpy as np
+
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir import terms
+from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Measure, Passage, instead_of_delay
 from mfqlang.ir.model import Model, SourceEvent
 from mfqlang.ir.terms import Term
 from mfqlang.simulate.goals import goals_of, with_flows
-from mfqlang.simulate.network.focus import focus_of, focused
+from mfqlang.simulate.network.focus import capacities, focus_of, focused
 from mfqlang.simulate.network.gauges import Gauges
 from mfqlang.simulate.network.holding import Holding
 from mfqlang.simulate.schedule import cycle_of, endless_lap, lap_of
+
+_MOST_THRESHOLDS = 2_000
 
 
 def has_variance(model: Model) -> bool:
@@ -34,6 +39,22 @@ def _refuse_in_a_network(model: Model, measure: Measure) -> None:
     if goals or model not in _PASSED:
         Holding(model, Gauges(model, goals))
         _PASSED.add(model)
+
+
+def _refuse_restless_thresholds(model: Model, measure: Measure) -> None:
+    """Python works out the thresholds anew for each value of what the level is compared with."""
+    levels, traces = capacities(model).keys(), {part.rate_key: trace for part, trace in model.traces}
+    nodes = terms.walk([*model.terms(), *goals_of(measure).conditions])
+    compared = [n for n in nodes if n.op == "compare" and any(arg.smooth & levels for arg in n.args)]
+    for node in terms.walk(compared, lambda node: bool(node.reads & levels)):
+        for arg in (arg for arg in node.args if len(arg.reads) == 1 and arg.reads <= traces.keys()):
+            values = Grid({key: traces[key].values[None] for key in arg.reads})(arg)
+            if (count := len(np.unique(values))) > _MOST_THRESHOLDS:
+                raise node.site.error(
+                    f"this compares the level with {count:,} different values of a trace,"
+                    f" past the limit of {_MOST_THRESHOLDS:,}",
+                    "round the values here, as in `round(feed.rate * 10) / 10`",
+                )
 
 
 def _is_long_run(measure: Measure) -> bool:
@@ -70,6 +91,8 @@ def refuse_by_form(model: Model, measure: Measure) -> None:
             )
     if _is_long_run(measure) and model.traces and lap_of(model) is None:
         raise endless_lap(model)
+    if model.traces and not model.is_discrete:
+        _refuse_restless_thresholds(model, measure)
     site, jumps = measure.site, [handler.jump for handler in model.handlers if handler.jump]
     has_jumps = any(jump.buffer == measure.buffer for jump in jumps)
     if model.buffers:

@@ -20,10 +20,10 @@ _FINEST = 10**7
 
 
 class Cycle(NamedTuple):
-    """After the time `lead`, a source goes through steps of these `lengths` `count` times in each of its periods."""
+    """After the time `lead`, a source goes through steps of these `lengths` `repeats` times in each of its periods."""
 
     lengths: tuple[float, ...]
-    count: int = 1
+    repeats: int = 1
     lead: float = 0.0
 
 
@@ -77,7 +77,7 @@ def _common(cycles: dict[int, Cycle], unit: float, is_whole: bool) -> Lap | None
         for number, cycle in cycles.items()
         if cycle.lengths
     }
-    ticks = math.lcm(*(each * cycles[number].count for number, each in rounds.items()))
+    ticks = math.lcm(*(each * cycles[number].repeats for number, each in rounds.items()))
     # Traces with the same step change together.
     steps = sum(
         ticks // each * size for each, size in {(r, len(cycles[n].lengths)) for n, r in rounds.items()}

@@ -142,7 +142,7 @@ class Replay:
             player.play(orbit.length * watch.follows_periods)
             player.walker.take_totals()
             course, totals = player.play(orbit.length)[stream or STATES], player.walker.take_totals().tolist()
-            time, offered, lost = totals[0], *totals[1 + 2 * reading.buffer :][:2]
+            time, offered, lost = totals[0], totals[1 + 2 * reading.buffer], totals[2 + 2 * reading.buffer]
             negative = _negative_flows(player, reading)
         if stream in (None, DELAYS):
             _refuse_negative(reading, negative)

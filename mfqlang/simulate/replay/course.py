@@ -35,7 +35,9 @@ def _interpolated(column: Array, share: Array | float) -> Array:
     points, values = nodes(len(column)).tolist(), column[0]
     for point, row in zip(points[1:], column[1:], strict=True):
         weight = math.prod((share - other) / (point - other) for other in points if other != point)
-        values = values + weight * (row - column[0])
+        change = row - column[0]
+        change *= weight
+        values = np.add(change, values, out=change)
     return np.asarray(values)
 
 

@@ -36,8 +36,8 @@ _SHORTEST_LEAP, _GROWTH = 4, 8.0
 _OF_THE_WAY = 0.9
 # The shift after a leap may miss by this share. One level without handlers can't overtake itself, so it needs less care.
 _ROUGHLY, _CLOSELY = 0.25, 1e-6
-# A level that rises beyond this many times the fluid of the first lap has no bound.
-_BOUNDLESS = 1e18
+# A level that rises beyond this many times the fluid of the first lap has no bound. Jumps are lost in rounding sooner.
+_BOUNDLESS, _BOUNDLESS_WITH_JUMPS = 1e18, 1e10
 
 
 class Turn(NamedTuple):
@@ -77,7 +77,10 @@ class Orbit:
         )
         self._gauges = np.array([[g.get(k, 0.0) for k in range(len(self._keys))] for g in gauges] or [[1.0]])
         self._has_jumps = any(handler.jump for handler in model.handlers)
-        self._is_piecewise = not any(term.smooth.intersection(self._keys) for term in model.terms())
+        is_smooth = any(term.smooth.intersection(self._keys) for term in model.terms())
+        self._is_piecewise = not (is_smooth or self.player.is_curved)
+        # The event loop knows no thresholds of a discrete level.
+        self._can_leap = not (model.is_discrete and blueprint.level_terms)
         self._rounding = CANCELLATION * max(times) / min(times) + tolerance * self.player.is_curved
         self._laps_left = self._most = min(max(MOST_EVENTS // lap.steps, _FEWEST_LAPS), _MOST_LAPS)
         # No timer ends at the time 0, so the first lap is unlike the others.
@@ -134,7 +137,8 @@ class Orbit:
         shift, volume = np.where(is_free, drifted, after - before), offered + moved
         self._put(variables, np.where(is_free, before + shift, after))
         self._volume = self._volume or float((volume + after).max())
-        if after.max() > _BOUNDLESS * self._volume and self._limits[after.argmax()] == math.inf:
+        highest = self._volume * (_BOUNDLESS_WITH_JUMPS if self._has_jumps else _BOUNDLESS)
+        if after.max() > highest and self._limits[after.argmax()] == math.inf:
             raise self._unstable(shift)
         carried = ~is_free * CANCELLATION * highs[: len(before)] * math.sqrt(len(course))
         return Turn(shift, self._rounding * volume + carried, lows, highs)
@@ -163,7 +167,12 @@ class Orbit:
             stride = names[::-1].index(name) + 1 if name in names else 0
             names.append(name)
             is_patient = bool(self._variables) and self._laps_left > (1 - _PATIENCE) * self._most
-            if is_patient or not 0 < 2 * stride <= len(turns) or names[-1 - 2 * stride] != name:
+            if (
+                is_patient
+                or not self._can_leap
+                or not 0 < 2 * stride <= len(turns)
+                or names[-1 - 2 * stride] != name
+            ):
                 continue
             first, second = (reduce(Turn.then, turns[-k * stride :][:stride]) for k in (2, 1))
             if self._regimes(first) == self._regimes(second) and self._leap(first, second, stride):

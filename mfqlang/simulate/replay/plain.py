@@ -76,10 +76,12 @@ def _play(
 
 @cache
 def _compiled() -> Callable[..., tuple[int, float, float, float]]:
+    play: Callable[..., tuple[int, float, float, float]]
     try:
-        return numba.njit(nogil=True, cache=True)(_play)
+        play = numba.njit(nogil=True, cache=True)(_play)
     except (RuntimeError, OSError):  # no folder for the cache can be written
-        return numba.njit(nogil=True)(_play)
+        play = numba.njit(nogil=True)(_play)
+    return play
 
 
 def _steps_of(model: Model, lap: Lap) -> tuple[Array, dict[str, Array]]:
