@@ -170,8 +170,8 @@ def test_a_huge_buffer_with_a_tiny_drift(extra):
       source feed = Trace([2 + gain, 0], 1); capacity 2^20; start level start; inflow feed.rate; outflow 1{extra}
     }}"""
     gain = 2.0**-20
-    found = exact(text, "loss_ratio", "mean(level)", gain=gain)
-    assert found == near([gain / (2 + gain), 2**20 - 0.5 + gain / 4], rel=1e-9)
+    found = rows(text, "loss_ratio", "mean(level)", params={"gain": gain})
+    assert [row.value for row in found] == near([gain / (2 + gain), 2**20 - 0.5 + gain / 4], rel=1e-9)
     assert exact(text, "prob(level == 0)", gain=-gain, start=2**20) == near([gain / 2], rel=1e-8)
     assert exact(text, "mean(level)", start=77) == near([77.5])
 

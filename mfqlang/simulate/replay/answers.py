@@ -14,7 +14,7 @@ from mfqlang.ir import terms
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.measure import Passage as Until
 from mfqlang.ir.model import Model
-from mfqlang.ir.scalars import CANCELLATION, Estimate, bound_of, estimated
+from mfqlang.ir.scalars import CANCELLATION, Estimate, bound_of, error_of, estimated, rounding_of
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.simulate.experiment import Experiment
 from mfqlang.simulate.goals import goals_of
@@ -83,7 +83,11 @@ class Replay:
             never = replace(found[CUT_OFF], columns=found[CUT_OFF].columns | {"time": np.full(1, math.inf)})
             return statistic(found[ARRIVALS] or never, reading.of_columns)
         if measure.time is None:
-            return self._long_run(experiment.watch([reading]), reading, tolerance)
+            value = self._long_run(experiment.watch([reading]), reading, tolerance)
+            if not isinstance(orbit := self._orbits.get(tolerance), Orbit) or not 0 < abs(value) < math.inf:
+                return value
+            size = float(value < 1) if measure.kind in ("prob", "loss_ratio") else abs(value)
+            return estimated(value, error_of(value), rounding_of(value) + orbit.doubt * size)
         player = self._player(experiment.watch([reading]), reading.buffer, tolerance, False)
         (course,) = self._played(player).values()
         if measure.kind in ("loss_ratio", "throughput"):
@@ -141,7 +145,8 @@ class Replay:
             # A period that ends in the cycle may have begun in the one before.
             player.play(orbit.length * watch.follows_periods)
             player.walker.take_totals()
-            course, totals = player.play(orbit.length)[stream or STATES], player.walker.take_totals().tolist()
+            course = player.play(orbit.length)[STATES if stream in (None, DELAYS) else stream]
+            totals = player.walker.take_totals().tolist()
             time, offered, lost = totals[0], totals[1 + 2 * reading.buffer], totals[2 + 2 * reading.buffer]
             negative = _negative_flows(player, reading)
         if stream in (None, DELAYS):

@@ -37,10 +37,8 @@ def delays_along(course: Course, capacity: float) -> Course:
         return Course(np.zeros(0), {DELAY: np.zeros(0)})
     cycles, ahead = divmod(levels[0, 0], gone[len(course)])
     is_empty = levels.max(axis=0) == 0
-    due = ahead + _totals(np.where(is_empty, outflow * course.weights, admitted))
-    # That is the same total, but this one does not drift from the outflow's by rounding.
     rises = np.append(levels[0], levels[1, -1]) - levels[0, 0]
-    due = due if cycles else np.maximum.accumulate(ahead + gone[: len(due)] + rises)
+    due = np.maximum.accumulate(ahead + gone[: len(rises)] + rises)
     edges = np.union1d(due, gone[(gone > due[0]) & (gone < due[-1])])
     ends = np.array([edges[:-1], edges[1:]])[:, np.diff(edges) > CANCELLATION * edges[-1]]
     steps, came = _time_at(due, times, ends)

@@ -87,6 +87,8 @@ class Orbit:
         self.reached, self._volume = lap.lead // lap.length + 1, 0.0
         if self.reached * lap.steps > MOST_EVENTS:
             raise Unplayable("a source takes too long to come to its cycle")
+        # The rounding of a high level, as a share of the fluid that flows in a lap.
+        self.doubt = 0.0
         self.player.play(1 + int(self.reached))
         self.length = self._search()
 
@@ -141,6 +143,7 @@ class Orbit:
         if after.max() > highest and self._limits[after.argmax()] == math.inf:
             raise self._unstable(shift)
         carried = ~is_free * CANCELLATION * highs[: len(before)] * math.sqrt(len(course))
+        self.doubt = float((carried / np.where(volume > 0, volume, math.inf)).max())
         return Turn(shift, self._rounding * volume + carried, lows, highs)
 
     @property
