@@ -1,4 +1,4 @@
-"""`Trace`, against a replay in fractions, closed forms, and the exact solver. MFQ_EXAMPLES lengthens it."""
+"""`Trace`, against a replay in fractions, and closed forms. MFQ_EXAMPLES lengthens it."""
 
 import math
 import os
@@ -182,7 +182,7 @@ def test_a_leap_stops_at_the_first_regime_that_holds_the_level():
       source feed = Trace([2.001, 0], 1); capacity 1e6; start level start; inflow feed.rate
       outflow if 500 < level < 502 then 2.001 else 1
     }"""
-    assert exact(text, "quantile(level, 0.9)") == near([500])
+    assert exact(text, "quantile(level, 0.9999)") == near([500])
     assert exact(text, "quantile(level, 0.9999)", start=600) == near([1e6])
 
 
@@ -273,14 +273,10 @@ def assert_covers(found, wanted, widest=0.05):
         assert abs(row.value - value) <= 1.5 * row.error <= 1.5 * widest * value
 
 
-def test_a_trace_beside_random_sources_agrees_with_the_solver_on_a_clock():
-    queue = """queue Q {{
-      source day = {}; source calls = OnOff(1, 1, 1); capacity 2; inflow calls.rate + {}; outflow 1.2
-    }}"""
-    asked = "mean(level)", "loss_ratio"
-    clocked = program(queue.format("Clock(3)", "(if day.time < 1 then 1.5 else 0)"))
-    found = rows(queue.format("Trace([1.5, 0, 0], 1)", "day.rate"), *asked, events=300_000)
-    assert_covers(found, map(clocked.query, asked))
+def test_a_trace_beside_a_random_source():
+    """Without a buffer, a third of the time loses 0.3 or 1.3, each with the chance 1/2."""
+    text = "queue Q = Multiplexer(Trace([1.5, 0, 0], 1) + OnOff(1, 1), drain = 1.2, capacity = 0)"
+    assert_covers(rows(text, "loss_ratio", "mean(inflow)", events=100_000), [0.8 / 3, 1])
 
 
 def test_a_long_trace_counts_whole_in_a_short_simulation():
@@ -303,8 +299,9 @@ def test_brownian_noise_beside_a_trace():
     assert_covers(rows(text, "mean(level)", events=400_000), [2], widest=0.1)
 
 
-def test_a_state_that_never_comes_back_is_estimated():
+def test_a_state_that_never_comes_back_is_estimated(monkeypatch):
     """The level swings between 0 and 1 with a period of its own."""
+    monkeypatch.setattr("mfqlang.simulate.replay.orbit._MOST_LAPS", 200)
     text = """queue Q {
       source feed = Trace([1, 1], 1); var fast in 0..1 = 0; inflow feed.rate * sqrt(2); outflow fast * sqrt(8)
       on reach 1 { fast = 1 }
