@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import ask, close, program, refusal, row
+from helpers import ask, campaign_only, close, program, refusal, row
 from reference.priority import TwoClasses, tail
 
 from mfqlang.query.sparse import method as sparse_method
@@ -121,7 +121,14 @@ def test_a_tiny_class_keeps_its_digits():
     assert means[0] == close(means[1], 1e-9)
 
 
-@pytest.mark.parametrize("query", ["prob(b[3].delay > 1)", "prob(b[3].delay > 30)", "variance(b[3].delay)"])
+@pytest.mark.parametrize(
+    "query",
+    [
+        pytest.param("prob(b[3].delay > 1)", marks=campaign_only),
+        "prob(b[3].delay > 30)",
+        "variance(b[3].delay)",
+    ],
+)
 def test_resolvents_agree_with_the_kernel(query, monkeypatch):
     text = three_classes((1, 2, 101), 34.4)
     found = row(text, query)
