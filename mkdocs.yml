@@ -34,6 +34,7 @@ nav:
       - tutorial/first-model.md
   - How-to:
       - how-to/recipes.md
+      - how-to/from-data.md
       - how-to/gallery.md
       - how-to/writing-libraries.md
   - Reference:

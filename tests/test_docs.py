@@ -1,11 +1,13 @@
-"""Runs the examples and every `mfq` and `python` block of the docs, and builds the site.
+"""Runs the examples and every `mfq`, `python` and `console` block of the docs, and builds the site.
 
 A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewrites. A model whose first line is
-`# name.mfq` is saved under that name for the blocks below it. A model with a `Trace` is simulated.
+`# name.mfq` is saved under that name for the blocks below it. A model with a `Trace` is simulated. A `console`
+block is one command of `mfqc`, and then what it prints.
 """
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 
@@ -13,15 +15,17 @@ import pytest
 from helpers import ROOT, mfqc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"```(mfq|python)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
+BLOCK = re.compile(r"```(mfq|python|console)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 NUMBER = re.compile(r"(\d+\.?\d*(?:e[-+]\d+)?)")
+# A fit is a search, whose path may turn on rounding. So its report is not pinned, and its answers only this closely.
+FITTED_TOLERANCE = 0.25
 
 
-def assert_reads_the_same(found, written):
+def assert_reads_the_same(found, written, tolerance=1e-5):
     found, written = (re.sub(r" ± \S+", "", text).split() for text in (found, written))
     for mine, theirs in zip(found, written, strict=True):
         assert mine == theirs or (
-            NUMBER.fullmatch(theirs) and float(mine) == pytest.approx(float(theirs), rel=1e-5)
+            NUMBER.fullmatch(theirs) and float(mine) == pytest.approx(float(theirs), rel=tolerance)
         )
 
 
@@ -30,11 +34,22 @@ def assert_reads_the_same(found, written):
 )
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {}
+    text, names, fitted = page.read_text("utf-8"), {}, []
     for block in list(BLOCK.finditer(text)):
         language, code, output = block.groups()
         if language == "python":
             exec(code, names)
+            continue
+        if language == "console":
+            command, _, shown = code.partition("\n")
+            done = mfqc(*shlex.split(command.removeprefix("$ mfqc ")))
+            assert (done.status, done.err) == (0, "")
+            fitted += re.findall(r" fit .* -o (\S+)", command)
+            if os.environ.get("MFQ_UPDATE_GOLDEN"):
+                text = text.replace(block[0], f"```console\n{command}\n{done.out}```\n")
+                page.write_text(text, "utf-8")
+            elif " fit " not in command:
+                assert_reads_the_same(done.out, shown)
             continue
         path = tmp_path / (named[1] if (named := re.match(r"# (\w+\.mfq)\n", code)) else "model.mfq")
         path.write_text(code, "utf-8")
@@ -44,6 +59,8 @@ def test_page(page, tmp_path, monkeypatch):
         if output is not None and os.environ.get("MFQ_UPDATE_GOLDEN"):
             text = text.replace(block[0], f"```mfq\n{code}```\n\n```text\n{done.out}```\n")
             page.write_text(text, "utf-8")
+        elif output is not None and any(f'import "{library}"' in code for library in fitted):
+            assert_reads_the_same(done.out, output, FITTED_TOLERANCE)
         elif output is not None:
             assert_reads_the_same(done.out, output)
 
