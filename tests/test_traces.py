@@ -354,6 +354,13 @@ def test_only_simulate_runs_a_trace(model, tmp_path):
     assert "mfqc fit" in mfqc("compile", path, "-o", tmp_path / "blocks.json").err
 
 
+def test_a_sample_path_shows_each_rate_from_the_start_of_its_step(tmp_path):
+    (tmp_path / "saw.mfq").write_text(SAW)
+    assert mfqc("simulate", tmp_path / "saw.mfq", "--trace", tmp_path / "path.csv").status == 0
+    table = np.loadtxt(tmp_path / "path.csv", delimiter=",", skiprows=1)
+    assert table[:4].tolist() == [[0, 0, 3], [0.75, 1.5, 3], [1, 1.5, 3], [1, 1.5, 0]]
+
+
 def test_a_file_may_define_its_own_trace():
     text = "source Trace { state on { rate = 1 } }\nqueue Q { source s = Trace; inflow s.rate; outflow 2 }"
     assert program(text).query("throughput") == close(1)

@@ -46,13 +46,18 @@ def sample_path(model: Model, steps: int, seed: int | None, warn: Callable[[Diag
     walker.engine.set(is_traced=True, can_cruise=False)
     rows: list[tuple[float, list[float], dict[int, float], dict[str, float]]] = []
     kept = [blueprint.assembler.leaves[buffer.key] for buffer in model.buffers]
+    traced = [f"{part.source}.rate" for part, _ in model.traces]
 
     def step() -> None:
         list(walker.walk(1, lambda: True))
         levels = walker.registers[kept].tolist() or [walker.path.level]
         place = float(walker.registers[TIME]), levels, _amounts(walker)
+        now = _state(model, walker)
+        # A trace changes as a step begins.
+        if rows and (turned := rows[-1][-1] | {name: now[name] for name in traced}) != rows[-1][-1]:
+            rows.append((*rows[-1][:-1], turned))
         # The level moves in the old state, and then the state changes.
-        for state in [*(row[-1] for row in rows[-1:]), _state(model, walker)]:
+        for state in [*(row[-1] for row in rows[-1:]), now]:
             if walker.engine.runs and (not rows or (*place, state) != rows[-1]):
                 rows.append((*place, state))
 
