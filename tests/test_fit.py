@@ -150,6 +150,14 @@ def test_wrong_options(options, message):
     assert message in done.err
 
 
+def test_a_choice_of_columns_names_the_option():
+    Path("two.csv").write_text("a,b\n1,2\n3,4\n")
+    done = mfqc("fit", "two.csv", "--law")
+    assert done.status == 1
+    assert "`a`, `b`" in done.err
+    assert "`--column`" in done.err
+
+
 @pytest.mark.parametrize(("option", "name"), [("-o", "link.mfq"), ("--plot", "link.png")])
 def test_the_data_are_never_replaced(option, name):
     before = Path(saved(SIZES)).read_bytes()

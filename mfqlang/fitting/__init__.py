@@ -9,6 +9,7 @@
 
 There is a fitter for each kind of data:
 
+- `rates`: a source of flow for measured rates.
 - `sizes`: a phase-type law for sizes or durations.
 - `arrivals`: a source of events for measured times.
 """

@@ -35,4 +35,6 @@ def samples_in(path: Path, column: str | None) -> Samples:
 
 def _for_the_command(hint: str | None) -> str | None:
     """The readers' hints speak of `load`."""
+    if hint and hint.startswith("say which"):
+        return f"{hint}, with `--column`"
     return hint and _AS_IN_LOAD.sub("`--column", hint)
