@@ -96,7 +96,11 @@ def wait_error(found, values, is_law, random):
         second = mfqlang.loads(model).query("(1 + Fitted.scv) * Fitted.mean ^ 2")
         return abs(second / np.mean(values**2) - 1)
     station = mfqlang.loads(model + "param service = 1\nqueue Q = Station(Fitted, Exp(mean = service))")
-    waits = [station.query("mean(wait)", {"service": load * values.mean()}) for load in WAIT_LOADS]
+    # By Little's law, from the mean number that wait.
+    waits = [
+        (station.query("mean(level)", {"service": load * values.mean()}) - load) * values.mean()
+        for load in WAIT_LOADS
+    ]
     return max(
         abs(wait / replayed_wait(values, load, random) - 1)
         for wait, load in zip(waits, WAIT_LOADS, strict=True)

@@ -19,7 +19,9 @@ _TOLERANCE, _MOST_NOISE = 0.15, 0.35
 _LEAST_ACCEPTED, _MOST_ACCEPTED = 0.18, 0.5
 # Tuning counts a factor of e in a parameter as so many tolerances: the first, plus the second if every gap depends on it.
 _LEAST_STIFFNESS, _STIFFNESS = 0.2, 5.0
-_TUNING_STEPS = 12
+# A tuning takes as many steps as fit in a few seconds, within these bounds. A solve of one room costs its states squared,
+# plus an overhead. Counting work, and not time, gives the same file on a slow machine.
+_LEAST_STEPS, _MOST_STEPS, _WORK, _OVERHEAD = 3, 12, 6_000_000, 350
 
 
 class Target:
@@ -60,4 +62,6 @@ class Target:
     def nearest(self, moved: Callable[[Array], Process], usage: Array) -> Process:
         """The best of a family of processes. `usage` is the share of the gaps that depend on each of its parameters."""
         stiffness = _LEAST_STIFFNESS + _STIFFNESS * np.sqrt(usage)
-        return moved(tuned_steps(lambda changes: self.errors(moved(changes)), stiffness, _TUNING_STEPS))
+        work = len(usage) * self._count * (moved(0 * usage).gap.states ** 2 + _OVERHEAD)
+        steps = min(max(_WORK // work, _LEAST_STEPS), _MOST_STEPS)
+        return moved(tuned_steps(lambda changes: self.errors(moved(changes)), stiffness, steps))
