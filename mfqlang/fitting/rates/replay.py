@@ -20,9 +20,11 @@ LOSS, UNMET = 1, -1
 LEAST_JUDGED, MOST_JUDGED = 1e-3, 1e-1
 # Drains, as parts of the way from the mean to the drain that needs no buffer.
 _WAYS = (0.03, 0.06, 0.11, 0.18, 0.27, 0.38, 0.51, 0.65, 0.79, 0.92)
+# More drains go where these shares are lost without a buffer, since in noisy data they can all lie between two ways.
+_UNBUFFERED_SHARES, _LEAST_GAP = (0.002, 0.005, 0.012, 0.025), 0.015
 # A share is confirmed if this many busy periods of the usual size add up to it.
 _FEWEST_EPISODES = 3
-# The smallest buffer holds this part of what one step of average drift brings.
+# The smallest buffer holds this part of what an average rising step brings.
 _SMALLEST_BUFFER = 0.125
 _BISECTIONS = 40
 
@@ -68,13 +70,13 @@ def replayed(values: Array, side: int, drain: float, buffers: Array) -> Replayed
     )
 
 
-def unbuffered_drain(values: Array, side: int) -> float:
-    """The drain at which the share without a buffer falls to the least that is judged, or to a tenth of its start."""
+def unbuffered_drain(values: Array, side: int, wanted: float = LEAST_JUDGED) -> float:
+    """The drain at which the share without a buffer is the one wanted, and at most a tenth of that at the mean."""
 
     def share(drain: float) -> float:
         return float(np.maximum(side * (values - drain), 0).mean()) / (1.0 if side == LOSS else drain)
 
-    wanted = min(LEAST_JUDGED, share(1.0) / 10)
+    wanted = min(wanted, share(1.0) / 10)
     near, far = 1.0, float(values.max() if side == LOSS else values.min())
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
@@ -87,17 +89,28 @@ def doubling_buffers(values: Array, side: int, drain: float, parts: int = 1, shi
     drift = side * (values - drain)
     sums = np.cumsum(np.tile(drift, 2))
     enough = float((sums - np.minimum.accumulate(np.minimum(sums, 0))).max())
-    least = min(_SMALLEST_BUFFER * float(np.abs(drift).mean()), enough / 4)
+    least = min(_SMALLEST_BUFFER * float(drift[drift > 0].mean()), enough / 4)
     return np.asarray(least * 2 ** (shift + np.arange(parts * (ceil(log2(enough / least)) + 1)) / parts))
 
 
+def _drains(values: Array, side: int, parts: int) -> Array:
+    ways = np.interp(np.arange(parts * (len(_WAYS) - 1) + 1) / parts, np.arange(len(_WAYS)), _WAYS)
+    reach = unbuffered_drain(values, side) - 1
+    for share in _UNBUFFERED_SHARES:
+        way = (unbuffered_drain(values, side, share) - 1) / reach
+        if np.abs(np.append(ways, 1) - way).min() > _LEAST_GAP:
+            ways = np.append(ways, way)
+    return np.asarray(1 + np.sort(ways) * reach)
+
+
 def telling_queues(values: Array, parts: int) -> list[Replayed]:
-    """Drains on both sides of the mean, each with the buffers whose shares lie in or near the judged range."""
-    queues, ways = [], np.interp(np.arange(0, len(_WAYS) - 0.75, 1 / parts), np.arange(len(_WAYS)), _WAYS)
-    ends = {side: unbuffered_drain(values, side) for side in (LOSS, UNMET)}
-    plans = [(side, place) for side in ends for place in range(len(ways))]
-    for side, place in tracked(plans, len(plans), "replays"):
-        drain = 1 + float(ways[place]) * (ends[side] - 1)
+    """Drains on both sides of the mean, each with the buffers whose shares lie in or near the judged range.
+
+    With more `parts`, drains and buffers lie closer together.
+    """
+    queues = []
+    plans = [(side, float(drain)) for side in (LOSS, UNMET) for drain in _drains(values, side, parts)]
+    for place, (side, drain) in enumerate(tracked(plans, len(plans), "replays")):
         # Neighbouring drains take turns, so that together they leave smaller gaps between buffers.
         buffers = doubling_buffers(values, side, drain, parts, place % 2 / (2 * parts))
         queue = replayed(values, side, drain, buffers)

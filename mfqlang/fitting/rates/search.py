@@ -21,7 +21,7 @@ _SHAPES = ((2, 1), (3, 1), (4, 1), (2, 2), (3, 2), (4, 2), (3, 3), (4, 3), (6, 2
 # A misfit this small ends the search. It is a usual factor of about 1.05.
 _CLOSE_ENOUGH = 0.05
 # A state must lower the misfit by this part to be worth its place.
-_WORTH_OF_A_STATE = 0.04
+_WORTH_OF_A_STATE = 0.02
 _MOST_NEW_STATES = 4
 # A new state's rate is tried just beyond every so many drains.
 _DRAIN_STRIDE = 2

@@ -16,7 +16,7 @@ from mfqlang.solve.blocks import Array
 _NUDGE = 1e-5
 _MOST_STEPS = 15
 # A new state is tried with these shares of the time, and with stays that grow by this factor.
-_NEW_SHARES, _STAY_FACTOR = (0.003, 0.015, 0.07), 4.0
+_NEW_SHARES, _STAY_FACTOR = (0.003, 0.02, 0.15), 4.0
 
 
 def with_mean_one(moves: Array, rates: Array) -> Chain:

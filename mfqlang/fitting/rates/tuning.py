@@ -30,7 +30,7 @@ class Misfit:
     def __init__(self, queues: Sequence[Replayed]) -> None:
         self._shares = np.concatenate([queue.shares for queue in queues])
         noise = np.concatenate([queue.noise for queue in queues])
-        self._weights = np.where(self._shares > MOST_JUDGED, _WEIGHT_ABOVE_THE_RANGE, 1) / (1 + noise**2 / 4)
+        self._weights = np.where(self._shares > MOST_JUDGED, _WEIGHT_ABOVE_THE_RANGE, 1) / (1 + noise**2 / 3)
         # Where the data lose next to nothing, they allow any share that they are too few to confirm.
         floors = np.concatenate([queue.floors for queue in queues])
         self._negligible = np.maximum(_NEGLIGIBLE_SHARE, floors * (self._shares < LEAST_JUDGED))
