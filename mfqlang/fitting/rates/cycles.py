@@ -93,7 +93,8 @@ class Cycles:
     def _in_season(self) -> Array:
         """Whether the spell of each row belongs to the season of each column."""
         parts = self.of_days(self.rates).shape[1]
-        return np.eye(self.nights)[np.concatenate([np.arange(self.nights), np.repeat(self.seasons, parts)])]
+        seasons = np.concatenate([np.arange(self.nights), np.repeat(self.seasons, parts)])
+        return np.asarray(np.eye(self.nights)[seasons])
 
     def _paces(self, lengths: Array) -> Array:
         """The mean length of each season's cycle, over the period."""
