@@ -73,6 +73,7 @@ nav:
       - theory/resolvents.md
       - theory/refinement.md
       - theory/simulation.md
+      - theory/fitting-rates.md
       - theory/fitting-events.md
       - theory/accuracy.md
       - theory/bibliography.md
