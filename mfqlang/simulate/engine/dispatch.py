@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from mfqlang.simulate.engine.native import native
+from mfqlang.simulate.engine.native import inlined
 from mfqlang.simulate.engine.splitting import resume_parent, split
 from mfqlang.simulate.engine.state import DONE, NEEDS_STARTS, Engine
 
 ADVANCE, BEGIN, ASK_AGAIN, COME_BACK = range(4)
 
 
-# Not `inlined`: numba would pass that on to all that it reaches first, and take four times as long to compile.
-@native
+@inlined
 def next_task(e: Engine) -> int:
     """Splitting is the same in both loops, so it is done here."""
     path = e.path

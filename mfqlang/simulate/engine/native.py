@@ -27,7 +27,8 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "
 
 def native(function: Function) -> Function:
     """Compiled, and called only from compiled code."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    # Left unset, `forceinline` is inherited from the first caller, which can make the compile several times as long.
+    return cast(Function, numba.njit(forceinline=False, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
