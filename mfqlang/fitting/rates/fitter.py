@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from math import ceil, log2
+from math import ceil, log2, log10
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mfqlang.fitting.rates.chain import Chain
 from mfqlang.fitting.rates.replay import LOSS, UNMET, Replayed, replayed, telling_queues
 from mfqlang.fitting.rates.search import best_chain, best_cycles
 from mfqlang.fitting.rates.tunable import all_shares
-from mfqlang.fitting.rates.writing import Writer, rounded
+from mfqlang.fitting.rates.writing import Writer
 from mfqlang.progress import tracked
 from mfqlang.solve.blocks import Array
 from mfqlang.solve.threads import one_blas_thread
@@ -22,7 +22,8 @@ USUAL_STATES, USUAL_STATES_WITH_A_CYCLE = 14, 400
 # A larger model would take many seconds for each answer.
 _MOST_STATES = 1000
 _MEASURES = {LOSS: "loss", UNMET: "unmet"}
-_LOADS_SHOWN, _BUFFERS_SHOWN = 5, 6
+# The drains of the report, as parts of the way from the mean to the furthest drain of the tuning.
+_WAYS_SHOWN, _BUFFERS_SHOWN = (0.08, 0.2, 0.35, 0.55, 0.85), 6
 # A lag is shown if the data are this many times as long.
 _SPANS_OF_A_LAG = 10
 # The data look cyclic if their autocorrelation climbs back by this much after its first trough.
@@ -90,9 +91,9 @@ def _trials(values: Array, queues: Sequence[Replayed], chain: Chain, unit: float
         largest = float(buffers.max()) / 2
         doublings = max(ceil(log2(largest / np.quantile(buffers, 0.1)) / _BUFFERS_SHOWN), 1)
         factors = 2.0 ** (doublings * np.arange(_BUFFERS_SHOWN))
-        buffers = rounded(np.array(largest / factors[-1] * unit), 1) * factors / unit
-        for place in np.linspace(0.1 * len(own), 0.8 * len(own), _LOADS_SHOWN).round().astype(int):
-            plans.append((side, _round_load(1 / own[place].drain), buffers))
+        buffers = _round_buffer(largest / factors[-1] * unit) * factors / unit
+        reach = max((queue.drain - 1 for queue in own), key=abs)
+        plans += [(side, _round_load(1 / (1 + way * reach)), buffers) for way in _WAYS_SHOWN]
     for side, load, buffers in tracked(sorted(plans, key=lambda plan: plan[1]), len(plans), "checks"):
         queue = replayed(values, side, 1 / load, buffers)
         for buffer, data, model, floor in zip(
@@ -101,6 +102,12 @@ def _trials(values: Array, queues: Sequence[Replayed], chain: Chain, unit: float
             yield Trial(
                 _MEASURES[side], load, float(f"{buffer * unit:.12g}"), float(data), float(model), float(floor)
             )
+
+
+def _round_buffer(buffer: float) -> float:
+    """A power of 2, so that its doubles are familiar. A small one is a power of 10 times that."""
+    decade = 10.0 ** min(ceil(log10(buffer)), 0)
+    return decade * 2.0 ** round(log2(buffer / decade))
 
 
 def _round_load(load: float) -> float:
