@@ -21,6 +21,7 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -147,7 +148,20 @@ class Program:
             runner.session.setting({}).world.evaluate_everything()
 
         def each(tasks: list[Task]) -> Outcomes:
-            if not cluster and (jobs == 1 or len(tasks) < 2):
+            optimizations = sum(
+                isinstance(job.queries[item.query].value, tree.Optimization)
+                for task in tasks
+                for item in task
+            )
+            # A few optimizations are each shared among the processes, and many get a process each.
+            is_shared = (
+                not cluster and jobs > 1 and optimizations > 0 and min(optimizations, len(tasks)) < jobs
+            )
+            if is_shared:
+                from mfqlang.study.parallel import spread_errands
+
+                runner.session.optima.spread = partial(spread_errands, runner, jobs)
+            if is_shared or (not cluster and (jobs == 1 or len(tasks) < 2)):
                 yield from runner.in_turn(tasks)
                 return
             from mfqlang.study import parallel

@@ -86,6 +86,11 @@ PATH_WORDS = {
     "integral": Word("the total of X from time 0 to T, perhaps discounted", ("X", "T", "discount")),
 }
 
+# What a query can make of the model at other values of its parameters.
+STUDY_WORDS = {
+    "derivative": Word("the slope of an expression in the `param` p, at its present value", ("expr", "p")),
+}
+
 FUNCTIONS = {
     "abs": Word("the absolute value", ("x",)),
     "floor": Word("the whole number at or below x", ("x",)),
@@ -133,7 +138,7 @@ CONSTANTS = {"pi": Word("half a turn, in radians")}
 KEYWORDS = """param let import as require advise source state initially after emit queue discrete var capacity inflow outflow
 variance regime when slices boundary lower upper absorbing reflecting calculus ito stratonovich colors color start
 sources stationary given on at rate reach empty full jump down query time seen by of smallest largest where step
-service servers patience network buffer unordered"""
+service servers patience network buffer unordered minimize maximize over"""
 
 
 def members_of(period: str) -> list[str]:
@@ -143,7 +148,7 @@ def members_of(period: str) -> list[str]:
 
 def query_names() -> set[str]:
     """The names that exist only in a query."""
-    return {*STATISTICS, *PATH_WORDS, *(name.partition(".")[0] for name in QUANTITIES)}
+    return {*STATISTICS, *PATH_WORDS, *STUDY_WORDS, *(name.partition(".")[0] for name in QUANTITIES)}
 
 
 def builtin_names() -> set[str]:

@@ -101,6 +101,8 @@ class Survey:
     experiment, so its measures are not in the agenda.
     """
 
+    is_stand_in = True
+
     def __init__(self, guess: float) -> None:
         self.hosts, self.loops = Hosts(), set[bool]()
         self.has_replays = False

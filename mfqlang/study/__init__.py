@@ -7,6 +7,7 @@
 - `tasks`: a run as a list of tasks, one for each set of parameter values.
 - `session`: evaluates one query at one point.
 - `search`: `smallest` and `largest`.
+- `design`: `minimize`, `maximize` and `derivative`.
 - `naming`: warnings about names that probably mislead.
 - `stability`: the loads of a network's buffers, and which of them are unstable.
 - `hints`: keeps hints from pointing to a simulation that would refuse too.

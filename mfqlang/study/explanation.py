@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from mfqlang.compile.long_run import Unstable, top_loads
 from mfqlang.diagnostics import ModelError
+from mfqlang.elaborate.declarations.reads import searched_names
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model, Part
 from mfqlang.ir.scalars import show
@@ -31,6 +32,8 @@ from mfqlang.syntax import tree
 _QUICK_SECONDS = 0.5
 # A search is planned at its two ends, and takes about this many steps.
 _SEARCH_STEPS = 12
+# An optimization over one parameter takes about this many.
+_OPTIMIZATION_STEPS = 30
 _ONLY_SIMULATED = "only `mfqc simulate`"
 _is_explaining: ContextVar[bool] = ContextVar("is_explaining", default=False)
 
@@ -73,6 +76,8 @@ class Step(NamedTuple):
 
 class Planner:
     """Stands in for a solver: it plans each measure, and answers with a made-up number."""
+
+    is_stand_in = True
 
     def __init__(self, solver: ExactSolver, steps: list[Step]) -> None:
         self.solver, self._steps = solver, steps
@@ -188,17 +193,24 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
     solves, methods = (
         dict.fromkeys(names) for names in zip(*((step.solves, step.method) for step in own), strict=True)
     )
-    is_search = isinstance(query.value, tree.Search)
+    varied = len(searched_names(query))
     text = f"solves on {max(step.states for step in own):,} states: {' + '.join(solves)}"
     if all(method.startswith("refused") for method in methods):
         text = " + ".join(solves)
     if len(costs) > 1:
         text += f", for each of {len(costs)} models"
-    if is_search:
+    if varied:
         text += ", at each step of a search"
     every = [cost for shared in costs.values() for cost in shared]
-    seconds = sum(cost.seconds for cost in every) * (_SEARCH_STEPS / 2 if is_search else 1)
+    seconds = sum(cost.seconds for cost in every) * _repeats(query, varied)
     return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
+
+
+def _repeats(query: tree.Query, varied: int) -> float:
+    """About how many times the planned solves are made. Those of a search are for its two ends."""
+    if isinstance(query.value, tree.Optimization):
+        return _OPTIMIZATION_STEPS * varied * math.sqrt(varied) / 2
+    return _SEARCH_STEPS / 2 if varied else 1
 
 
 def _size_of(part: Part) -> str:

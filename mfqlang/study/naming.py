@@ -10,7 +10,13 @@ import networkx
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS
 from mfqlang.elaborate.declarations.queues import Queue
-from mfqlang.elaborate.declarations.reads import free_names, parts, reading_graph, with_indirect
+from mfqlang.elaborate.declarations.reads import (
+    free_names,
+    parts,
+    reading_graph,
+    searched_names,
+    with_indirect,
+)
 from mfqlang.elaborate.declarations.world import is_model
 from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope
 from mfqlang.elaborate.eval.values import Value
@@ -34,8 +40,7 @@ class NameChecks:
         self._read_by_file = cache(self._find_read_by_file)
 
     def unread_parameters(self, query: tree.Query, swept: Collection[str]) -> None:
-        varied = [loop.name for loop in query.loops]
-        varied += [query.value.name] if isinstance(query.value, tree.Search) else []
+        varied = [*(loop.name for loop in query.loops), *searched_names(query)]
         own = {name.id: name for name in varied if isinstance(self._defined.get(name.id), tree.Param)}
         changed = frozenset([*swept, *own])
         for name in dict.fromkeys([*self._overrides, *swept, *own]):

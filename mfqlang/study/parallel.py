@@ -7,17 +7,21 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
 from mfqlang import limits
 from mfqlang.data.files import carried_files
-from mfqlang.diagnostics import Diagnostic, error
+from mfqlang.diagnostics import Diagnostic, ModelError, error
 from mfqlang.inputs import data_paths
+from mfqlang.progress import tracked
 from mfqlang.solve.threads import as_a_worker, one_blas_thread
-from mfqlang.study.runner import Job, Runner
-from mfqlang.study.tasks import Outcome, Outcomes, Task
+from mfqlang.study.design.optimize import Errand
+from mfqlang.study.design.problem import Position, State
+from mfqlang.study.design.queries import Asked
+from mfqlang.study.runner import Job, Runner, room_to_recurse
+from mfqlang.study.tasks import Item, Outcome, Outcomes, Task
 from mfqlang.study.workers import share_out
 from mfqlang.syntax.text import read_bytes
 from mfqlang.version import __version__
@@ -64,6 +68,32 @@ def in_processes(job: Job, tasks: list[Task], workers: int) -> Outcomes:
     )
     with one_blas_thread():
         yield from share_out(partial(_perform, _parcel(job, {})), _batches(tasks, workers), workers, loss)
+
+
+def _run_errands(parcel: bytes, tasks: list[Task]) -> Iterator[Outcome]:
+    """Runs on a worker. A fault is left for the parent to meet, when it goes over the errand itself."""
+    job, asked, errands = pickle.loads(parcel)
+    with as_a_worker(), room_to_recurse(job.start):
+        runner = Runner(job)
+        for (item,) in tasks:
+            trials = {}
+            with suppress(ModelError, MemoryError):
+                trials = runner.session.optima.run_errand(asked, errands[item.point])
+            yield Outcome(item, warnings=list(runner.warnings), trials=trials)
+
+
+def spread_errands(
+    runner: Runner, workers: int, asked: Asked, errands: list[Errand]
+) -> list[dict[Position, State]]:
+    """Shares the parts of one optimization among processes."""
+    perform = partial(_run_errands, pickle.dumps((runner.job, asked, errands)))
+    tasks = [[Item(0, 0, place)] for place in range(len(errands))]
+    loss, found = Diagnostic(runner.job.start, "a worker process was stopped"), []
+    with one_blas_thread(), closing(share_out(perform, _batches(tasks, workers), workers, loss)) as outcomes:
+        for outcome in tracked(outcomes, len(tasks), "parts"):
+            runner.warnings.update(dict.fromkeys(outcome.warnings))
+            found.append(outcome.trials)
+    return found
 
 
 def _data_files(job: Job) -> dict[str, bytes]:

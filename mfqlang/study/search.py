@@ -125,7 +125,7 @@ def _between(low: float, high: float, is_whole: bool, scale: float) -> float:
     return math.sqrt(low) * math.sqrt(high) if 0 < 4 * low < high else (low + high) / 2
 
 
-def _edge(test: Test, bad: float, good: float, is_whole: bool, scale: float) -> tuple[float, float]:
+def narrow_to_edge(test: Test, bad: float, good: float, is_whole: bool, scale: float) -> tuple[float, float]:
     """Narrows a bracket by false position on the margin, bisecting whenever that is slow."""
     margins = {False: test(bad)[1], True: test(good)[1]}
     last: bool | None = None
@@ -161,7 +161,7 @@ def _edge(test: Test, bad: float, good: float, is_whole: bool, scale: float) -> 
     return bad, good
 
 
-def searched(session: Evaluates, node: tree.Search, point: Bindings) -> str:
+def searched(session: Evaluates, node: tree.Search | tree.Choice, point: Bindings) -> str:
     """The name that the search varies, which must be a `param` that no `for` varies too."""
     name = node.name.id
     if name not in session.parameters or name in point:
@@ -212,7 +212,7 @@ def search(
         holding = [test(x)[0] for x in points]
         # Where errors blur the edge, take the widest view: the first success, or the last failure.
         place = holding.index(True) if lean >= 0 else len(points) - holding[::-1].index(False)
-        return _edge(test, points[place - 1], points[place], is_whole, max(abs(least), abs(most)))
+        return narrow_to_edge(test, points[place - 1], points[place], is_whole, max(abs(least), abs(most)))
 
     if (found := bracket(0)) is None:
         raise site.error(

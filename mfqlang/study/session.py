@@ -13,9 +13,11 @@ from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS
 from mfqlang.elaborate.declarations.imports import Module
 from mfqlang.elaborate.declarations.measures import MeasureReader
 from mfqlang.elaborate.declarations.network_measures import NetworkMeasureReader
+from mfqlang.elaborate.declarations.reads import free_names, searched_names
 from mfqlang.elaborate.declarations.world import World
+from mfqlang.elaborate.eval.callables import Form
 from mfqlang.elaborate.eval.hints import FALLBACK_HINT
-from mfqlang.elaborate.eval.scope import Lazy, Scope, twice
+from mfqlang.elaborate.eval.scope import MISSING, AtItsUse, Lazy, Scope, twice
 from mfqlang.elaborate.eval.uncertain import covering
 from mfqlang.elaborate.eval.values import Value, describe, is_list, items, make_list
 from mfqlang.ir.measure import Answerer
@@ -25,6 +27,7 @@ from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
 from mfqlang.rows import Row
 from mfqlang.study.bindings import Bindings, bindings_key, label_of
+from mfqlang.study.design.queries import Asked, Optima, take_derivative
 from mfqlang.study.hints import true_hints
 from mfqlang.study.naming import NameChecks
 from mfqlang.study.search import search
@@ -41,11 +44,14 @@ class Setting:
     changes: Bindings
     world: World
     answer: Answerer
-    values: dict[tree.Query, Value] = field(default_factory=dict)
+    values: dict[tuple[tree.Query, str], Value] = field(default_factory=dict)
 
 
 class _Context(Mapping[str, Value]):
-    """A query's built-in names, and each query above it as `query NAME`, which is made only if it is read."""
+    """A query's built-in names, and each query above it as `query NAME`, which is made only if it is read.
+
+    The best value of an optimization's parameter p is `query NAME.p`.
+    """
 
     def __init__(
         self,
@@ -53,7 +59,7 @@ class _Context(Mapping[str, Value]):
         queries: Mapping[str, tree.Query],
         places: Mapping[str, int],
         query: tree.Query,
-        value_of: Callable[[tree.Query], Lazy],
+        value_of: Callable[[tree.Query, str], Lazy],
     ) -> None:
         self.own, self._queries, self._places, self._value_of = own, queries, places, value_of
         # A query from outside the file comes after all of the file's.
@@ -65,9 +71,10 @@ class _Context(Mapping[str, Value]):
     def __getitem__(self, key: str) -> Value:
         if not key.startswith("query "):
             return self.own[key]
-        if self.is_later(name := key.removeprefix("query ")):
+        name, _, member = key.removeprefix("query ").partition(".")
+        if self.is_later(name) or (member and not isinstance(self._queries[name].value, tree.Optimization)):
             raise KeyError(key)
-        return self._value_of(self._queries[name])
+        return self._value_of(self._queries[name], member)
 
     def __iter__(self) -> Iterator[str]:
         yield from self.own
@@ -100,6 +107,12 @@ class Session:
         self._settings: dict[Hashable, Setting] = {}
         self._checks = NameChecks(module.file, overrides, warn)
         self._checked: set[tree.Query] = set()
+        self.optima = Optima(self, warn)
+
+    @property
+    def is_rehearsal(self) -> bool:
+        """Whether the answers are made up, by a run that only looks at what is asked."""
+        return getattr(self.setting({}).answer, "is_stand_in", False)
 
     def setting(self, changes: Bindings) -> Setting:
         key = bindings_key(changes)
@@ -141,9 +154,13 @@ class Session:
         return [_ANY_NAME] if self.parameters & set(point) else []
 
     def rows(self, query: tree.Query, changes: Bindings, point: Bindings) -> list[Row]:
-        """One row, or one for each item if the query's value is a list."""
+        """One row, or one for each item if the query's value is a list. An optimization's arguments come before it."""
         at = {name: label_of(value) for name, value in (changes | point).items()}
         value = self.value(query, changes, point)
+        if isinstance(query.value, tree.Optimization):
+            best = self.optima.optimum(Asked(query, changes, point)).arguments
+            named = {f"{query.name.id}.{name}": x for name, x in best.items()} | {query.name.id: value}
+            return [Row(name, at, float(x), reported_error(x)) for name, x in named.items()]
         if not is_list(value):
             return [Row(query.name.id, at, float(value), reported_error(value))]
         # No name can spell the second label.
@@ -157,6 +174,8 @@ class Session:
         if isinstance(query.value, tree.Search):
             with true_hints(None):
                 return search(self, query.value, query, changes, point)
+        if isinstance(query.value, tree.Optimization):
+            return self.optima.optimum(Asked(query, changes, point)).value
         value = covering(lambda: self.evaluate(query.value, query, changes, point))
         for item in items(value) if is_list(value) else [value]:
             if isinstance(item, Term):
@@ -176,23 +195,48 @@ class Session:
         with evaluator.inside(None):
             return evaluator.value(expression, scope)
 
+    def is_plain(self, expression: tree.Expr, query: tree.Query, changes: Bindings, point: Bindings) -> bool:
+        """Whether it reads only the file's own names and `for` names, and so needs no model."""
+        setting, scope = self._scope(query, changes, point)
+        in_file = setting.world.scope.find
+        return all(
+            name in point or scope.find(name) is in_file(name) is not MISSING
+            for name in free_names(expression)
+        )
+
+    def evaluate_plain(self, expression: tree.Expr, changes: Bindings, point: Bindings) -> Value:
+        varied = {name: value for name, value in point.items() if name in self.parameters}
+        world = World(self._module, {**self._overrides, **changes, **varied}, self._warn)
+        return world.evaluator.value(expression, Scope(world.scope, dict(point)))
+
     def range_ends(
         self, node: tree.Range, query: tree.Query, changes: Bindings, point: Bindings
     ) -> tuple[float, float, float]:
         setting, scope = self._scope(query, changes, point)
         return setting.world.evaluator.range_ends(node, scope)
 
-    def _earlier(self, query: tree.Query, setting: Setting) -> Value:
-        if query not in setting.values:
-            values = [
-                self.value(query, setting.changes, point) for point in self.points(query, setting.changes)
-            ]
+    def _earlier(self, query: tree.Query, setting: Setting, member: str) -> Value:
+        if (query, member) not in setting.values:
+            take = partial(self._best_argument, member) if member else self.value
+            values = [take(query, setting.changes, point) for point in self.points(query, setting.changes)]
             flat = [item for value in values for item in (items(value) if is_list(value) else [value])]
-            setting.values[query] = make_list(flat, Site(query.span)) if query.loops else values[0]
-        return setting.values[query]
+            setting.values[query, member] = make_list(flat, Site(query.span)) if query.loops else values[0]
+        return setting.values[query, member]
 
-    def _lazily(self, setting: Setting, query: tree.Query) -> Lazy:
-        return Lazy(query.name.id, partial(self._earlier, query, setting))
+    def _best_argument(self, name: str, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
+        return self.optima.optimum(Asked(query, changes, point)).arguments[name]
+
+    def _lazily(self, setting: Setting, query: tree.Query, member: str) -> Lazy:
+        varied = [name.id for name in searched_names(query)]
+        if member and member not in varied:
+
+            def refuse(site: Site) -> Value:
+                raise site.error(
+                    f"`{query.name.id}` does not vary `{member}`", f"it varies {', '.join(varied)}"
+                )
+
+            return AtItsUse(refuse)
+        return Lazy(query.name.id, partial(self._earlier, query, setting, member))
 
     def _scope(self, query: tree.Query, changes: Bindings, point: Bindings) -> tuple[Setting, Scope]:
         setting = self.setting(
@@ -219,6 +263,10 @@ class Session:
             self._checks.hidden_measures(query, queue, Scope(world.scope, queue.names))
         queue_scope = Scope(world.scope, world.queue(name).names if name else {}, context)
         reader.scope = Scope(queue_scope, dict(point))
+        slope = partial(
+            take_derivative, self, Asked(query, changes, point), reader.scope, world.evaluator.value
+        )
+        context.own["derivative"] = Form("derivative", slope)
         return setting, reader.scope
 
     def _queue_name(self, query: tree.Query, world: World) -> str | None:

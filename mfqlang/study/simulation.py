@@ -38,7 +38,7 @@ def simulate(
     searches = [
         query
         for query in job.queries
-        if isinstance(query.value, tree.Search) and not _is_replayed(job, query)
+        if isinstance(query.value, tree.Search | tree.Optimization) and not _is_replayed(job, query)
     ]
     refusals = [
         error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
@@ -104,7 +104,9 @@ def has_only_single_values(job: Job) -> bool:
     """Whether it is sure, without solving, that no query has a sweep, a `for` or a list for its value."""
     if job.sweep or any(query.loops for query in job.queries):
         return False
-    queries = tuple(query for query in job.queries if not isinstance(query.value, tree.Search))
+    queries = tuple(
+        query for query in job.queries if not isinstance(query.value, tree.Search | tree.Optimization)
+    )
     if any(re.search(r"\bif\b.*\[", query.value.span.text, re.DOTALL) for query in queries):
         return False  # a stand-in may choose the branch without the list
     try:
@@ -123,7 +125,11 @@ def verified(
     failed_points: Collection[str] = (),
 ) -> Results:
     """The exact results with a simulation beside them. An interrupt keeps them all, verified or not."""
-    queries = {query.name.id: query for query in job.queries if not isinstance(query.value, tree.Search)}
+    queries = {
+        query.name.id: query
+        for query in job.queries
+        if not isinstance(query.value, tree.Search | tree.Optimization)
+    }
     try:
         simulated, failures = simulate(
             replace(job, queries=tuple(queries.values())), budget, seed, warnings, keeps_going=True

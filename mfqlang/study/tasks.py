@@ -12,6 +12,7 @@ from mfqlang.progress import tracked
 from mfqlang.results import Results, keep
 from mfqlang.rows import Incomplete, Row, point_text
 from mfqlang.study.bindings import Bindings, bindings_key, label_of
+from mfqlang.study.design.problem import Position, State
 from mfqlang.study.session import Session, refuse_too_many
 from mfqlang.syntax import tree
 
@@ -29,13 +30,17 @@ Task = list[Item]
 
 @dataclass
 class Outcome:
-    """What became of one item. It `is_lost` if its worker failed, and not the model."""
+    """What became of one item. It `is_lost` if its worker failed, and not the model.
+
+    An optimization's errand has `trials` in place of rows.
+    """
 
     item: Item
     rows: list[Row] = field(default_factory=list)
     failure: Diagnostic | None = None
     is_lost: bool = False
     warnings: list[Diagnostic] = field(default_factory=list)
+    trials: dict[Position, State] = field(default_factory=dict)
 
 
 Outcomes = Generator[Outcome, None, None]

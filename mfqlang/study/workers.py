@@ -16,7 +16,7 @@ from typing import Any
 from mfqlang.diagnostics import Diagnostic
 from mfqlang.progress import hide_progress, without_progress_thread
 from mfqlang.solve.memory import share_among
-from mfqlang.study.tasks import Outcome, Task
+from mfqlang.study.tasks import Outcome, Outcomes, Task
 
 Perform = Callable[[list[Task]], Iterator[Outcome]]
 _PR_SET_PDEATHSIG = 1
@@ -119,7 +119,7 @@ class _Worker:
         self.pipe.close()
 
 
-def share_out(perform: Perform, batches: list[list[Task]], count: int, loss: Diagnostic) -> Iterator[Outcome]:
+def share_out(perform: Perform, batches: list[list[Task]], count: int, loss: Diagnostic) -> Outcomes:
     """The task that a worker dies on is lost, since it may be the cause. Its other tasks go to a new worker."""
     waiting, deaths = deque(batches), 0
     workers: list[_Worker] = []

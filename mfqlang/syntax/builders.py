@@ -148,6 +148,10 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "search": lambda s, goal, name, _, extent, __, holds: tree.Search(
         s, goal.text, _name(name), extent, holds
     ),
+    "optimization": lambda s, goal, objective, *rest: tree.Optimization(
+        s, goal.text, objective, _nodes(*rest[:-2]), rest[-1]
+    ),
+    "choice": lambda s, name, _, extent: tree.Choice(s, _name(name), extent),
     "conditional": lambda s, *parts: tree.Conditional(s, *parts[1::2]),
     "binary": lambda s, left, operator, right: tree.Binary(s, operator.text, left, right),
     "unary": lambda s, operator, operand: tree.Unary(s, operator.text, operand),

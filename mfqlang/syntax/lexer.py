@@ -136,7 +136,9 @@ def statements(tokens: Iterator[Token]) -> list[Token]:
             if text == ";" or not (is_in_brackets or (kept and kept[-1].text in _GOES_ON)):
                 pending = pending or Token(SEP, text, span)
             continue
-        if pending and kept and kept[-1].text != "{" and text not in ("}", "then", "else", "{"):
+        # No statement of the top level starts with `over` or `where`, so a long query can go on with them.
+        goes_on = text in ("}", "then", "else", "{") or (text in ("over", "where") and not opened)
+        if pending and kept and kept[-1].text != "{" and not goes_on:
             kept.append(pending)
         pending = None
         if text in _CLOSERS:

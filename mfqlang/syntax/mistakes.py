@@ -63,6 +63,12 @@ def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> Mo
         return error(token.span, "a decimal comma is not allowed", f"write `{before.text}.{after.text}`")
     if before.text in ("smallest", "largest") and after.text == "where":
         return error(after.span, "this search needs a range", f"write `{token.text} in 1..100 where`")
+    if goal := _unfinished_optimization(tokens, place):
+        return error(
+            goal.span,
+            f"`{goal.text}` must be a whole query, with the parameters to vary and their ranges",
+            f"write `query best = {goal.text} objective over p in 1..10`, and perhaps `where condition`",
+        )
     if {"query", "outflow", "jump", "state"} & set(keywords):
         return _bad_statement(token, after, keywords)
     if token.text in RESERVED and "NAME" in accepted and "NUMBER" not in accepted:
@@ -90,6 +96,17 @@ def unexpected(tokens: list[Token], place: int, accepted: Collection[str]) -> Mo
         f"expected {_wanted(accepted)}, but found {found}",
         _hint(token, before, accepted, keywords),
     )
+
+
+def _unfinished_optimization(tokens: list[Token], place: int) -> Token | None:
+    """A `minimize` that was read as a name, where the fault is the word after it, or an `over`."""
+    first = max((at + 1 for at in range(place) if tokens[at].kind == SEP), default=0)
+    is_over = tokens[place].text == "over" and [token.text for token in tokens[place + 2 : place + 3]] != [
+        "in"
+    ]
+    suspects = tokens[first if is_over else max(place - 1, first) : place]
+    is_a_value = tokens[place].kind in (WORD, NUMBER)
+    return next((token for token in suspects if is_a_value and token.text in ("minimize", "maximize")), None)
 
 
 def _grouped_digits(token: Token, number: str, separator: str) -> ModelError:

@@ -10,7 +10,7 @@ from mfqlang import limits
 from mfqlang.diagnostics import SourceFile, Span, error
 from mfqlang.syntax import tree
 from mfqlang.syntax.builders import BUILDERS, Part
-from mfqlang.syntax.lexer import RELATIONS, RESERVED, SYMBOL, WORD, Token, scan, statements
+from mfqlang.syntax.lexer import RELATIONS, RESERVED, SEP, SYMBOL, WORD, Token, scan, statements
 from mfqlang.syntax.mistakes import refuse_matlab_list, unexpected
 from mfqlang.syntax.tables import END, tables
 
@@ -59,9 +59,21 @@ def _terminal(tokens: list[Token], place: int, accepted: Mapping[str, int]) -> s
         return "NAME"
     if text in ("smallest", "largest"):
         return keyword if tokens[place + 1].kind == WORD and tokens[place + 2].text == "in" else "NAME"
+    if text in ("minimize", "maximize"):
+        return keyword if _starts_an_optimization(tokens, place) else "NAME"
     if text == "reach":
         return keyword if before in ("on", "by") or tokens[place - 2].text == "frequency" else "NAME"
     return keyword
+
+
+def _starts_an_optimization(tokens: list[Token], place: int) -> bool:
+    """Whether `over NAME in` follows in the statement. As a name, `minimize` can't be followed by that."""
+    for at in range(place + 1, len(tokens) - 2):
+        if tokens[at].kind == SEP:
+            break
+        if tokens[at].text == "over" and tokens[at + 1].kind == WORD and tokens[at + 2].text == "in":
+            return True
+    return False
 
 
 def _parse(span: Span, start: str, taken: list[tuple[Token, str]] | None = None) -> Any:

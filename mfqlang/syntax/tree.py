@@ -155,6 +155,24 @@ class Search(Expr):
 
 
 @dataclass(eq=False, repr=False)
+class Choice(Node):
+    """`p in a..b`, after `over`."""
+
+    name: Name
+    range: Range
+
+
+@dataclass(eq=False, repr=False)
+class Optimization(Expr):
+    """`minimize objective over choices [where cond]`, which is a whole query."""
+
+    goal: Literal["minimize", "maximize"]
+    objective: Expr
+    choices: tuple[Choice, ...]
+    condition: Expr | None
+
+
+@dataclass(eq=False, repr=False)
 class Parameter(Node):
     """`name [= default]`, in the head of a function or a template."""
 

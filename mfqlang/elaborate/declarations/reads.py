@@ -47,6 +47,13 @@ def free_names(node: tree.Node) -> set[str]:
     return _of_all(parts(node))
 
 
+def searched_names(query: tree.Query) -> list[tree.Name]:
+    """The parameters that a search or an optimization varies. Any other query has none."""
+    if isinstance(query.value, tree.Optimization):
+        return [choice.name for choice in query.value.choices]
+    return [query.value.name] if isinstance(query.value, tree.Search) else []
+
+
 def own_names_read(node: tree.QueueDefinition) -> dict[str, str]:
     """The arguments and `let`s of a queue on which its model depends, each with what it is."""
     lets = {statement.name.id: statement for statement in node.body if isinstance(statement, tree.Let)}

@@ -37,6 +37,18 @@ class Template(Described):
         """Its value, in a scope that holds its arguments."""
 
 
+def _best_argument(node: tree.Attribute, scope: Scope) -> Value:
+    """`best.c`, where `best` is an earlier query that optimizes over c."""
+    if not isinstance(node.base, tree.Name):
+        return MISSING
+    found = scope.context.get(f"query {node.base.id}.{node.name.id}", MISSING)
+    return found if found is MISSING or _yields_to_a_query(scope.find(node.base.id)) else MISSING
+
+
+def _yields_to_a_query(found: Value) -> bool:
+    return found is MISSING or isinstance(found, Builtin | Form | Yielding)
+
+
 class Evaluator:
     """Turns an expression and a scope into a value. It tracks the calls for messages, and the work for limits."""
 
@@ -180,7 +192,7 @@ class Evaluator:
         if type(found) is float:
             return found
         # A query named like a built-in function hides nothing, but is still meant where no call follows.
-        if found is MISSING or (not is_called and isinstance(found, Builtin | Form | Yielding)):
+        if found is MISSING or (not is_called and _yields_to_a_query(found)):
             found = scope.context.get(f"query {node.id}", found)
         if found is MISSING and (found := CONSTANTS.get(node.id, MISSING)) is MISSING:
             raise self.site(node).error(f"unknown name `{node.id}`", unknown_name_hint(node.id, scope))
@@ -288,6 +300,8 @@ class Evaluator:
         root, indices = self.split_indices(node, scope)
         if not isinstance(root, tree.Attribute):
             found = self.value(root, scope)
+        elif (argument := _best_argument(root, scope)) is not MISSING:
+            found = self.resolved(argument, root)
         elif isinstance(base := self.value(root.base, scope), Namespace):
             return self.resolved(base.member_in(scope, root.name.id, indices, site), node, is_called)
         elif has_law_member(base, root.name.id):
