@@ -15,6 +15,7 @@ Start at `program`, which says what calls each stage. In reading order:
 - `fitting`: measured data to a library.
 - `report`: tables, files and plots.
 - `cli`: `mfqc`, with `catalog` to list libraries and `inputs` to find the files that a run reads.
+- `notebook`: `%%mfq`, for IPython and Jupyter.
 - `highlight`: the Pygments lexer.
 - `resources`: where the grammar and the standard libraries are.
 """
@@ -40,6 +41,7 @@ _HOMES = {
     "load": "program",
     "loads": "program",
     "Results": "results",
+    "load_ipython_extension": "notebook",
 }
 
 

@@ -23,7 +23,7 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,7 @@ from mfqlang.elaborate.declarations.imports import Importer
 from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
+from mfqlang.report.explanation import ExplanationText, explanation_text
 from mfqlang.results import Results, keep, kept
 from mfqlang.study.explanation import Explanation, Planner, Step, plan_queries, queue_facts
 from mfqlang.study.hints import HintingSolver
@@ -51,6 +52,9 @@ from mfqlang.study.runner import Job, Runner, room_to_recurse
 from mfqlang.study.sweep import from_python
 from mfqlang.study.tasks import Outcomes, Task
 from mfqlang.syntax import parse, parse_query, read_source, source_from_text, tree
+
+if TYPE_CHECKING:
+    from mfqlang.simulate.budget import Budget
 
 Parameters = Mapping[str, Any]
 SearchPath = Sequence[str | os.PathLike[str]]
@@ -79,17 +83,26 @@ class Program:
         cluster: str | None = None,
         max_states: int | None = None,
         precision: float | None = None,
+        verify: bool = False,
+        seed: int | None = None,
+        seconds: float | None = None,
+        events: int | None = None,
     ) -> Results:
         """Answers the file's queries, or those named, with `params` in place of its parameters.
 
         `sweep` gives lists of values for parameters, and every combination is run. `precision` is the share of
-        a value that an approximation aims to be within.
+        a value that an approximation aims to be within. With `verify`, each value gets a simulation beside it,
+        which `seed`, `seconds` and `events` steer as they do `simulate`.
         """
         jobs = arguments.count(self._start, "jobs", jobs) if arguments.exceeds_one(jobs) else 1
         precision = arguments.share(self._start, "precision", precision)
+        budget = self._budget(seed, seconds, events, None, jobs) if verify else None
         with self._guarded() as found:
             job = replace(self._job(params, sweep, queries, max_states), precision=precision)
-            return _completed(*self._solve(job, found, jobs, cluster))
+            results, failures = self._solve(job, found, jobs, cluster)
+            if budget and results.rows:
+                results = _verified(job, results, failures, budget, seed, found)
+            return _completed(results, failures)
 
     def query(self, text: str, params: Parameters | None = None) -> float | NDArray[np.float64]:
         """Answers one more query, written as it would be after `query name =`."""
@@ -114,19 +127,9 @@ class Program:
 
         With a `precision`, such as 0.01, it stops once each error is at most that share of its value.
         """
-        from mfqlang.simulate.budget import Budget
         from mfqlang.study.simulation import simulate
 
-        arguments.check_seed(self._start, seed)
-        events = arguments.count(self._start, "events", events) if events else None
-        if seconds is None or events:
-            seconds = limits.SIMULATION_SECONDS if precision is None else limits.PRECISION_SECONDS
-        budget = Budget(
-            arguments.duration(self._start, "seconds", seconds),
-            events,
-            arguments.share(self._start, "precision", precision),
-            arguments.count(self._start, "jobs", jobs) if arguments.exceeds_one(jobs) else 1,
-        )
+        budget = self._budget(seed, seconds, events, precision, jobs)
         with self._guarded() as found:
             return _completed(*simulate(self._job(params, sweep, queries), budget, seed, found))
 
@@ -139,6 +142,33 @@ class Program:
     ) -> None:
         """Makes every check that needs no solve."""
         self._explain(self._job(params, sweep, None, max_states), describes_queues=False)
+
+    def explain(
+        self,
+        params: Parameters | None = None,
+        *,
+        sweep: Parameters | None = None,
+        queries: Sequence[str] | None = None,
+        max_states: int | None = None,
+    ) -> ExplanationText:
+        """The text of `mfqc explain`: states, load and stability, and each query's method and cost."""
+        return ExplanationText(explanation_text(self._explain(self._job(params, sweep, queries, max_states))))
+
+    def _budget(
+        self, seed: int | None, seconds: float | None, events: int | None, precision: float | None, jobs: int
+    ) -> Budget:
+        from mfqlang.simulate.budget import Budget
+
+        arguments.check_seed(self._start, seed)
+        events = arguments.count(self._start, "events", events) if events else None
+        if seconds is None or events:
+            seconds = limits.SIMULATION_SECONDS if precision is None else limits.PRECISION_SECONDS
+        return Budget(
+            arguments.duration(self._start, "seconds", seconds),
+            events,
+            arguments.share(self._start, "precision", precision),
+            arguments.count(self._start, "jobs", jobs) if arguments.exceeds_one(jobs) else 1,
+        )
 
     def _solve(
         self, job: Job, found: Warnings, jobs: int = 1, cluster: str | None = None
@@ -265,6 +295,21 @@ class Program:
         finally:
             for text in briefly(found):
                 warnings.warn(ModelWarning(text), stacklevel=4)
+
+
+def _verified(
+    job: Job, exact: Results, failures: list[Diagnostic], budget: Budget, seed: int | None, found: Warnings
+) -> Results:
+    try:
+        from mfqlang.study.simulation import verified
+
+        failed_points = {failure.point for failure in failures}
+        return verified(
+            replace(job, max_states=None, precision=None), exact, budget, seed, found, failed_points
+        )
+    except KeyboardInterrupt as stop:
+        keep(stop, kept(stop) or exact)
+        raise
 
 
 def _completed(results: Results, failures: list[Diagnostic]) -> Results:

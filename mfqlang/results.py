@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,9 @@ from mfqlang.rows import Incomplete, Row
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+    from xarray import Dataset
+
+    from mfqlang.report.view import Limits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,18 +57,48 @@ class Results(Mapping[str, "float | NDArray[np.float64]"]):
 
     def to_dataframe(self) -> DataFrame:
         """A row for each value, with the columns of the CSV format. Needs pandas."""
-        import pandas
+        with _needing("pandas"):
+            import pandas
 
         from mfqlang.report.formats import records
 
         names, lines = records(self.rows)
         return pandas.DataFrame(lines, columns=names).astype({"value": float, "error": float})
 
-    def plot(self) -> Figure:
-        """A panel for each query that has a `for` or a sweep."""
-        from mfqlang.report.plot import results_figure
+    def to_xarray(self) -> Dataset:
+        """A variable for each query, with an axis for each of its swept and `for` names. Needs xarray."""
+        with _needing("xarray"):
+            from mfqlang.report.cube import dataset
 
-        return results_figure(self.rows, self.incomplete)
+        return dataset(self.rows, self.incomplete)
+
+    def plot(
+        self,
+        x: str | None = None,
+        *,
+        xscale: str | None = None,
+        yscale: str | None = None,
+        xlim: Limits | None = None,
+        ylim: Limits | None = None,
+    ) -> Figure:
+        """A panel for each query that has a `for` or a sweep, with the name `x` on its horizontal axis.
+
+        A scale is "linear" or "log", and limits are a pair. Whatever is None is chosen from the values.
+        """
+        from mfqlang.report.plot import results_figure
+        from mfqlang.report.view import view_of
+
+        return results_figure(self.rows, self.incomplete, view_of(x, xscale, yscale, xlim, ylim))
+
+
+@contextmanager
+def _needing(package: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as problem:
+        if problem.name != package:
+            raise
+        raise ModuleNotFoundError(f"this needs {package}: `pip install {package}`", name=package) from None
 
 
 def keep(stop: KeyboardInterrupt, results: Results | None) -> None:

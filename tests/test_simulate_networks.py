@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import mfqlang
+from mfqlang.report.figures import picture
 from mfqlang.report.formats import trace_csv
-from mfqlang.report.plot import picture, trace_figure
+from mfqlang.report.plot import trace_figure
 from mfqlang.simulate.trace import sample_path
 
 HEAD = "import std.sources\nimport std.networks\n"

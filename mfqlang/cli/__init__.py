@@ -4,6 +4,7 @@
 - `fitting`: `fit`.
 - `tools`: `compile`, `fmt` and `lib`.
 - `options`: the options that commands share.
+- `plotting`: the options of `--plot`.
 - `outputs`: checks on output files, made before any work.
 - `signals`: Ctrl-C, SIGTERM and a closed terminal.
 

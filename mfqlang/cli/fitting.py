@@ -65,7 +65,7 @@ def fit(
             click.echo(str(found), err=True)
     if plot:
         with showing_progress():
-            from mfqlang.report.plot import picture
+            from mfqlang.report.figures import picture
 
             drawn = picture(fitted.plot(), plot.suffix)
         options.write_file(plot, drawn)

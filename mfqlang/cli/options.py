@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PICTURES = (".png", ".svg", ".pdf")
-_NOTHING_TO_PLOT = "there is nothing to plot: give a query a `for`, or sweep a param with -D"
 # About four months: past any real wait, and it keeps `inf` out.
 _MOST_SECONDS = 1e7
 MODEL_FILE = click.Path(exists=True, dir_okay=False)
@@ -234,49 +233,42 @@ def write_results(results: Results, form: str | None, output: Path | None) -> No
         click.echo(text, nl=False)
 
 
-def check_plot(
-    program: Program, params: dict[str, Any], sweep: dict[str, Any], names: list[str] | None
-) -> None:
-    from mfqlang.study.simulation import has_only_single_values
-
-    with showing_progress(), program._guarded():
-        if has_only_single_values(program._job(params, sweep, names)):
-            raise click.UsageError(_NOTHING_TO_PLOT)
-
-
-def _write_plot(results: Results, path: Path) -> None:
-    with showing_progress():
-        from mfqlang.report.plot import picture
-
-        data = picture(results.plot(), path.suffix)
-    write_file(path, data)
-
-
-def report(answer: Callable[[], Results], form: str | None, output: Path | None, plot: Path | None) -> None:
-    """Writes what there is, even if some points of a sweep failed or the run was interrupted."""
+def attempted(answer: Callable[[], Results]) -> tuple[Results | None, ModelError | KeyboardInterrupt | None]:
+    """The results that there are, and what ended the run early."""
     from mfqlang.results import kept
 
     results: Results | None = None
-    ending: ModelError | KeyboardInterrupt | None = None
     try:
         with showing_warnings():
             results = answer()
     except ModelError as problem:
-        results, ending = problem.results, problem
+        return problem.results, problem
     except KeyboardInterrupt as stop:
-        results, ending = results or kept(stop), stop
+        return results or kept(stop), stop
+    return results, None
+
+
+def report(
+    answer: Callable[[], Results],
+    form: str | None,
+    output: Path | None,
+    draw: Callable[[Results], None] | None,
+) -> None:
+    """Writes what there is, even if some points of a sweep failed or the run was interrupted."""
+    results, ending = attempted(answer)
     with signals.held():
-        can_plot = results is not None and any(row.at for row in results.rows)
         if results is not None and (results.rows or not ending):
             write_results(results, form, output)
-            if plot and can_plot:
-                _write_plot(results, plot)
+            try:
+                if draw:
+                    draw(results)
+            except click.UsageError:
+                if not ending:  # otherwise the missing points may be the cause
+                    raise
         if ending and results is not None:
             _say_what_is_kept(results, isinstance(ending, KeyboardInterrupt), output)
     if ending:
         raise ending
-    if plot and not can_plot:
-        raise click.UsageError(_NOTHING_TO_PLOT)
 
 
 def _say_what_is_kept(results: Results, is_interrupted: bool, output: Path | None) -> None:
@@ -297,6 +289,7 @@ def write_trace(trace: Trace, path: Path) -> None:
 
         write_file(path, trace_csv(trace).encode())
     else:
-        from mfqlang.report.plot import picture, trace_figure
+        from mfqlang.report.figures import picture
+        from mfqlang.report.plot import trace_figure
 
         write_file(path, picture(trace_figure(trace), path.suffix))

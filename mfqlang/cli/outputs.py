@@ -71,7 +71,9 @@ def check_data_is_kept(path: Path) -> None:
 def _existing_outputs() -> dict[str, Path]:
     """The files that the running command would replace, by option. No two of its outputs may be one file."""
     chosen = click.get_current_context().params
-    outputs = {option: chosen[name] for name, option in _OPTIONS.items() if chosen.get(name)}
+    outputs = {
+        option: chosen[name] for name, option in _OPTIONS.items() if isinstance(chosen.get(name), Path)
+    }
     for (first, one), (second, other) in combinations(outputs.items(), 2):
         if _is_same(one, other) and not is_stream(one):
             raise click.UsageError(f"{first} and {second} name the same file, `{other}`")

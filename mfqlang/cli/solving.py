@@ -5,17 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 import mfqlang
-from mfqlang import limits
-from mfqlang.cli import options
+from mfqlang.cli import options, plotting
 from mfqlang.progress import showing_progress
-
-if TYPE_CHECKING:
-    from mfqlang.results import Results
 
 _TRACE_STEPS = 300
 
@@ -28,6 +23,7 @@ _TRACE_STEPS = 300
 @options.format_option
 @options.output_option
 @options.plot_option
+@plotting.with_view
 @click.option(
     "--jobs",
     type=click.IntRange(1, 1024),
@@ -49,7 +45,7 @@ def run(
     include: Sequence[str],
     form: str | None,
     output: Path | None,
-    plot: Path | None,
+    plot: plotting.Plot | None,
     jobs: int,
     cluster: str | None,
     verify: bool,
@@ -64,15 +60,15 @@ def run(
         program = options.load(file, include)
     (params, sweep), names = options.parameters(program, defines), options.chosen_queries(program, queries)
     if plot:
-        options.check_plot(program, params, sweep, names)
+        plot.check(program, program._job(params, sweep, names))
 
     if cluster and not os.environ.get("MFQC_DEBUG"):
         import logging
 
         logging.disable()  # Dask logs tracebacks for faults that are reported here in words
 
-    def solve() -> Results:
-        return program.run(
+    options.report(
+        lambda: program.run(
             params,
             sweep=sweep,
             queries=names,
@@ -80,40 +76,15 @@ def run(
             cluster=cluster,
             max_states=max_states,
             precision=precision,
-        )
-
-    def beside_a_simulation(exact: Results, failed_points: set[str]) -> Results:
-        from mfqlang.results import keep, kept
-
-        try:
-            from mfqlang.simulate.budget import Budget
-            from mfqlang.study.simulation import verified
-
-            with program._guarded() as found:
-                job = program._job(params, sweep, names)
-                return verified(
-                    job,
-                    exact,
-                    Budget(seconds or limits.SIMULATION_SECONDS, events, jobs=jobs),
-                    seed,
-                    found,
-                    failed_points,
-                )
-        except KeyboardInterrupt as stop:
-            keep(stop, kept(stop) or exact)
-            raise
-
-    def solve_and_verify() -> Results:
-        try:
-            exact = solve()
-        except mfqlang.ModelError as problem:
-            if problem.results is not None:
-                failed_points = {failure.point for failure in (problem.diagnostic, *problem.others)}
-                problem.results = beside_a_simulation(problem.results, failed_points)
-            raise
-        return beside_a_simulation(exact, set())
-
-    options.report(solve_and_verify if verify else solve, form, output, plot)
+            verify=verify,
+            seed=seed,
+            seconds=seconds,
+            events=events,
+        ),
+        form,
+        output,
+        plot.write if plot else None,
+    )
     if not program.query_names:
         click.echo(f"{file} has no queries; add one, such as `query backlog = mean(level)`", err=True)
 
@@ -167,7 +138,7 @@ def explain(
         )
         if plot:
             from mfqlang.report.diagram import diagram
-            from mfqlang.report.plot import picture
+            from mfqlang.report.figures import picture
 
             with program._guarded() as found:
                 figure = diagram(program._models(job, found))
@@ -184,6 +155,7 @@ def explain(
 @options.format_option
 @options.output_option
 @options.plot_option
+@plotting.with_view
 @options.seed_option
 @options.seconds_option
 @options.events_option
@@ -202,7 +174,7 @@ def simulate(
     include: Sequence[str],
     form: str | None,
     output: Path | None,
-    plot: Path | None,
+    plot: plotting.Plot | None,
     seed: int | None,
     seconds: float | None,
     events: int | None,
@@ -217,7 +189,7 @@ def simulate(
     params, sweep = options.parameters(program, defines, allows_sweep=trace is None)
     names = options.chosen_queries(program, queries)
     if plot:
-        options.check_plot(program, params, sweep, names)
+        plot.check(program, program._job(params, sweep, names))
     if trace:
         from mfqlang.simulate.trace import sample_path
 
@@ -240,5 +212,5 @@ def simulate(
         ),
         form,
         output,
-        plot,
+        plot.write if plot else None,
     )

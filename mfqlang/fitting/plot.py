@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from mfqlang.fitting import verdict
 from mfqlang.fitting.findings import Findings, Statistic, Trial
-from mfqlang.report.plot import plain_text
+from mfqlang.report.figures import ShownFigure, plain_text
 
 # The axis ends this far below the lowest floor, since the model's tail may fall by hundreds of decades.
 _DEPTH = 30.0
@@ -69,7 +69,7 @@ def fit_figure(title: str, findings: Findings) -> Figure:
     count = max(1, len(grids) + len(curves))
     columns = count if count <= 3 else 2
     lines = math.ceil(count / columns)
-    figure = Figure(figsize=(max(7.2, 4.8 * columns), 0.6 + 3.8 * lines), layout="constrained")
+    figure = ShownFigure(figsize=(max(7.2, 4.8 * columns), 0.6 + 3.8 * lines), layout="constrained")
     panels = (figure.add_subplot(lines, columns, place + 1) for place in range(count))
     for measure, loads in grids.items():
         _draw_trials(next(panels), measure, loads)

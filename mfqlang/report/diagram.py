@@ -17,8 +17,8 @@ from matplotlib.patches import Circle, FancyArrowPatch, FancyBboxPatch, Patch, R
 
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import show
+from mfqlang.report.figures import plain_text
 from mfqlang.report.outline import Outline, Tank, outline
-from mfqlang.report.plot import plain_text
 
 Point = tuple[float, float]
 # A longer route goes on in a new band below.

@@ -11,6 +11,13 @@ _MINUTE, _HOUR = 60, 3600
 _SHORTEST_SECONDS = 0.001
 
 
+class ExplanationText(str):
+    """A string that a prompt or a notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return self.rstrip("\n")
+
+
 def explanation_text(explanation: Explanation) -> str:
     blocks = [f"{queue.kind} {queue.name}\n" + aligned(queue.facts, "  ") for queue in explanation.queues]
     if explanation.queries:
