@@ -16,6 +16,7 @@ Start at `program`, which says what calls each stage. In reading order:
 - `report`: tables, files and plots.
 - `cli`: `mfqc`, with `catalog` to list libraries and `inputs` to find the files that a run reads.
 - `notebook`: `%%mfq`, for IPython and Jupyter.
+- `editor`: the language server.
 - `highlight`: the Pygments lexer.
 - `resources`: where the grammar and the standard libraries are.
 """

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from mfqlang.diagnostics import SourceFile, Span
 from mfqlang.resources import STDLIB
 from mfqlang.syntax import parse, read_source, tree
 
@@ -49,7 +50,7 @@ def _comment(lines: Sequence[str]) -> list[str]:
     return [line.strip().removeprefix("#").strip() for line in lines[:count]]
 
 
-def _signature(node: tree.Let | tree.SourceDefinition | tree.QueueDefinition) -> str:
+def signature(node: tree.Let | tree.SourceDefinition | tree.QueueDefinition) -> str:
     if isinstance(node, tree.QueueDefinition):
         kind = "network" if node.is_network else "discrete queue" if node.is_discrete else "queue"
     else:
@@ -58,18 +59,34 @@ def _signature(node: tree.Let | tree.SourceDefinition | tree.QueueDefinition) ->
     return f"{kind} {node.name.id}({takes})" if takes else f"{kind} {node.name.id}"
 
 
+def comment_above(span: Span) -> str:
+    """The comment lines right above a statement that starts its line."""
+    text, lines = span.file.text, []
+    end = span.start - span.column
+    if text[end + 1 : span.start].strip():
+        return ""
+    while end >= 0 and (found := _comment([text[(start := text.rfind("\n", 0, end)) + 1 : end]])):
+        lines += found
+        end = start
+    return "\n".join(reversed(lines))
+
+
+def opening_comment(source: SourceFile) -> str:
+    """A file's first comment, unless that belongs to a definition."""
+    lines = source.text.split("\n")
+    heading = _comment(lines)
+    stands_alone = len(heading) == len(lines) or not lines[len(heading)].lstrip().startswith(
+        ("source", "queue", "let", "discrete", "network")
+    )
+    return "\n".join(heading) if stands_alone else ""
+
+
 def read_library(name: str, path: Path) -> Library:
-    source = read_source(path, str(path))
-    lines, entries = source.text.split("\n"), []
+    source, entries = read_source(path, str(path)), []
     for node in parse(source).statements:
         if not isinstance(node, tree.Let | tree.SourceDefinition | tree.QueueDefinition):
             continue
         if isinstance(node, tree.QueueDefinition) and node.parameters is None:
             continue  # a model, which a library does not offer
-        above = _comment(lines[: node.span.line - 1][::-1])[::-1]
-        entries.append(Entry(node.name.id, _signature(node), "\n".join(above)))
-    heading = _comment(lines)
-    stands_alone = len(heading) == len(lines) or not lines[len(heading)].lstrip().startswith(
-        ("source", "queue", "let", "discrete", "network")
-    )
-    return Library(name, "\n".join(heading) if stands_alone else "", entries)
+        entries.append(Entry(node.name.id, signature(node), comment_above(node.span)))
+    return Library(name, opening_comment(source), entries)

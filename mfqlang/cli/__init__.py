@@ -2,7 +2,7 @@
 
 - `solving`: `run`, `check`, `explain` and `simulate`.
 - `fitting`: `fit`.
-- `tools`: `compile`, `fmt` and `lib`.
+- `tools`: `compile`, `fmt`, `lib` and `lsp`.
 - `options`: the options that commands share.
 - `plotting`: the options of `--plot`.
 - `outputs`: checks on output files, made before any work.
@@ -63,6 +63,7 @@ for command in (
     tools.compile_model,
     tools.fmt,
     tools.lib,
+    tools.lsp,
 ):
     mfqc.add_command(command)
 

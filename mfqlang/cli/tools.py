@@ -1,4 +1,4 @@
-"""`compile`, `fmt` and `lib`."""
+"""`compile`, `fmt`, `lib` and `lsp`."""
 
 from __future__ import annotations
 
@@ -125,3 +125,18 @@ def lib(name: str | None, include: Sequence[str]) -> None:
         hint = did_you_mean(name or "", names) or "`mfqc lib` lists them"
         raise click.BadParameter(f"no library offers `{name}`; {hint}", param_hint="NAME")
     click.echo(printable("\n".join(lines[1:])))
+
+
+@click.command()
+@options.include_option
+@click.option("--stdio", is_flag=True, expose_value=False, help="Changes nothing; editors pass it.")
+@click.option("--clientProcessId", hidden=True, expose_value=False)
+def lsp(include: Sequence[str]) -> None:
+    """Serve an editor, by the Language Server Protocol on standard input and output."""
+    from mfqlang.editor.worker import Worker
+
+    folders = [os.path.abspath(folder) for folder in include]
+    worker = Worker(folders)  # it starts up while the server does
+    from mfqlang.editor.server import serve
+
+    serve(worker, folders)

@@ -42,10 +42,10 @@ _SPELLINGS = str.maketrans(
     | {"≤": "<=", "≥": ">=", "≠": "!=", "→": "->"}
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_GOES_ON = (
+GOES_ON = (
     frozenset(["+", "-", "*", "/", "^", ",", "=", "..", "->", "and", "or", "not", "then", "else"]) | RELATIONS
 )
-_SYMBOLS = _GOES_ON | {".", ";", *_CLOSERS, *_CLOSERS.values()}
+_SYMBOLS = GOES_ON | {".", ";", *_CLOSERS, *_CLOSERS.values()}
 _MISTAKES = {
     "//": "for a comment write `#`; for whole division write `floor(a / b)`",
     "...": "a range has two dots, as in `1..3`",
@@ -133,7 +133,7 @@ def statements(tokens: Iterator[Token]) -> list[Token]:
                 raise error(
                     span, "`;` can't stand inside brackets", "a matrix is a list of rows: `[[1, 2], [3, 4]]`"
                 )
-            if text == ";" or not (is_in_brackets or (kept and kept[-1].text in _GOES_ON)):
+            if text == ";" or not (is_in_brackets or (kept and kept[-1].text in GOES_ON)):
                 pending = pending or Token(SEP, text, span)
             continue
         # No statement of the top level starts with `over` or `where`, so a long query can go on with them.

@@ -46,7 +46,7 @@ class Importer:
         return module
 
     def _import(self, node: tree.Import) -> Module:
-        path = self._find(node)
+        path = self.find(node)
         key = path.resolve()
         if key in self._under_way:
             cycle = " -> ".join(step.name for step in (*self._under_way[self._under_way.index(key) :], key))
@@ -65,7 +65,7 @@ class Importer:
         except ModelError as problem:
             raise ModelError(problem.diagnostic.noting(Note(node.span, "imported here"))) from None
 
-    def _find(self, node: tree.Import) -> Path:
+    def find(self, node: tree.Import) -> Path:
         if node.is_dotted and node.target.split(".")[0] == "std":
             known = standard_libraries()
             if node.target not in known:
