@@ -133,3 +133,16 @@ def test_digits_stop_where_the_error_begins(value, error, text):
 def test_two_variables_make_a_grid():
     rows = [Row("q", {"a": a, "b": b}, a * b) for a in (1.0, 2.0) for b in (3.0, 4.0)]
     assert as_table(rows) == "q      b = 3  b = 4\na = 1  3      4\na = 2  6      8\n"
+
+
+def test_check_takes_a_query_that_uses_a_search(tmp_path):
+    (path := tmp_path / "search.mfq").write_text(
+        """import std.sources
+param c = 5
+queue Q { source s = 8 * OnOff(1, 2); inflow s.rate; outflow c; capacity 10 }
+query least = smallest c in 3..8 where loss_ratio < 1e-6
+query twice = 2 * least
+"""
+    )
+    done = mfqc("check", str(path))
+    assert (done.status, done.err) == (0, "")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,7 +23,6 @@ from mfqlang.query.method import SIMULATE, Facts
 from mfqlang.solve.cost import Cost
 from mfqlang.study.bindings import Bindings, bindings_key
 from mfqlang.study.hints import is_left_to_simulation
-from mfqlang.study.search import searched
 from mfqlang.study.session import Session
 from mfqlang.syntax import tree
 
@@ -140,17 +138,7 @@ def _dry_run(
     session: Session, query: tree.Query, changes: Bindings, point: Bindings, steps: list[Step]
 ) -> None:
     try:
-        if isinstance(query.value, tree.Search):
-            for end in session.range_ends(query.value.range, query, changes, point)[:2]:
-                with suppress(Unstable):
-                    session.evaluate(
-                        query.value.condition,
-                        query,
-                        changes | {searched(session, query.value, point): end},
-                        point,
-                    )
-        else:
-            session.value(query, changes, point)
+        session.value(query, changes, point)
     except ValueFault:
         if not steps:  # otherwise it may come from a made-up number
             raise

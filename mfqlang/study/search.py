@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -170,6 +171,17 @@ def searched(session: Evaluates, node: tree.Search | tree.Choice, point: Binding
             f"`{name}` {problem}, so it can't be searched", did_you_mean(name, session.parameters - {name})
         )
     return name
+
+
+def rehearse(
+    session: Evaluates, node: tree.Search, query: tree.Query, changes: Bindings, point: Bindings
+) -> float:
+    """With made-up answers there is no edge to find. This asks at both ends, and gives the safer one."""
+    ends = session.range_ends(node.range, query, changes, point)[:2]
+    for end in ends:
+        with suppress(Unstable):
+            session.evaluate(node.condition, query, changes | {searched(session, node, point): end}, point)
+    return ends[node.goal == "smallest"]
 
 
 def search(

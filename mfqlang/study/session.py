@@ -30,7 +30,7 @@ from mfqlang.study.bindings import Bindings, bindings_key, label_of
 from mfqlang.study.design.queries import Asked, Optima, take_derivative
 from mfqlang.study.hints import true_hints
 from mfqlang.study.naming import NameChecks
-from mfqlang.study.search import search
+from mfqlang.study.search import rehearse, search
 from mfqlang.syntax import tree
 
 # Solutions are kept for later queries until they hold about this many matrix entries in all.
@@ -172,6 +172,8 @@ class Session:
 
     def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
         if isinstance(query.value, tree.Search):
+            if self.is_rehearsal:
+                return rehearse(self, query.value, query, changes, point)
             with true_hints(None):
                 return search(self, query.value, query, changes, point)
         if isinstance(query.value, tree.Optimization):
