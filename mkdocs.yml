@@ -37,6 +37,7 @@ nav:
       - how-to/from-data.md
       - how-to/gallery.md
       - how-to/writing-libraries.md
+      - how-to/editors.md
   - Reference:
       - reference/language.md
       - reference/laws.md

@@ -1,8 +1,10 @@
 """`mfqc lsp`, through a client that speaks the protocol. Expected places are those marked in each text."""
 
+import json
 import os
 import random
 import re
+import runpy
 import signal
 from pathlib import Path
 from urllib.parse import urlparse
@@ -20,7 +22,7 @@ from mfqlang.editor.names import faults_of_names
 from mfqlang.editor.pieces import STARTERS
 from mfqlang.editor.recovery import recover
 from mfqlang.editor.scopes import Names
-from mfqlang.ir.vocabulary import builtin_names
+from mfqlang.ir.vocabulary import KEYWORDS, builtin_names
 
 MODELS = sorted([*(ROOT / "examples").glob("*.mfq"), *(ROOT / "stdlib").glob("*.mfq")])
 ERROR, WARNING, INFORMATION = 1, 2, 3
@@ -56,6 +58,10 @@ LINK = (
 }
 query lost = loss_ratio
 """
+)
+BEST = (
+    LINK
+    + "query best = minimize 20 * c + B\n  over c in 1..9, B in 1..50 step 1\n  where loss_ratio < 1e-6\n"
 )
 NETWORK = HEAD + "network Line = ProductionLine([OnOff(9, 1), radio.Fading(2)], [10])\n"
 
@@ -117,6 +123,9 @@ def test_no_fault_in_a_sound_file(editor, path):
         ("query q = quantile(level, p) for p in [0.5, 1.5]", "p", "between 0 and 1"),
         ("query q = level", "level", "wrap it in a measure"),
         ("query q = smallest size in 1..9 where lost < 1", "size", "is not a `param`"),
+        ("query q = minimize c + cost over c in 1..9", "cost", "unknown name"),
+        ("query q = maximize c\n over size in 1..9", "size", "is not a `param`"),
+        ("query q = maximize c\n over c in 1..9\n where c <", "<", "expected a value"),
         ("param c = 2", "c", "defined twice"),
         ("import std.source", "import std.source", "did you mean `std.sources`?"),
         ('import "broken.mfq"', 'import "broken.mfq"', "never closed (in broken.mfq:2)"),
@@ -148,8 +157,10 @@ def test_a_made_up_answer_causes_no_fault(editor):
     queries = """query a = log(lost - 0.9) + sqrt(0.1 - lost)
 query b = mean(level) at time lost - 4
 query d = [1, 2][round(lost * 1e9)]
+query least = smallest c in 1..9 where loss_ratio < 1e-9
+query f = 1 / (best.c - 9) + least + derivative(mean(level), c)
 query e = oops"""
-    assert_faults(editor, LINK + queries, ("oops", "unknown name"))
+    assert_faults(editor, BEST + queries, ("oops", "unknown name"))
 
 
 @pytest.mark.parametrize(
@@ -235,6 +246,10 @@ def test_a_change_of_a_range(editor):
         (LINK.replace("std.sources", "std.sou|rces"), ["Sources of flow"]),
         (LINK + "query q = mean(busy.pe|ak)", ["The highest level of a busy period"]),
         (LINK + "query q = mean(air.pow|er +", ["power = 1"]),
+        (BEST + "query q = best.|c", ["c in 1..9", "The best value of `c`"]),
+        (BEST.replace("minimize", "mini|mize"), ["at which an objective is least"]),
+        (BEST.replace("over c", "over |c"), ["param c = 5"]),
+        (LINK + "query q = deri|vative(lost, c)", ["derivative(expr, p)", "The slope"]),
         (LINK + "query q = 2 * lo|st", ["query lost = loss_ratio"]),
         (NETWORK + "query q = mean(b[1].ro|om)", ["The most that a buffer can take"]),
         ("let pi = 3\nqueue Q { inflow p|i }", ["let pi = 3"]),
@@ -306,6 +321,8 @@ def test_definition_in_a_library(editor, marked, file, line):
         (LINK + "query q = frequency(air.|)", "rate power good bad drop"),
         (LINK + "query q = mean(idle.|", "duration"),
         (LINK + "query q = mean(busy.|", "duration peak peaks valley overflows lost full_time"),
+        (BEST + "query q = best.|", "c B"),
+        (LINK + "query best = minimize c\n  over |", "c B"),
         (LINK + "let m = size.|", "mean scv alpha A"),
         (LINK + "let m = Exp(1).|", "mean scv alpha A"),
         (LINK + "let m = radio.|", "Fading inverse"),
@@ -474,3 +491,24 @@ def test_any_unfinished_text():
         for fault in found:
             assert fault.span.file is source and 0 <= fault.span.start <= fault.span.end <= len(source.text)
             assert "__" not in f"{fault.message} {fault.hint}", source.text
+
+
+# The editors' own files
+
+
+def test_the_textmate_grammar_has_the_words_of_the_vocabulary():
+    maker = runpy.run_path(str(ROOT / "editors" / "make_grammar.py"))
+    written = maker["PATH"].read_text("utf-8")
+    assert written == maker["text"](), "run `python editors/make_grammar.py`"
+    assert {*KEYWORDS.split(), *builtin_names()} <= set(re.findall(r"\w+", written))
+
+
+def test_the_extension_names_files_that_exist():
+    folder = ROOT / "editors" / "vscode"
+    named = re.findall(r'"\./(.*?)"', json.dumps(json.loads((folder / "package.json").read_text("utf-8"))))
+    assert [(folder / name).is_file() for name in named] == [True] * 3
+
+
+def test_the_manual_has_the_lines_for_neovim():
+    lines = (ROOT / "editors" / "neovim" / "mfq.lua").read_text("utf-8").partition("\n")[2]
+    assert f"```lua\n{lines}```" in (ROOT / "docs" / "how-to" / "editors.md").read_text("utf-8")

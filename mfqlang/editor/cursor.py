@@ -12,7 +12,7 @@ from pathlib import Path
 from mfqlang.catalog import opening_comment
 from mfqlang.diagnostics import ModelError, SourceFile, Span
 from mfqlang.editor.members import members
-from mfqlang.editor.pieces import BAD, STARTERS, starts_statement, tokens_of
+from mfqlang.editor.pieces import BAD, STARTERS, goes_on_with, starts_statement, tokens_of
 from mfqlang.editor.scopes import Names, children, holds, named, within
 from mfqlang.editor.symbols import KEYWORDS, Scope, Symbol
 from mfqlang.elaborate.declarations.imports import standard_libraries
@@ -210,6 +210,8 @@ class Cursor:
             yield from (symbol for symbol in self._own_members().values() if symbol.kind == kind)
         elif last == "of" and place == "query":
             yield from self._names.models
+        elif place == "query" and last in ("over", "smallest", "largest"):
+            yield from (symbol for symbol in self._names.scope.names.values() if symbol.kind == "param")
         elif last in _FOLLOWERS and (len(before) == 1 or last == "seen"):
             yield from _keywords(_FOLLOWERS[last].split())
         elif len(before) > 1 or last not in _NEW_NAME_AFTER:
@@ -255,7 +257,8 @@ def _of_statement(tokens: list[Token]) -> list[Token]:
         if is_new_line and following and starts_statement([token, following]):
             kept, depth = [], 0
         is_new_line = token.kind == NEWLINE
-        goes_on = depth > 0 or (kept and kept[-1].text in GOES_ON)
+        goes_on = depth > 0 or bool(kept and kept[-1].text in GOES_ON)
+        goes_on |= bool(following and goes_on_with(following, bool(kept) and kept[0].text == "query"))
         if token.text in ("{", "}", ";") or (is_new_line and not goes_on):
             kept, depth = [], 0
         elif not is_new_line:

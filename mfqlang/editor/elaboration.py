@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mfqlang.diagnostics import Diagnostic, ModelError, Note, SourceFile, Span
 from mfqlang.editor.recovery import UNFINISHED, Recovered, recover
+from mfqlang.editor.scopes import holds
 from mfqlang.elaborate.declarations.imports import Importer, Module
 from mfqlang.elaborate.declarations.world import is_model
 from mfqlang.elaborate.eval.scope import Lazy
@@ -17,7 +18,7 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site, ValueFault
 from mfqlang.study.bindings import Bindings
-from mfqlang.study.explanation import Step, _dry_run
+from mfqlang.study.design.queries import Optima
 from mfqlang.study.runner import room_to_recurse
 from mfqlang.study.session import Session
 from mfqlang.syntax import tree
@@ -51,7 +52,27 @@ def _usable(node: tree.Statement, file: Recovered) -> tree.Statement:
     )
 
 
+class _MadeUp:
+    """Answers the measures of the `queries`. What rests on one elsewhere, such as a drain, is left unchecked."""
+
+    is_stand_in = True
+
+    def __init__(self, queries: list[Span]) -> None:
+        self._queries, self.answer, self.was_asked = queries, _MADE_UP[0], False
+
+    def __call__(self, model: Model, measure: Measure) -> float:
+        span, frame = measure.site
+        while frame:
+            span, frame = frame.span, frame.parent
+        if not any(span.file is query.file and holds(query, span.start) for query in self._queries):
+            raise measure.site.error(f"`{UNFINISHED}` stands for this measure")
+        self.was_asked = True
+        return self.answer
+
+
 class _Elaboration:
+    """Goes through one file. A fault ends only the definition or the query that has it."""
+
     def __init__(
         self,
         file: Recovered,
@@ -63,8 +84,7 @@ class _Elaboration:
         self._report, self._begin = report, begin
         self._statements = [_usable(node, file) for node in file.file.statements]
         self._lacks_library = any(hole.text.startswith("import") for hole in file.holes)
-        self._answer = _MADE_UP[0]
-        self._answered: list[Step] = []
+        self._answerer = _MadeUp([node.span for node in self._statements if isinstance(node, tree.Query)])
 
     def run(self) -> None:
         if not (session := self._session()):
@@ -112,37 +132,36 @@ class _Elaboration:
                     return None
                 self._statements = [node for node in (*self._statements, failed) if node not in checks]
 
-    def _opened(self, module: Module) -> Session:
-        def warn(found: Diagnostic) -> None:
-            if not self._file.holes or "nothing reads it" not in found.message:
-                self._found(found, Span(self._source, 0, 0))
+    def _warn(self, found: Diagnostic) -> None:
+        # A broken line may be what reads a parameter.
+        if not (self._file.holes and "nothing reads it" in found.message):
+            self._found(found, Span(self._source, 0, 0))
 
-        session = Session(module, {}, lambda: self._made_up, warn)
+    def _opened(self, module: Module) -> Session:
+        session = Session(module, {}, lambda: self._answerer, self._warn)
         session.setting({})
         return session
-
-    def _made_up(self, model: Model, measure: Measure) -> float:
-        self._answered.append(Step("made up", "none", 0))
-        return self._answer
 
     def _query(self, session: Session, query: tree.Query) -> None:
         """Only the first and last points of a sweep are tried."""
         points: list[Bindings] = []
         self._try(session, lambda: points.extend(session.points(query, {})))
         for point in points[:1] + points[1:][-1:]:
-            self._try(session, partial(_dry_run, session, query, {}, point, self._answered))
+            self._try(session, partial(session.value, query, {}, point))
 
-    def _try(self, session: Session, work: Callable[[], None]) -> None:
+    def _try(self, session: Session, work: Callable[[], object]) -> None:
         """Raises a fault only if no made-up answer is its cause."""
         faults = []
-        for self._answer in _MADE_UP:
-            self._answered.clear()
+        for answer in _MADE_UP:
+            self._answerer.answer, self._answerer.was_asked = answer, False
+            session.optima = Optima(session, self._warn)
             session.forget_changed_settings()
             session.setting({}).values.clear()
             try:
-                return work()
+                work()
+                return
             except ModelError as problem:
-                if not self._answered:
+                if not self._answerer.was_asked:
                     raise
                 faults.append(problem)
         if faults[0].diagnostic.message == faults[1].diagnostic.message and not isinstance(

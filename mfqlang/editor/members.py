@@ -61,6 +61,8 @@ def _joined(options: list[Members]) -> Members:
 
 
 class _Tracer:
+    """Follows one expression, and counts its steps."""
+
     def __init__(self) -> None:
         self._steps = 0
 
@@ -146,4 +148,9 @@ def _declared_in(source: tree.SourceDefinition) -> Iterator[tuple[tree.Name, str
 
 
 def _of_query(query: tree.Query, scope: Scope) -> Members:
-    return _UNKNOWN
+    """An optimization has the best value of each parameter that it varies."""
+    choices = query.value.choices if isinstance(query.value, tree.Optimization) else ()
+    own = scope.inner()
+    for choice in choices:
+        own.declare(choice.name, "best value", choice)
+    return Members(own.names, "query", False)

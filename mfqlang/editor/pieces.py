@@ -26,7 +26,7 @@ STARTERS = {
 }
 _ANY_STARTER = {word for words in STARTERS.values() for word in words}
 # These can follow a name within an expression.
-_AFTER_A_VALUE = {"and", "or", "then", "else", "for", "in", "step", "given", "when", "where"}
+_AFTER_A_VALUE = {"and", "or", "then", "else", "for", "in", "step", "given", "when", "where", "over"}
 
 
 @dataclass
@@ -77,6 +77,11 @@ def pieces_of(source: SourceFile) -> list[Piece]:
     return cutter.top
 
 
+def goes_on_with(first: Token, is_at_the_top: bool) -> bool:
+    """Whether a line that starts with this token belongs to the statement above."""
+    return first.text in ("then", "else", "{") or (is_at_the_top and first.text in ("over", "where"))
+
+
 def starts_statement(line: list[Token]) -> bool:
     """Whether this line can't be the rest of an expression."""
     words = [token.text for token in line]
@@ -107,7 +112,7 @@ class _Cutter:
             self.close(None, first.span.start - first.span.column)
         last = self._piece.parts[-1] if self._piece else None
         goes_on = self._brackets or (isinstance(last, Token) and last.text in GOES_ON)
-        if first.text not in ("then", "else", "{") and (not goes_on or starts_statement(line)):
+        if not goes_on_with(first, not self.open) and (not goes_on or starts_statement(line)):
             self._piece, self._brackets = None, []
         if self._piece is None:
             self._indent = first.span.column

@@ -70,6 +70,8 @@ class Symbol:
             return f"{meaning[0].upper()}{meaning[1:]}."
         if isinstance(self.node, tree.Parameter | tree.Loop):
             return f"A {self.kind}."
+        if isinstance(self.node, tree.Choice):
+            return f"The best value of `{self.name}` in this range."
         if self.node is None:
             return ""
         span = self.node.span
