@@ -23,8 +23,10 @@ _LEAST_STEP, _LONGEST_STEP = 1e-4, 0.03
 _BINDING = 0.01
 # One axis ends at an edge to this part of its position.
 _EDGE = 1e-10
-# The search is unfinished if a Newton step would gain this part of the objective, and more than its error.
-_UNFINISHED = 1e-9
+# And at any other optimum to this part.
+_BRACKET = 6e-8
+# The search is unfinished if a Newton step would move this part of a range, and gain more than the error.
+_UNFINISHED = 1e-5
 
 
 class Accuracy(NamedTuple):
@@ -83,8 +85,13 @@ def _of_continuous(surface: Surface, best: Trial) -> Accuracy:
     curvatures, turn = np.linalg.eigh(along.T @ hessian @ along)
     # Where the valley is flat, the whole range is open.
     compliance = along @ turn / np.maximum(curvatures, noise or 1) @ (along @ turn).T
-    step = compliance @ slopes[:, 0] * (not is_alone)
+    if is_alone:
+        # Brent's method holds the optimum in a bracket, even at a corner.
+        step = _BRACKET * x + np.finfo(float).eps
+        errors += step + np.sqrt(4 * noise * compliance[0])
+        return Accuracy(error + float(step[0] * max(abs(ahead[0, 0]), abs(behind[0, 0]))), errors)
+    step = compliance @ slopes[:, 0]
     step /= max(np.abs(step).max(), 1)
     gain = abs(step @ slopes[:, 0])
     errors[free] += 2 * np.abs(step) + np.sqrt(4 * noise * np.diag(compliance))
-    return Accuracy(error + gain, errors, gain <= error + _UNFINISHED * abs(centre))
+    return Accuracy(error + gain, errors, np.abs(step).max() <= _UNFINISHED or gain <= error)

@@ -13,7 +13,7 @@ _NUDGE, _FINE_NUDGE = 1e-4, 1e-7
 _GOLDEN = (3 - math.sqrt(5)) / 2
 # An allowed stretch that is narrower than this part of the range can be missed.
 _NARROWEST_WINDOW = 1e-7
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-10
 # With errors, an optimum is placed to this part of what they leave open, and an edge to this part of their blur.
 _FINER_THAN_ERRORS = 0.01
 

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.ir.scalars import PRINTED, error_of, estimated, rounding_of, show
+from mfqlang.ir.scalars import PRINTED, error_of, estimated, show
 from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
 from mfqlang.study.design.accuracy import Accuracy, accuracy
@@ -226,10 +226,11 @@ class Optimizer:
             gaps = (abs(value - values[name]) for name, value in problem.bindings(rival.position).items())
             errors = [max(pair) for pair in zip(errors, gaps, strict=True)]
             error = max(error, abs(rival.value - best.value) + error_of(rival.value))
-        rounding = rounding_of(best.value)
+        # Where nothing is approximate, what is left of the search counts as rounding, and shows only in printed digits.
+        reported = error if best.roughness else 0.0
         return Optimum(
             {name: estimated(value, own) for (name, value), own in zip(values.items(), errors, strict=True)},
-            estimated(problem.signed(float(best.value)), max(error - rounding, 0), rounding),
+            estimated(problem.signed(float(best.value)), reported, error - reported),
         )
 
     def _rivals(self, best: Trial, error: float) -> Iterator[Trial]:

@@ -81,7 +81,8 @@ class Surface:
             def gradients(x: Array) -> Array:
                 slopes = self.slopes(x) / scales[:, None]
                 slopes[0] /= (self.figures(x)[0] or 1) if is_log else 1
-                return np.asarray(slopes)
+                # SLSQP reads a row as if its entries were next to each other in memory.
+                return np.ascontiguousarray(slopes)
 
             constraints: list[Any] = [
                 {
