@@ -45,7 +45,14 @@ from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
 from mfqlang.report.explanation import ExplanationText, explanation_text
 from mfqlang.results import Results, keep, kept
-from mfqlang.study.explanation import Explanation, Planner, Step, plan_queries, queue_facts
+from mfqlang.study.explanation import (
+    Explanation,
+    Planner,
+    Step,
+    asks_only_of_tails,
+    plan_queries,
+    queue_facts,
+)
 from mfqlang.study.hints import HintingSolver
 from mfqlang.study.network_facts import lone_buffers, network_facts
 from mfqlang.study.runner import Job, Runner, room_to_recurse
@@ -218,6 +225,7 @@ class Program:
             for changes in points:
                 setting = runner.session.setting(changes)
                 assert isinstance(setting.answer, Planner)
+                setting.answer.solver.asks_only_of_tails = asks_only_of_tails(job.queries)
                 setting.world.evaluate_everything()
                 for name in setting.world.queue_names:
                     solver, model = setting.answer.solver, setting.world.queue(name).model

@@ -34,6 +34,11 @@ A first-order queue with very many states:
     independence which sources and variables move independently
     product      those factors, their shares of the flows, and grids of their joint states
 
+The far tail of a queue of any size:
+
+    shares       the queue as a sum of independent ones, with copies as a count
+    inputs       the net input of one share, in each zone or at each time of a clock
+
 A colored queue:
 
     stacker      the block of each color

@@ -10,6 +10,7 @@
 - `distributions`: phase-type laws.
 - `simple_laws`, `laws`: laws that need not be phase-type, with their moments and tails.
 - `formulas`: closed forms of the built-in continuous laws.
+- `cumulants`: log E exp(tX) of any law.
 - `quadrature`: the integrals behind sums and caps of laws.
 - `families`: makes a law from its arguments, or from other laws.
 - `terms`: expressions that still depend on the queue's state.

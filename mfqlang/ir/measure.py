@@ -15,7 +15,7 @@ from mfqlang.ir.scalars import Estimate, reported_error, show
 from mfqlang.ir.shared_events import answering_together
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
-from mfqlang.ir.vocabulary import PASSAGE, QUANTITIES, QuantityWord
+from mfqlang.ir.vocabulary import PASSAGE, QUANTITIES, TAILS, QuantityWord
 
 Horizon = AnyLaw | Concentrated
 
@@ -75,6 +75,7 @@ class Measure:
     `goals` are the conditions of its `time_to(cond)`s, and the k-th has the leaf `Quantity("passage", k)`.
     At a `Passage`, a term with op `before` reads the state before the event that ends it.
     The kind `integral` is the mean of the subject's total up to `time`, with the discount `argument`.
+    The kind `effective_bandwidth` has a source's rate as its subject, and θ as its `argument`.
 
     In a network, `buffer` is the number of the buffer whose loss, throughput, delay, periods or customers are meant.
     """
@@ -103,6 +104,10 @@ class Measure:
     def all_terms(self) -> list[Term]:
         """Its terms, and the conditions of its passages."""
         return [*self.terms, *self.goals, *([self.time.goal] if isinstance(self.time, Passage) else [])]
+
+    @property
+    def is_of_the_tail(self) -> bool:
+        return self.kind in TAILS
 
     @property
     def reads_state(self) -> bool:

@@ -36,6 +36,14 @@ STATISTICS = {
     "throughput": Word("the fluid that is admitted, per unit of time"),
 }
 
+# Measures of the far tail. They need neither the joint states of the sources nor any sampling.
+TAILS = {
+    "decay_rate": Word("the limit of -log(P(level > x)) / x in an infinite buffer"),
+    "effective_bandwidth": Word(
+        "the drain at which a source alone gives the level the decay rate θ", ("src", "θ")
+    ),
+}
+
 # What a queue and its queries can read of the queue's state.
 STATE = {
     "level": Word("the amount in the buffer"),
@@ -148,8 +156,14 @@ def members_of(period: str) -> list[str]:
 
 def query_names() -> set[str]:
     """The names that exist only in a query."""
-    return {*STATISTICS, *PATH_WORDS, *STUDY_WORDS, *(name.partition(".")[0] for name in QUANTITIES)}
+    return {
+        *STATISTICS,
+        "decay_rate",
+        *PATH_WORDS,
+        *STUDY_WORDS,
+        *(name.partition(".")[0] for name in QUANTITIES),
+    }
 
 
 def builtin_names() -> set[str]:
-    return {*query_names(), *STATE, *FUNCTIONS, *LAWS, *CONSTANTS}
+    return {*query_names(), *TAILS, *STATE, *FUNCTIONS, *LAWS, *CONSTANTS}

@@ -11,6 +11,7 @@ sparse/      the long run of a queue with very many states, by resolvents
 passage/     `time_to` and `delay`
 busy/        busy and idle periods
 counters/    `wait`, `sojourn` and `served` in a discrete queue
+tails/       `decay_rate` and `effective_bandwidth`
 networks/    buffers that depend on each other
 
 What they share:

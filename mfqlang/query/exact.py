@@ -26,6 +26,7 @@ from mfqlang.query.laws.analysis import Analysis, Warn
 from mfqlang.query.method import Declined, Facts, Method, Plan, Question
 from mfqlang.query.methods import method_for, passed_over
 from mfqlang.query.refine.method import Ladder
+from mfqlang.query.tails.method import GrowthRates
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.threads import numerics
 
@@ -41,6 +42,10 @@ class Planned(NamedTuple):
 
 
 class ExactSolver:
+    takes_tails = True
+    # If so, `facts` builds no joint states.
+    asks_only_of_tails = False
+
     def __init__(self, warn: Warn, max_states: int | None, precision: float | None = None) -> None:
         self.precision = precision
         self.warn, self._max_states = warn, max_states
@@ -74,6 +79,8 @@ class ExactSolver:
 
         A customer's own times are the exception: their method must tell a service from any other step.
         """
+        if measure.is_of_the_tail:
+            return model, measure
         model.refuse_traces()
         if model.service and (problem := why_uncountable(model)):
             raise problem
@@ -96,6 +103,8 @@ class ExactSolver:
 
     def facts(self, model: Model) -> Facts | None:
         """Checks the model as the method for its mean level would. None if that compiles it to blocks."""
+        if self.asks_only_of_tails and (len(model.parts) > 1 or any(p.copies > 1 for p in model.parts)):
+            return GrowthRates().facts(Question(model, Measure("decay_rate", model.site), self))
         if model.traces:
             return [("solver", "only `mfqc simulate`, since it has a trace")]
         if model.service and (problem := why_uncountable(model)):
@@ -115,7 +124,8 @@ class ExactSolver:
         return facts
 
     def _question(self, model: Model, measure: Measure) -> Question:
-        refuse_too_many_states(model, self._max_states)
+        if not measure.is_of_the_tail:
+            refuse_too_many_states(model, self._max_states)
         return Question(model, measure, self)
 
     @contextmanager

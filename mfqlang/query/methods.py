@@ -13,6 +13,7 @@ from mfqlang.query.method import SIMULATE, Method, Question
 # A question goes to the first method that takes it, so a special method stands before the general one.
 # They are named and not imported, so that a run loads only as far down the list as it needs.
 METHODS = [
+    "mfqlang.query.tails.method.GrowthRates",
     "mfqlang.query.counters.method.TaggedCustomer",
     "mfqlang.query.refine.method.Ladder",
     "mfqlang.query.state.layered.LayeredLongRun",

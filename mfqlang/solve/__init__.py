@@ -12,6 +12,7 @@ colored    queues whose fluid is stacked in colors
 layered    the same with a capacity, thresholds or unordered colors
 transient  laws at a fixed time and first passages, by Laplace inversion
 busy       busy periods and spells of congestion
+tails      effective bandwidths, and the decay rate of the level
 priority   the lower of two classes that share a drain
 api        the public functions, on plain arrays and exports
 cost       the time and memory that a solve will take

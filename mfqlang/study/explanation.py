@@ -15,6 +15,7 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model, Part
 from mfqlang.ir.scalars import show
 from mfqlang.ir.site import ValueFault
+from mfqlang.ir.vocabulary import STATISTICS, TAILS
 from mfqlang.query.costs.budget import MARGIN, TooLarge, bytes_text
 from mfqlang.query.costs.levels import level_costs
 from mfqlang.query.exact import ExactSolver
@@ -76,6 +77,7 @@ class Planner:
     """Stands in for a solver: it plans each measure, and answers with a made-up number."""
 
     is_stand_in = True
+    takes_tails = True
 
     def __init__(self, solver: ExactSolver, steps: list[Step]) -> None:
         self.solver, self._steps = solver, steps
@@ -85,6 +87,10 @@ class Planner:
         return self.solver.footprint
 
     def __call__(self, model: Model, measure: Measure) -> float:
+        if measure.is_of_the_tail:
+            # Its checks are all of its work, so the number is the true one.
+            self._steps.append(self._checked(model, measure))
+            return self.solver(model, measure)
         plan = self._replayed if model.traces else self._described if _is_explaining.get() else self._checked
         try:
             step = plan(model, measure)
@@ -199,6 +205,12 @@ def _repeats(query: tree.Query, varied: int) -> float:
     if isinstance(query.value, tree.Optimization):
         return _OPTIMIZATION_STEPS * varied * math.sqrt(varied) / 2
     return _SEARCH_STEPS / 2 if varied else 1
+
+
+def asks_only_of_tails(queries: Iterable[tree.Query]) -> bool:
+    """Then the file's models are checked without their joint states, which no query needs."""
+    names = {name for query in queries for name in words_in(query.value)}
+    return bool(names & TAILS.keys()) and not names & STATISTICS.keys()
 
 
 def _size_of(part: Part) -> str:

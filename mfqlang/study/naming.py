@@ -114,6 +114,14 @@ class NameChecks:
         )
 
 
+def words_in(node: tree.Node) -> Iterator[str]:
+    """Its names, and those that follow a dot."""
+    if isinstance(node, tree.Name | tree.Attribute):
+        yield node.id if isinstance(node, tree.Name) else node.name.id
+    for part in parts(node):
+        yield from words_in(part)
+
+
 def _uses(node: tree.Node, is_measured: bool) -> Iterator[tuple[tree.Name, bool]]:
     """Each name, and whether it stands in the quantity that a measure is taken of."""
     if isinstance(node, tree.Name):

@@ -20,11 +20,12 @@ from mfqlang.elaborate.eval.hints import FALLBACK_HINT
 from mfqlang.elaborate.eval.scope import MISSING, AtItsUse, Lazy, Scope, twice
 from mfqlang.elaborate.eval.uncertain import covering
 from mfqlang.elaborate.eval.values import Value, describe, is_list, items, make_list
-from mfqlang.ir.measure import Answerer
+from mfqlang.ir.measure import Answerer, Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import reported_error
 from mfqlang.ir.site import Site
 from mfqlang.ir.terms import Term
+from mfqlang.query.exact import ExactSolver
 from mfqlang.rows import Row
 from mfqlang.study.bindings import Bindings, bindings_key, label_of
 from mfqlang.study.design.queries import Asked, Optima, take_derivative
@@ -44,7 +45,13 @@ class Setting:
     changes: Bindings
     world: World
     answer: Answerer
+    exact: Answerer
     values: dict[tuple[tree.Query, str], Value] = field(default_factory=dict)
+
+    def answered(self, model: Model, measure: Measure) -> float:
+        """A measure of the tail needs no sampling, so an answerer that samples leaves it to `exact`."""
+        is_left = measure.is_of_the_tail and not getattr(self.answer, "takes_tails", False)
+        return (self.exact if is_left else self.answer)(model, measure)
 
 
 class _Context(Mapping[str, Value]):
@@ -125,8 +132,9 @@ class Session:
                 if oldest is None:
                     break
                 del self._settings[oldest]
-            world = World(self._module, {**self._overrides, **changes}, self._warn)
-            self._settings[key] = Setting(changes, world, self._new_answerer())
+            exact = ExactSolver(self._warn, None)
+            world = World(self._module, {**self._overrides, **changes}, self._warn, exact)
+            self._settings[key] = Setting(changes, world, self._new_answerer(), exact)
         return self._settings[key]
 
     def forget_changed_settings(self) -> None:
@@ -208,7 +216,8 @@ class Session:
 
     def evaluate_plain(self, expression: tree.Expr, changes: Bindings, point: Bindings) -> Value:
         varied = {name: value for name, value in point.items() if name in self.parameters}
-        world = World(self._module, {**self._overrides, **changes, **varied}, self._warn)
+        exact = ExactSolver(self._warn, None)
+        world = World(self._module, {**self._overrides, **changes, **varied}, self._warn, exact)
         return world.evaluator.value(expression, Scope(world.scope, dict(point)))
 
     def range_ends(
@@ -248,7 +257,7 @@ class Session:
         name = self._queue_name(query, world)
         is_network = name is not None and bool(world.queue(name).model.buffers)
         reading = NetworkMeasureReader if is_network else MeasureReader
-        reader = reading(world.evaluator, query, partial(_model, world, name), setting.answer)
+        reader = reading(world.evaluator, query, partial(_model, world, name), setting.answered)
         context = _Context(reader.names(), self.queries, self._places, query, partial(self._lazily, setting))
         above = [word for word in CUSTOMER_WORDS if word in self.queries and not context.is_later(word)]
         reader.namesakes = [word for word in above if _uses(self.queries[word].value, word)]

@@ -11,6 +11,7 @@
 - `buffers`: a buffer as expressions see it, such as `a.output`.
 - `measures`: `prob(...)`, `loss_ratio` and the other measures in a query.
 - `network_measures`: the same for a network, where each is cut down to the buffers that it needs.
+- `bandwidth`: `effective_bandwidth`, in a query or anywhere else.
 - `passages`: `time_to`, `before` and `integral`.
 - `customers`: `service`, `servers` and `patience`, and `wait`, `sojourn` and `served`.
 - `reads`: which names a piece of text depends on.

@@ -20,7 +20,7 @@ from mfqlang.ir.vocabulary import BUFFER_WORDS
 from mfqlang.syntax import tree
 
 STATE_WORDS = (LEVEL, "inflow", "outflow", "drift")
-MEASURE_WORDS = ("throughput", "loss_ratio", "delay", "busy", "idle", "wait", "sojourn")
+MEASURE_WORDS = ("throughput", "loss_ratio", "decay_rate", "delay", "busy", "idle", "wait", "sojourn")
 # Under this key, a query's context has the function that gives a buffer's measure words.
 MEASURES_OF = "measures of a buffer"
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 
 from mfqlang.diagnostics import did_you_mean
+from mfqlang.elaborate.declarations.bandwidth import BANDWIDTH_IN_A_QUERY
 from mfqlang.elaborate.declarations.customers import CUSTOMER_WORDS, TWIN, check_customers, customer_leaf
 from mfqlang.elaborate.declarations.handles import read_event
 from mfqlang.elaborate.declarations.passages import (
@@ -96,6 +97,7 @@ class MeasureReader:
         names |= {name: terms.leaf(name, site) for name in ("inflow", "outflow", "drift", TOP)}
         names |= {name: Yielding(partial(self._customer, name)) for name in CUSTOMER_WORDS}
         names |= self._passages.names()
+        names |= {"decay_rate": Yielding(self._decay_rate), BANDWIDTH_IN_A_QUERY: self._bandwidth}
         return names | {
             LEVEL: terms.leaf(LEVEL, site, is_continuous=True),
             "delay": terms.leaf(Quantity("delay").key, site, is_continuous=True),
@@ -148,6 +150,14 @@ class MeasureReader:
                 site.warning("without a `capacity` nothing is lost, so `loss_ratio` is 0", hint)
             )
         return self._ask(kind, site, buffer=buffer.number if buffer else None)
+
+    def _decay_rate(self, site: Site, buffer: int | None = None) -> float:
+        if self._query.time or self._query.seen_by:
+            raise site.error("`decay_rate` belongs to the long run, so it takes no `at time` or `seen by`")
+        return self._answered(self._model(site), Measure("decay_rate", site, buffer=buffer))
+
+    def _bandwidth(self, alone: Model | None, measure: Measure) -> float:
+        return self._answered(alone or self._model(measure.site), measure)
 
     def _call(self, kind: str, node: tree.Call, scope: Scope) -> float:
         evaluator, site = self._evaluator, self._evaluator.site(node)

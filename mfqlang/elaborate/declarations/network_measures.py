@@ -65,6 +65,7 @@ class NetworkMeasureReader(MeasureReader):
         is_ambiguous = len(self._model(self._evaluator.site(self._query)).buffers) > 1
         lazy = Yielding if is_ambiguous else AtItsUse
         bare = {word: lazy(partial(self._bare, word)) for word in words}
+        bare["decay_rate"] = Yielding(partial(self._bare, "decay_rate"))
         return super().names() | bare | {MEASURES_OF: self._of_buffer}
 
     def _only(self, word: str, site: Site) -> Buffer:
@@ -92,6 +93,8 @@ class NetworkMeasureReader(MeasureReader):
         model = self._model(site)
         if word in ("throughput", "loss_ratio"):
             return self._flow_measure(word, site, model.buffers[number])
+        if word == "decay_rate":
+            return self._decay_rate(site, number)
         if word in ("busy", "idle"):
             return _BuffersPeriod(word, number)
         if word == "delay":

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from mfqlang.diagnostics import Diagnostic, did_you_mean
+from mfqlang.elaborate.declarations.bandwidth import bandwidth_form
 from mfqlang.elaborate.declarations.imports import Module
 from mfqlang.elaborate.declarations.networks import NetworkTemplate
 from mfqlang.elaborate.declarations.queues import Queue, QueueTemplate
@@ -17,6 +18,7 @@ from mfqlang.elaborate.eval.evaluator import Evaluator
 from mfqlang.elaborate.eval.functions import define_let
 from mfqlang.elaborate.eval.scope import Lazy, Scope
 from mfqlang.elaborate.eval.values import Value, describe, indexed_by_all
+from mfqlang.ir.measure import Answerer
 from mfqlang.ir.site import Frame, Site
 from mfqlang.syntax import tree
 
@@ -53,12 +55,20 @@ def is_model(node: tree.Statement) -> bool:
 
 
 class World:
-    """`overrides` replaces parameters, each by a value or by an expression."""
+    """`overrides` replaces parameters, each by a value or by an expression.
+
+    `answer` gives the effective bandwidths that stand outside the queries.
+    """
 
     def __init__(
-        self, module: Module, overrides: Mapping[str, Value], warn: Callable[[Diagnostic], None]
+        self,
+        module: Module,
+        overrides: Mapping[str, Value],
+        warn: Callable[[Diagnostic], None],
+        answer: Answerer,
     ) -> None:
         self.evaluator = Evaluator(warn)
+        self._bandwidth = bandwidth_form(self.evaluator, answer)
         self._libraries: dict[Module, dict[str, Value]] = {}
         self.scope = self._open(module, overrides)
         self.queue_names = [
@@ -79,7 +89,8 @@ class World:
 
     def _open(self, module: Module, overrides: Mapping[str, Value]) -> Scope:
         evaluator = self.evaluator
-        standard = Scope(Scope(None, BUILTINS | {"load": loader(evaluator.warn)}))
+        own = {"load": loader(evaluator.warn), self._bandwidth.name: self._bandwidth}
+        standard = Scope(Scope(None, BUILTINS | own))
         imported = Scope(standard)
         scope = Scope(imported)
         origins: dict[tuple[bool, str], str] = {}

@@ -20,7 +20,7 @@ from mfqlang.solve.blocks import Array, Rates, SolveError, times
 from mfqlang.solve.colored.amounts import Amounts, Window
 from mfqlang.solve.colored.folding import Folded, Shape, fold_colors, returns_of
 from mfqlang.solve.kernel.exponential import flow
-from mfqlang.solve.markov.digraph import sparse_cells
+from mfqlang.solve.markov.digraph import Graph, sparse_cells
 from mfqlang.solve.markov.gth import leaky_inverse, stationary
 from mfqlang.solve.regimes.law import WORST_IMBALANCE
 from mfqlang.solve.threads import numerics
@@ -46,6 +46,7 @@ class ColoredLaw:
             moves, leak = shapes[0].folded(returns_of(shapes[0], 0, self.folded), s)
             self._empty = stationary(moves) if start is None else start @ leaky_inverse(moves, leak)
             self._exponents = {0: 0}
+            self._fluxes: dict[int, Array] = {}
             occupancy = self._climb()
             highest = max(self._exponents.values())
             scales = {color: 2.0 ** (exponent - highest) for color, exponent in self._exponents.items()}
@@ -80,11 +81,22 @@ class ColoredLaw:
                 entering = reduce(
                     add, [flux * 2.0 ** min(e - exponent, _LARGEST_EXPONENT) for flux, e in arrivals]
                 )
-                time = times(times(entering, self.folded[color].visits), self.folded[color].spread)
+                self._fluxes[color] = times(entering, self.folded[color].visits)
+                time = times(self._fluxes[color], self.folded[color].spread)
             occupancy[color] = time
             for lift in self.shapes[color].lifts:
                 waiting[color + lift.by].append((time @ lift.rates, self._exponents[color]))
         return occupancy
+
+    def decay_rate(self) -> float:
+        """Of the level's tail. The level is the sum of the amounts, so the slowest mode of any K_c sets it."""
+        slowest = -math.inf
+        for color, flux in self._fluxes.items():
+            growth = self.folded[color].growth
+            origin, target = np.nonzero(growth > 0)
+            for phases in Graph(origin, target, len(growth)).components(flux > 0):
+                slowest = max(slowest, np.linalg.eigvals(growth[np.ix_(phases, phases)]).real.max())
+        return float(-slowest)
 
     def joint_density(self, amounts: Sequence[float]) -> Array:
         """Theorem 1. `amounts[c - 1]` is the fluid of color c; with none at all, this is the mass at 0."""

@@ -59,6 +59,20 @@ class Graph:
         matrix = self._matrix.T.tocsr() if backward else self._matrix
         return np.asarray(np.isfinite(dijkstra(matrix, indices=seeds, min_only=True, unweighted=True)))
 
+    def components(self, within: Array) -> list[Array]:
+        """The nodes of each strongly connected component, in a set of nodes that no edge leaves."""
+        if len(self._origin) > _SMALL_GRAPH:
+            from scipy.sparse.csgraph import connected_components
+
+            component = connected_components(self._matrix, connection="strong")[1]
+        else:
+            component = np.arange(self.size)
+            for members in networkx.strongly_connected_components(self._whole):
+                component[list(members)] = min(members)
+        nodes = np.flatnonzero(within)
+        nodes = nodes[np.argsort(component[nodes], kind="stable")]
+        return np.split(nodes, np.flatnonzero(np.diff(component[nodes])) + 1) if len(nodes) else []
+
     def closed_classes(self, within: Array) -> list[Array]:
         """The masks of the closed classes in a set of nodes that no edge leaves."""
         component: Array = np.arange(self.size)
