@@ -72,6 +72,7 @@ nav:
       - theory/networks.md
       - theory/fast-paths.md
       - theory/resolvents.md
+      - theory/tails.md
       - theory/refinement.md
       - theory/simulation.md
       - theory/fitting-rates.md

@@ -49,11 +49,11 @@ from mfqlang.study.explanation import (
     Explanation,
     Planner,
     Step,
-    asks_only_of_tails,
     plan_queries,
     queue_facts,
 )
 from mfqlang.study.hints import HintingSolver
+from mfqlang.study.naming import asks_only_of_tails
 from mfqlang.study.network_facts import lone_buffers, network_facts
 from mfqlang.study.runner import Job, Runner, room_to_recurse
 from mfqlang.study.sweep import from_python

@@ -80,13 +80,16 @@ def test_the_decay_rate_is_the_slope_of_the_far_tail(seed):
                     ask(text, "decay_rate")
             return
         found = ask(text, "decay_rate")
-        if found == math.inf:
+        if found > 30:  # the tail is then past what a double holds
             assert is_bounded, text
             return
         # A multiple of 6, since the tail of batches of 2 or 3 may be periodic.
-        x = 6 * math.ceil(40 / found) if found < 10 else 240 / found
-        tails = program(text).query(f"[prob(level > 7 + k * {x!r}) for k in [1, 2]]")
-    assert found == close(math.log(tails[0] / tails[1]) / x, 1e-6), text
+        x = 6 * math.ceil(25 / found) if found < 10 else 120 / found
+        tails = program(text).query(f"[prob(level > 7 + k * {x!r}) for k in [1, 2, 3]]")
+    assert tails.all(), text
+    near, far = -np.diff(np.log(tails)) / x
+    # Where a second mode is nearly as slow, the kernel's slope is still moving, and that is its error.
+    assert abs(found - far) <= 1e-9 * found + 5 * abs(far - near), text
 
 
 @pytest.mark.parametrize("seed", SEEDS)

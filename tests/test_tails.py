@@ -393,6 +393,14 @@ def test_a_simulation_gives_the_exact_values():
     assert (row.value, row.error) == (close(0.0867202771267629), None)
 
 
+def test_verify_says_that_it_cannot(tmp_path):
+    path = tmp_path / "link.mfq"
+    path.write_text(f"import std.sources\n{LINK}\nquery d = decay_rate")
+    done = mfqc("run", path, "--verify")
+    assert done.status == 0
+    assert "not verified" in done.err
+
+
 REFUSALS = {
     "has a capacity of 3": (f"queue Q {{ {ONE} capacity 3; inflow s.rate; outflow 1 }}", "decay_rate"),
     "is unstable: its mean inflow": (LINK.replace("400", "300"), "decay_rate"),

@@ -152,7 +152,7 @@ class Input:
 
     @cached_property
     def _waits(self) -> dict[int, Transform]:
-        waits = {}
+        waits: dict[int, Transform] = {}
         for timer in (timer for part in self._timed for timer in part.chain.timers):
             if (law := Transform(timer.law)).mean == math.inf:
                 raise timer.site.error("this time has an infinite mean, so its source has no long run")
@@ -163,9 +163,12 @@ class Input:
 class Zoned(Input):
     """`chains[zone]` is the input there, and `occupied[zone]` covers the states that can occur there.
 
-    If `is_autonomous`, the states move in the same ways at every level. Then `occupied` is exact, and holds the long
-    run's states, while `reached` holds those of the start too.
+    If the states move in the same ways at every level, `occupied` is exact, and holds the long run's states, while
+    `reached` holds those of the start too.
     """
+
+    occupied: Array
+    reached: Array
 
     def compile(self, levels: Array, starts_anywhere: bool = False, has_jumps: bool = False) -> None:
         table = level_table(self.environment, levels)
@@ -208,10 +211,10 @@ class Zoned(Input):
         size, count = self.environment.size, len(self.chains)
         start, every = np.flatnonzero(self.environment.initial_law()), np.arange(size)
         ways = [_ways(chain.steps, size) for chain in self.chains]
-        self.is_autonomous = all(np.array_equal(ways[0], each) for each in ways) and not any(
+        is_autonomous = all(np.array_equal(ways[0], each) for each in ways) and not any(
             len(_ways(steps, size)) for steps in self.arrivals.values()
         )
-        if self.is_autonomous:
+        if is_autonomous:
             graph = Graph(ways[0] // size, ways[0] % size, size)
             self.reached = np.tile(graph.reachable(start), (count, 1))
             self.occupied = np.tile(_only_class(self, graph, self.reached[0]), (count, 1))

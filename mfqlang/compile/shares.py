@@ -24,9 +24,9 @@ _Group = Unit | None
 
 
 class Share(NamedTuple):
-    """`count` independent copies of `model`. Its terms still read each clock by its key in the whole model."""
+    """Independent `copies` of `model`. Its terms still read each clock by its key in the whole model."""
 
-    count: int
+    copies: int
     model: Model
 
 
@@ -159,14 +159,15 @@ class Splitter:
                 for group in {self._group(units) for units in owners[handler]}:
                     handlers[group].append(handler)
         members: dict[_Group, list[Unit]] = {None: []}
-        for unit in (*self._parts.values(), *self._variables.values()):
+        every: list[Unit] = [*self._parts.values(), *self._variables.values()]
+        for unit in every:
             members.setdefault(self._sets[unit], []).append(unit)
         shared, zero = list(map(split, flows)), terms.constant(0.0, model.site)
         found = [
             self._share(units, [each.get(group, zero) for each in shared], handlers[group])
             for group, units in members.items()
         ]
-        return [share for share in found if share.count]
+        return [share for share in found if share.copies]
 
     def _tie_moves(self, handlers: list[Handler]) -> dict[Handler, list[list[Unit]]]:
         """Ties what moves together, and gives the units in whose groups each handler runs."""

@@ -75,7 +75,7 @@ def _mixed(chances: Array, logs: Array) -> float:
 
 def _phase_type(law: Distribution) -> tuple[_Cumulant, float]:
     graph: networkx.DiGraph[int] = networkx.DiGraph()
-    graph.add_edges_from(np.argwhere(law.A != 0).tolist())
+    graph.add_edges_from((origin, target) for origin, target in np.argwhere(law.A != 0).tolist())
     # A slow phase that is never entered must not set the abscissa.
     entered = sorted(set().union(*networkx.bfs_layers(graph, np.flatnonzero(law.alpha).tolist())))
     blocks = map(list, networkx.strongly_connected_components(graph.subgraph(entered)))

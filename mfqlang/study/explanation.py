@@ -15,7 +15,6 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model, Part
 from mfqlang.ir.scalars import show
 from mfqlang.ir.site import ValueFault
-from mfqlang.ir.vocabulary import STATISTICS, TAILS
 from mfqlang.query.costs.budget import MARGIN, TooLarge, bytes_text
 from mfqlang.query.costs.levels import level_costs
 from mfqlang.query.exact import ExactSolver
@@ -205,12 +204,6 @@ def _repeats(query: tree.Query, varied: int) -> float:
     if isinstance(query.value, tree.Optimization):
         return _OPTIMIZATION_STEPS * varied * math.sqrt(varied) / 2
     return _SEARCH_STEPS / 2 if varied else 1
-
-
-def asks_only_of_tails(queries: Iterable[tree.Query]) -> bool:
-    """Then the file's models are checked without their joint states, which no query needs."""
-    names = {name for query in queries for name in words_in(query.value)}
-    return bool(names & TAILS.keys()) and not names & STATISTICS.keys()
 
 
 def _size_of(part: Part) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cache, cached_property
 
 import networkx
@@ -21,6 +21,7 @@ from mfqlang.elaborate.declarations.world import is_model
 from mfqlang.elaborate.eval.scope import MISSING, Lazy, Scope
 from mfqlang.elaborate.eval.values import Value
 from mfqlang.ir.site import Site
+from mfqlang.ir.vocabulary import STATISTICS, TAILS
 from mfqlang.syntax import tree
 
 _OF_A_QUANTITY = ("prob", "mean", "variance", "quantile", "density")
@@ -114,12 +115,18 @@ class NameChecks:
         )
 
 
-def words_in(node: tree.Node) -> Iterator[str]:
+def asks_only_of_tails(queries: Iterable[tree.Query]) -> bool:
+    """Whether they name `decay_rate` or `effective_bandwidth`, and no other measure."""
+    names = {name for query in queries for name in _words_in(query.value)}
+    return bool(names & TAILS.keys()) and not names & STATISTICS.keys()
+
+
+def _words_in(node: tree.Node) -> Iterator[str]:
     """Its names, and those that follow a dot."""
     if isinstance(node, tree.Name | tree.Attribute):
         yield node.id if isinstance(node, tree.Name) else node.name.id
     for part in parts(node):
-        yield from words_in(part)
+        yield from _words_in(part)
 
 
 def _uses(node: tree.Node, is_measured: bool) -> Iterator[tuple[tree.Name, bool]]:

@@ -16,6 +16,7 @@ from mfqlang.rows import Row, Simulated, point_text
 from mfqlang.simulate.budget import Budget
 from mfqlang.simulate.loops import load_loop
 from mfqlang.simulate.survey import Survey, common_agenda
+from mfqlang.study.naming import asks_only_of_tails
 from mfqlang.study.runner import Job, Runner
 from mfqlang.study.tasks import Outcome
 from mfqlang.syntax import tree
@@ -130,6 +131,10 @@ def verified(
         for query in job.queries
         if not isinstance(query.value, tree.Search | tree.Optimization)
     }
+    for name, query in list(queries.items()):
+        if asks_only_of_tails([query]):
+            message = "not verified: a simulation can't see the far tail, so it has no estimate of its own"
+            warnings[warning(queries.pop(name).name.span, message)] = None
     try:
         simulated, failures = simulate(
             replace(job, queries=tuple(queries.values())), budget, seed, warnings, keeps_going=True

@@ -35,13 +35,15 @@ def bandwidth_form(evaluator: Evaluator, answer: Answerer) -> Form:
         source_site = evaluator.site(source.value)
         parts, rate = _rate_of(evaluator.value(source.value, scope), evaluator, source_site)
         measure = Measure(_NAME, site, rate, argument=evaluator.fixed(tilt.value, scope, "number", "θ"))
-        alone, in_query = _alone(parts, rate, source_site), scope.context.get(BANDWIDTH_IN_A_QUERY)
+        alone: Value = _alone(parts, rate, source_site)
+        in_query = scope.context.get(BANDWIDTH_IN_A_QUERY)
         if alone is None and (not in_query or any(part.number >= _FIRST_NUMBER for part in parts)):
             raise source_site.error(
                 "this source depends on the state of a queue, so it has no effective bandwidth by itself",
                 "declare it in the queue, and name it in a query",
             )
-        return in_query(alone, measure) if in_query else answer(alone, measure)
+        value: float = (in_query or answer)(alone, measure)
+        return value
 
     return Form(_NAME, call)
 

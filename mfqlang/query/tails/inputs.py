@@ -18,13 +18,13 @@ _BALANCED = 1e-14
 
 
 class Summand(NamedTuple):
-    """`count` independent inputs, each of which may be in any of these irreducible `classes`."""
+    """Independent `copies` of an input, each of which may be in any of these irreducible `classes`."""
 
-    count: int
+    copies: int
     classes: Sequence[Chain]
 
     def growth(self, tilt: float) -> float:
-        return self.count * max(chain.growth(tilt) for chain in self.classes)
+        return self.copies * max(chain.growth(tilt) for chain in self.classes)
 
 
 def net(flows: Iterable[float]) -> float:
@@ -39,7 +39,7 @@ def net(flows: Iterable[float]) -> float:
 def load_of(summands: Sequence[Summand]) -> Load:
     """Each summand must have one class, which is closed."""
     inflow, outflow = (
-        math.fsum(each.count * each.classes[0].mean_flows[side] for each in summands) for side in (0, 1)
+        math.fsum(each.copies * each.classes[0].mean_flows[side] for each in summands) for side in (0, 1)
     )
     return Load(inflow, outflow, -1 if inflow < math.inf and net([inflow, -outflow]) < 0 else 1)
 
@@ -48,7 +48,7 @@ def root_of(summands: Sequence[Summand], limit: float = math.inf) -> float:
     """The decay rate of a stable queue with these inputs, or `limit` if that is less."""
     chains = [chain for each in summands for chain in each.classes]
     limit = min(limit, *(chain.abscissa for chain in chains))
-    if limit == 0 or net(each.count * max(chain.peak for chain in each.classes) for each in summands) <= 0:
+    if limit == 0 or net(each.copies * max(chain.peak for chain in each.classes) for each in summands) <= 0:
         return limit
     guess = 1 / (max(chain.burst for chain in chains) or 1.0)
     return roots.decay_rate(lambda tilt: sum(each.growth(tilt) for each in summands), guess, limit)

@@ -61,12 +61,12 @@ class Graph:
 
     def components(self, within: Array) -> list[Array]:
         """The nodes of each strongly connected component, in a set of nodes that no edge leaves."""
+        component: Array = np.arange(self.size)
         if len(self._origin) > _SMALL_GRAPH:
             from scipy.sparse.csgraph import connected_components
 
             component = connected_components(self._matrix, connection="strong")[1]
         else:
-            component = np.arange(self.size)
             for members in networkx.strongly_connected_components(self._whole):
                 component[list(members)] = min(members)
         nodes = np.flatnonzero(within)

@@ -35,7 +35,8 @@ def crossing(rising: Callable[[float], float], low: float, high: float) -> float
     ends = {low / unit: at_low, high / unit: at_high}
     root = brentq(
         lambda x: (ends[x] if x in ends else rising(x * unit)) / height,
-        *ends,
+        low / unit,
+        high / unit,
         xtol=_LEAST_SHARE,
         rtol=_TOLERANCE,
         maxiter=1000,
