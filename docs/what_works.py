@@ -20,7 +20,6 @@ MEASURES = [
     "prob(level > 1)",
     "density(level, 1)",
     "throughput",
-    "decay_rate",
     "effective_bandwidth(s, 1)",
     "frequency(empty)",
     "frequency(reach 2)",
