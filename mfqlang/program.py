@@ -197,7 +197,7 @@ class Program:
             if is_shared:
                 from mfqlang.study.parallel import spread_errands
 
-                runner.session.optima.spread = partial(spread_errands, runner, jobs)
+                runner.session.optima.spread = partial(spread_errands, job, jobs)
             if is_shared or (not cluster and (jobs == 1 or len(tasks) < 2)):
                 yield from runner.in_turn(tasks)
                 return

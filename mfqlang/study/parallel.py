@@ -79,21 +79,18 @@ def _run_errands(parcel: bytes, tasks: list[Task]) -> Iterator[Outcome]:
             trials = {}
             with suppress(ModelError, MemoryError):
                 trials = runner.session.optima.run_errand(asked, errands[item.point])
-            yield Outcome(item, warnings=list(runner.warnings), trials=trials)
+            yield Outcome(item, trials=trials)
 
 
 def spread_errands(
-    runner: Runner, workers: int, asked: Asked, errands: list[Errand]
+    job: Job, workers: int, asked: Asked, errands: list[Errand]
 ) -> list[dict[Position, State]]:
     """Shares the parts of one optimization among processes."""
-    perform = partial(_run_errands, pickle.dumps((runner.job, asked, errands)))
+    perform = partial(_run_errands, pickle.dumps((job, asked, errands)))
     tasks = [[Item(0, 0, place)] for place in range(len(errands))]
-    loss, found = Diagnostic(runner.job.start, "a worker process was stopped"), []
+    loss = Diagnostic(job.start, "a worker process was stopped")
     with one_blas_thread(), closing(share_out(perform, _batches(tasks, workers), workers, loss)) as outcomes:
-        for outcome in tracked(outcomes, len(tasks), "parts"):
-            runner.warnings.update(dict.fromkeys(outcome.warnings))
-            found.append(outcome.trials)
-    return found
+        return [outcome.trials for outcome in tracked(outcomes, len(tasks), "parts")]
 
 
 def _data_files(job: Job) -> dict[str, bytes]:

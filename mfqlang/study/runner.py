@@ -69,7 +69,11 @@ class Runner:
     def __post_init__(self) -> None:
         job = self.job
         self.session = Session(
-            job.module, job.overrides, self.new_answerer or self.new_solver, self.warnings.setdefault
+            job.module,
+            job.overrides,
+            self.new_answerer or self.new_solver,
+            self.warnings.setdefault,
+            self.warnings,
         )
         self.sweep = (
             sweep_points(job.sweep, self.session.setting({}).world, Site(job.start)) if job.sweep else [{}]

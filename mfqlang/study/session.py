@@ -92,7 +92,10 @@ class _Context(Mapping[str, Value]):
 
 
 class Session:
-    """Evaluates queries at any parameter values: the file's own, then `overrides`, then a call's `changes`."""
+    """Evaluates queries at any parameter values: the file's own, then `overrides`, then a call's `changes`.
+
+    If `issued` is where `warn` puts the warnings, those about points that an optimization only tried are taken back.
+    """
 
     def __init__(
         self,
@@ -100,6 +103,7 @@ class Session:
         overrides: Mapping[str, Value],
         new_answerer: Callable[[], Answerer],
         warn: Callable[[Diagnostic], None],
+        issued: dict[Diagnostic, None] | None = None,
     ) -> None:
         self._module, self._overrides, self._new_answerer, self._warn = module, overrides, new_answerer, warn
         statements = module.file.statements
@@ -114,7 +118,7 @@ class Session:
         self._settings: dict[Hashable, Setting] = {}
         self._checks = NameChecks(module.file, overrides, warn)
         self._checked: set[tree.Query] = set()
-        self.optima = Optima(self, warn)
+        self.optima = Optima(self, warn, {} if issued is None else issued)
 
     @property
     def is_rehearsal(self) -> bool:

@@ -25,8 +25,9 @@ _BINDING = 0.01
 _EDGE = 1e-10
 # And at any other optimum to this part.
 _BRACKET = 6e-8
-# The search is unfinished if a Newton step would move this part of a range, and gain more than the error.
-_UNFINISHED = 1e-5
+# The search is unfinished if a Newton step would move this part of a range, and gain this part of the objective
+# beyond its error.
+_UNFINISHED, _LEAST_GAIN = 1e-5, 1e-8
 
 
 class Accuracy(NamedTuple):
@@ -94,4 +95,6 @@ def _of_continuous(surface: Surface, best: Trial) -> Accuracy:
     step /= max(np.abs(step).max(), 1)
     gain = abs(step @ slopes[:, 0])
     errors[free] += 2 * np.abs(step) + np.sqrt(4 * noise * np.diag(compliance))
-    return Accuracy(error + gain, errors, np.abs(step).max() <= _UNFINISHED or gain <= error)
+    return Accuracy(
+        error + gain, errors, np.abs(step).max() <= _UNFINISHED or gain <= error + _LEAST_GAIN * abs(centre)
+    )

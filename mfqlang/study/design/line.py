@@ -19,7 +19,7 @@ _FINER_THAN_ERRORS = 0.01
 
 
 class _NearEnough(Exception):
-    """Errors hide any further step toward the edge."""
+    """The objective rises again before the edge, or errors hide any further step toward it."""
 
 
 class Line:
@@ -79,10 +79,13 @@ class Line:
         def test(x: float) -> tuple[bool, float]:
             nonlocal last
             trial = self.at(x)
+            is_further = (x - self._x(last)) * (bad - x) > 0
             checks = trial.checks[: self._problem.plain_count] if trial.plain_shortfall else trial.checks
             tightest = min(checks, key=lambda check: (check.holds, check.margin), default=None)
             if trial.is_allowed:
-                last = trial
+                has_turned, last = is_further and trial.value > last.value and not trial.ties(last), trial
+                if has_turned:
+                    raise _NearEnough
                 if tightest and tightest.is_doubtful and tightest.margin < _FINER_THAN_ERRORS * tightest.blur:
                     raise _NearEnough
             return trial.is_allowed, tightest.margin if tightest and not trial.is_unstable else math.nan

@@ -20,7 +20,7 @@ from mfqlang.study.design.accuracy import Accuracy, accuracy
 from mfqlang.study.design.lattice import Lattice
 from mfqlang.study.design.line import Line
 from mfqlang.study.design.problem import Position, Problem, Trial, best_of
-from mfqlang.study.design.scan import promising, scan_shares
+from mfqlang.study.design.scan import mended, promising, scan_shares
 from mfqlang.study.design.smooth import FINE, ROUGH, Surface
 
 # Two ends are one optimum if no continuous axis parts them by this much of its range.
@@ -60,15 +60,12 @@ class Optimizer:
 
     @cached_property
     def scan(self) -> list[Position]:
-        """Points all over the ranges. Those with steps are moved until the plain constraints hold."""
+        """Points all over the ranges."""
         problem = self.problem
         middle = tuple(axis.at_share(0.5) for axis in problem.axes)
         points = self._spread(middle, self._outer, is_thorough=True)
-        if problem.stepped and problem.plain_count and not problem.continuous:
-            mend = Lattice(
-                problem, problem.at, lambda one, other: one.plain_shortfall < other.plain_shortfall
-            )
-            points = [mend.pattern(problem.at(point), problem.stepped, 1).position for point in points]
+        if problem.plain_count and not (self._is_a_line or (problem.stepped and problem.continuous)):
+            points = [mended(problem, point) for point in points]
         return list(dict.fromkeys(points))
 
     def _spread(self, through: Position, axes: Sequence[int], is_thorough: bool) -> list[Position]:
@@ -123,18 +120,18 @@ class Optimizer:
             best = best_of([best, *self._rescanned(best)])
         if not best.is_allowed:
             raise self._nothing_allowed(best)
-        if not accuracy(problem, best).is_finished:
-            best = Surface(problem, best).crawl()
-        best = self._least_of_ties(best)
+        best = self._finished(best)
+        error = accuracy(problem, best).objective
+        ends = [self._finished(end) for end in ends if end.is_allowed and self._differ(end, best, error)]
+        best = self._least_of_ties(best_of([best, *ends]))
         found = accuracy(problem, best)
         if not found.is_finished:
-            hint = (
-                "it lies at a corner, or at an edge that no comparison of numbers describes; mind its error"
-            )
+            hint = "it may lie at a corner, or at an edge that no comparison of numbers describes; mind its error"
             warn(self._site.warning("the search could not confirm that it has reached the optimum", hint))
-        others = [end for end in ends if end.is_allowed and self._differ(end, best, found.objective)]
-        if others:
+        if others := [end for end in ends if self._differ(end, best, found.objective)]:
             warn(self._several_optima(best, best_of(others)))
+        for warning in best.warnings:
+            warn(warning)
         return self._with_errors(best, found)
 
     def stand_in(self) -> Optimum:
@@ -157,6 +154,12 @@ class Optimizer:
             if not any(known.is_allowed and self._are_near(end, known) for known in finished):
                 finished.append(self.first_descent(end.position))
         return finished
+
+    def _finished(self, end: Trial) -> Trial:
+        """Where SLSQP has stopped short, it starts afresh, and then a method without slopes takes over."""
+        if not accuracy(self.problem, end).is_finished:
+            end = Surface(self.problem, end).descend(FINE)
+        return end if accuracy(self.problem, end).is_finished else Surface(self.problem, end).crawl()
 
     def _rescanned(self, best: Trial) -> Iterator[Trial]:
         """The thorough search of the continuous axes, at the best steps."""

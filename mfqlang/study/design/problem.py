@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from mfqlang.diagnostics import ModelError, Unstable
+from mfqlang.diagnostics import Diagnostic, ModelError, Unstable
 from mfqlang.elaborate.eval.uncertain import covering, decided, outcomes
 from mfqlang.elaborate.eval.values import Value, expect_fixed
 from mfqlang.ir.scalars import PRINTED, ROUNDING, bound_of, compare, on_numbers, reported_error, rounding_of
 from mfqlang.ir.site import Site, ValueFault
+from mfqlang.ir.terms import Term
 from mfqlang.study.bindings import Bindings
 from mfqlang.study.design.axes import Axis
 from mfqlang.syntax import tree
@@ -63,7 +64,8 @@ def conjuncts(node: tree.Expr | None) -> Iterator[tree.Expr]:
 class Problem:
     """A minimization over positions on the axes.
 
-    `evaluate` takes an expression, the parameters' values, and whether the expression is plain.
+    `evaluate` takes an expression, the parameters' values, and whether the expression is plain. `issued` is where the
+    session's warnings go.
     """
 
     def __init__(
@@ -72,8 +74,10 @@ class Problem:
         axes: Sequence[Axis],
         evaluate: Callable[[tree.Expr, Bindings, bool], Value],
         is_plain: Callable[[tree.Expr], bool],
+        issued: dict[Diagnostic, None],
     ) -> None:
         self.node, self.axes, self._evaluate = node, tuple(axes), evaluate
+        self.issued = issued
         self.has_plain_objective = is_plain(node.objective)
         # The plain ones come first, since they may rule out a point at which the model makes no sense.
         constraints = [Constraint(part, is_plain(part)) for part in conjuncts(node.condition)]
@@ -126,6 +130,11 @@ class Problem:
 
     def _number(self, node: tree.Expr, position: Position, is_plain: bool, what: str) -> float:
         found = covering(lambda: self._evaluate(node, self.bindings(position), is_plain))
+        if isinstance(found, Term):
+            raise Site(node.span).error(
+                "this depends on the queue's state, so it is not one number",
+                "wrap it in a measure, such as `mean(...)` or `prob(...)`",
+            )
         number: float = expect_fixed(found, "number", what, Site(node.span))
         return number
 
@@ -147,8 +156,11 @@ class Trial:
         self._problem, self.position = problem, position
         self.is_unstable = False
         self.known: dict[int, Check] = {}
+        self.warnings: list[Diagnostic] = []
 
     def _tried(self, compute: Callable[[], Value], otherwise: Value) -> Value:
+        issued = self._problem.issued
+        before = len(issued)
         try:
             return otherwise if self.is_unstable else compute()
         except Unstable:
@@ -159,6 +171,9 @@ class Trial:
                 message = f"{problem.diagnostic.message} (with {self._problem.text(self.position)})"
                 fault = ValueFault if isinstance(problem, ValueFault) else ModelError
                 raise fault(replace(problem.diagnostic, message=message)) from None
+        finally:
+            # A point that was only tried is not worth a warning, so it keeps its own until it is the answer.
+            self.warnings += reversed([issued.popitem()[0] for _ in range(len(issued) - before)])
         return otherwise
 
     def _check(self, number: int) -> Check:

@@ -50,8 +50,10 @@ Spread = Callable[[Asked, list[Errand]], list[dict[Position, State]]]
 class Optima:
     """A session's optimizations. Each is done once, however many queries read it."""
 
-    def __init__(self, session: Designs, warn: Callable[[Diagnostic], None]) -> None:
-        self._session, self._warn = session, warn
+    def __init__(
+        self, session: Designs, warn: Callable[[Diagnostic], None], issued: dict[Diagnostic, None]
+    ) -> None:
+        self._session, self._warn, self._issued = session, warn, issued
         self._found: dict[Hashable, Optimum] = {}
         self.spread: Spread | None = None
 
@@ -71,7 +73,9 @@ class Optima:
                 return session.evaluate_plain(expression, changes | values, point)
             return session.evaluate(expression, query, changes | values, point)
 
-        return Problem(node, [*axes.values()], evaluate, lambda part: session.is_plain(part, *asked))
+        return Problem(
+            node, [*axes.values()], evaluate, lambda part: session.is_plain(part, *asked), self._issued
+        )
 
     def optimum(self, asked: Asked) -> Optimum:
         problem = self.problem(asked)

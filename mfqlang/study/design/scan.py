@@ -8,13 +8,16 @@ from functools import cmp_to_key
 import numpy as np
 
 from mfqlang.ir.scalars import Array
-from mfqlang.study.design.problem import Problem, Trial
+from mfqlang.study.design.lattice import Lattice
+from mfqlang.study.design.problem import Position, Problem, Trial
 
 # Points along a single axis, and points for each of several axes: in a quick scan, and in a thorough one.
 _ALONG_ONE, _FOR_EACH = (5, 17), (1, 5)
 _FEWEST_STARTS, _MOST_STARTS = 3, 5
 # The root of x^(d + 1) = x + 1 is found by this many rounds, each of which gains a bit or more.
 _ROUNDS = 50
+# A point is moved by these parts of its way to a corner.
+_FIRST_PART, _LEAST_PART = 0.25, 0.01
 
 
 def scan_shares(axes: int, is_thorough: bool) -> Array:
@@ -54,3 +57,26 @@ def promising(trials: Sequence[Trial], problem: Problem, axes: Sequence[int]) ->
     if len(axes) > 1:
         starts += [place for place in ranked if place not in starts][: max(_FEWEST_STARTS - len(starts), 0)]
     return starts[:_MOST_STARTS]
+
+
+def mended(problem: Problem, position: Position) -> Position:
+    """A point nearby at which the plain constraints hold, or fail less.
+
+    It moves toward the lowest or the highest corner, as a budget asks, since that keeps its proportions.
+    """
+    trial, ends = problem.at(position), np.array([axis.end for axis in problem.axes])
+    x, part = np.array(position), _FIRST_PART
+    while trial.plain_shortfall and part > _LEAST_PART:
+        for moved in (x * (1 - part), x + (ends - x) * part):
+            other = problem.at(
+                [round(at) if axis.step else at for at, axis in zip(moved, problem.axes, strict=True)]
+            )
+            if other.plain_shortfall < trial.plain_shortfall:
+                x, trial = moved, other
+                break
+        else:
+            part /= 2
+    if problem.stepped:
+        lattice = Lattice(problem, problem.at, lambda one, other: one.plain_shortfall < other.plain_shortfall)
+        trial = lattice.pattern(trial, problem.stepped, 1)
+    return trial.position

@@ -17,7 +17,8 @@ from mfqlang.study.design.problem import Problem, Trial, best_of
 _LEAST_STEP, _LONGEST_STEP = 1e-7, 1e-2
 # SLSQP ends when a step gains this part of the objective's first slope: on a first look, and for the answer.
 ROUGH, FINE = 1e-5, 1e-13
-_MOST_ITERATIONS = 80
+_MOST_ITERATIONS = 60
+_BOX, _MOST_BOXES = 0.1, 10
 # What an unstable point counts as, and the most that a margin can, on the scale of their first slopes.
 _WALL = 1e3
 # The first step of SLSQP is about this part of each range.
@@ -61,13 +62,24 @@ class Surface:
         return np.asarray(np.nan_to_num(np.array(columns).T, posinf=0, neginf=0))
 
     def descend(self, tolerance: float) -> Trial:
+        """An objective that plunges beyond a constraint can lure SLSQP away. It then goes on within a small box."""
+        best, is_done = self._within(1.0, tolerance)
+        for _ in range(_MOST_BOXES):
+            if is_done:
+                break
+            before, (best, is_done) = best, Surface(self._problem, best)._within(_BOX, tolerance)
+            is_done |= not best.beats(before)
+        return best
+
+    def _within(self, radius: float, tolerance: float) -> tuple[Trial, bool]:
+        """The best point that SLSQP meets, and whether it ended well and inside the box."""
         from scipy.optimize import minimize
 
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             first = self.figures(self.origin)[0]
             if not math.isfinite(first):
-                return self._start
+                return self._start, True
             scales = np.linalg.norm(self.slopes(self.origin), axis=1)
             is_log = not self._problem.has_plain_objective and scales[0] > _STEEP * first > 0
             scales[0] = max(scales[0], ROUGH * abs(first)) / _FIRST_STEP / (first if is_log else 1)
@@ -96,18 +108,20 @@ class Surface:
             ]
             least_gain = max(tolerance, self._start.roughness / 100)
             options: Any = {"ftol": least_gain, "maxiter": _MOST_ITERATIONS}
-            end = minimize(
+            result = minimize(
                 lambda x: scaled(x)[0],
                 self.origin,
                 jac=lambda x: gradients(x)[0],
                 method="SLSQP",
-                bounds=[(0, 1)] * len(self.origin),
+                bounds=[(max(x - radius, 0), min(x + radius, 1)) for x in self.origin],
                 constraints=constraints,
                 options=options,
-            ).x
+            )
+            end = result.x
             # SLSQP leaves an axis a few roundings from the end that it means.
             self._push_inside(np.where(np.abs(end - np.round(end)) < _CLEARANCE, np.round(end), end))
-        return best_of(self._seen)
+        is_inside = radius == 1 or np.abs(end - self.origin).max() < radius * (1 - ROUGH)
+        return best_of(self._seen), bool(result.success and is_inside)
 
     def _push_inside(self, x: Array) -> None:
         """By a Newton step on the constraints that fail, or nearly do."""
