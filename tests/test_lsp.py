@@ -126,6 +126,8 @@ def test_no_fault_in_a_sound_file(editor, path):
         ("query q = minimize c + cost over c in 1..9", "cost", "unknown name"),
         ("query q = maximize c\n over size in 1..9", "size", "is not a `param`"),
         ("query q = maximize c\n over c in 1..9\n where c <", "<", "expected a value"),
+        ("query q = derivative(lost, size)", "size", "`param`"),
+        ("query q = effective_bandwidth(calls)", "effective_bandwidth(calls)", "needs a value"),
         ("param c = 2", "c", "defined twice"),
         ("import std.source", "import std.source", "did you mean `std.sources`?"),
         ('import "broken.mfq"', 'import "broken.mfq"', "never closed (in broken.mfq:2)"),
@@ -159,8 +161,14 @@ query b = mean(level) at time lost - 4
 query d = [1, 2][round(lost * 1e9)]
 query least = smallest c in 1..9 where loss_ratio < 1e-9
 query f = 1 / (best.c - 9) + least + derivative(mean(level), c)
+let drain = effective_bandwidth(OnOff(1, 2, peak = 90), 5)
+require drain > 30
+let spare = log(drain - 30)
+query g = sqrt(effective_bandwidth(calls, 2) - 5)
 query e = oops"""
-    assert_faults(editor, BEST + queries, ("oops", "unknown name"))
+    assert_faults(
+        editor, BEST + queries + "\nlet law = Exp(-1)", ("oops", "unknown name"), ("Exp(-1)", "positive")
+    )
 
 
 @pytest.mark.parametrize(
@@ -250,6 +258,8 @@ def test_a_change_of_a_range(editor):
         (BEST.replace("minimize", "mini|mize"), ["at which an objective is least"]),
         (BEST.replace("over c", "over |c"), ["param c = 5"]),
         (LINK + "query q = deri|vative(lost, c)", ["derivative(expr, p)", "The slope"]),
+        (LINK + "query q = decay_|rate", ["The limit of"]),
+        (LINK + "let e = effective_|bandwidth(", ["effective_bandwidth("]),
         (LINK + "query q = 2 * lo|st", ["query lost = loss_ratio"]),
         (NETWORK + "query q = mean(b[1].ro|om)", ["The most that a buffer can take"]),
         ("let pi = 3\nqueue Q { inflow p|i }", ["let pi = 3"]),
@@ -359,7 +369,7 @@ def test_exactly_these_completions(editor, marked, names):
         (LINK + "let s = OnOff(|", "mean_on mean_off peak c", ""),
         (LINK + "let s = OnOff(min(1, 2), peak = 2, |)", "mean_off", "mean_on peak"),
         (LINK + "let s = LogNormal(|)", "mean scv mu sigma", ""),
-        (NETWORK + "query q = b[1].|", "level throughput output delay empty machine", ""),
+        (NETWORK + "query q = b[1].|", "level throughput decay_rate output delay empty machine", ""),
         ("network N { buffer a {}\n buffer z { inflow a.| } }", "level output supply room", "throughput"),
         ('import "|', "radio.mfq far.mfq", ""),
     ],
@@ -415,6 +425,16 @@ def test_a_billion_states_are_not_built(editor):
     sources = "\n".join(f"source s{i} = 9 * OnOff(1, {i})" for i in range(1, 10))
     text = f"import std.sources\nqueue Q {{\n{sources}\ninflow s1.rate; outflow 30 }}\n"
     assert_faults(editor, text + "query a = mean(level)\nquery b = level", ("level", "wrap it in a measure"))
+
+
+def test_a_long_text(editor):
+    states = "".join(f"state s{i} {{ rate = {i} }}\n" for i in range(300))
+    queries = "".join(f"query q{i} = mean(s.s{i})\n" for i in range(300))
+    text = f"source S {{\n{states}}}\nqueue Q {{ source s = S }}\n{queries}query last = q299 + mean(s.|"
+    assert len(offered(editor, text)) == 301
+    assert [fault["message"] for fault in editor.published()] == [
+        "this `(` is never closed\nhint: add the missing `)`"
+    ]
 
 
 def test_a_giant_loop_is_given_up(editor):

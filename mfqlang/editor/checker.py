@@ -6,6 +6,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from lsprotocol import types
 
@@ -74,8 +75,7 @@ class Checker:
         if not self._worker.is_alive:
             self._restart()
         self._worker.send(source)
-        names = document.names()
-        syntax, of_names = (names.file.faults, faults_of_names(names)) if names else ([], [])
+        syntax, of_names = _faults_of_text(document)
         built: list[Diagnostic] = []
 
         def merged() -> list[types.Diagnostic]:
@@ -99,6 +99,14 @@ class Checker:
             information = types.DiagnosticSeverity.Information
             found.append(types.Diagnostic(document.lines.range(begun), _GAVE_UP, information, source="mfqc"))
         self._publish(document, found)
+
+
+def _faults_of_text(document: Document) -> tuple[list[Diagnostic], list[Diagnostic]]:
+    """Those of syntax, and those of names."""
+    with suppress(RecursionError):  # a chain of a thousand `else if`s, say
+        if names := document.names():
+            return names.file.faults, faults_of_names(names)
+    return [], []
 
 
 def _merged(

@@ -18,7 +18,6 @@ from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.site import Site, ValueFault
 from mfqlang.study.bindings import Bindings
-from mfqlang.study.design.queries import Optima
 from mfqlang.study.runner import room_to_recurse
 from mfqlang.study.session import Session
 from mfqlang.syntax import tree
@@ -154,9 +153,7 @@ class _Elaboration:
         faults = []
         for answer in _MADE_UP:
             self._answerer.answer, self._answerer.was_asked = answer, False
-            session.optima = Optima(session, self._warn)
-            session.forget_changed_settings()
-            session.setting({}).values.clear()
+            session.forget_answers()
             try:
                 work()
                 return

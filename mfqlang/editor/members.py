@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from mfqlang.editor.recovery import every_node
 from mfqlang.editor.scopes import called, inside_of, named, within
 from mfqlang.editor.symbols import EVENTS, WORDS, Scope, Symbol, builtins
 from mfqlang.elaborate.declarations.buffers import MEASURE_WORDS, STATE_WORDS
@@ -54,6 +52,8 @@ def _joined(options: list[Members]) -> Members:
     known = [each for each in options if each.kind != "unknown"]
     if not known:
         return _UNKNOWN
+    if len(options) == 1:
+        return options[0]
     names = {name: symbol for each in reversed(known) for name, symbol in each.names.items()}
     return Members(
         names, known[0].kind, all(each.is_certain and each.kind == known[0].kind for each in options)
@@ -116,10 +116,7 @@ class _Tracer:
         if symbol.kind == "library":
             return Members(scope.names, "library", not (scope.is_incomplete or scope.file.holes))
         if isinstance(node, tree.SourceDefinition):
-            own = within(node, scope).inner()
-            for name, kind, part in _declared_in(node):
-                own.declare(name, kind, part)
-            return Members(own.names, "source", not scope.file.is_damaged(node))
+            return Members(symbol.chain, "source", not scope.file.is_damaged(node))
         if symbol.kind == "buffer":
             words = [*STATE_WORDS, *BUFFER_WORDS, *(MEASURE_WORDS if asker.place == "query" else ())]
             inside = inside_of(symbol)
@@ -136,15 +133,6 @@ class _Tracer:
             symbol.kind != "source" or scope.names.get(symbol.name) is symbol
         )
         return found._replace(is_certain=found.is_certain and is_fixed)
-
-
-def _declared_in(source: tree.SourceDefinition) -> Iterator[tuple[tree.Name, str, tree.Node]]:
-    for node in every_node(source.body):
-        if isinstance(node, tree.State):
-            yield from ((attribute.name, "attribute", attribute) for attribute in node.attributes)
-            yield node.label.name, "state", node
-        elif isinstance(node, tree.Transition):
-            yield from ((event.name, "event", node) for event in node.events)
 
 
 def _of_query(query: tree.Query, scope: Scope) -> Members:

@@ -5,6 +5,7 @@ Elaboration stops at a definition's first fault, and never enters a template tha
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from itertools import islice
 
@@ -20,6 +21,8 @@ from mfqlang.ir.site import Site
 from mfqlang.ir.vocabulary import STATISTICS
 from mfqlang.syntax import tree
 
+# In a text of thousands of lines, what this finds in so much CPU time is enough to show.
+_MOST_SECONDS = 1.0
 _LACKS = {
     "source": "has no attribute, state or event",
     "library": "offers no",
@@ -34,9 +37,10 @@ def faults_of_names(names: Names) -> list[Diagnostic]:
 
 def _faults(names: Names) -> Iterator[Diagnostic]:
     doubtful = {UNFINISHED}.union(*(each.file.doubtful for each in (names, *names.libraries.values())))
+    deadline = time.thread_time() + _MOST_SECONDS
     for statement in names.statements():
         stack = [statement]
-        while stack:
+        while stack and time.thread_time() < deadline:
             node, scope = stack.pop()
             if isinstance(node, tree.Name):
                 if not (scope.find(node.id) or scope.is_incomplete or node.id in doubtful):

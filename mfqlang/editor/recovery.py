@@ -72,8 +72,8 @@ def recover(source: SourceFile) -> Recovered:
     mender = _Mender(source)
     for piece in pieces_of(source):
         mender.take(piece)
-    mender.found.faults = mender.found.faults or [first]
-    return mender.found
+    file = tree.File(source, tuple(mender.statements))
+    return replace(mender.found, file=file, faults=mender.found.faults or [first])
 
 
 def _start(part: Token | Block) -> int:
@@ -98,13 +98,14 @@ class _Mender:
     def __init__(self, source: SourceFile) -> None:
         self._source = source
         self.found = Recovered(tree.File(source, ()))
+        self.statements: list[tree.Statement] = []
 
     def take(self, piece: Piece) -> None:
         read = self._parsed([_copy(piece.parts)], [])
         if isinstance(read, Diagnostic):
             read = self._parsed(self._mended(piece, []), [])
         if not isinstance(read, Diagnostic):
-            self.found.file.statements += read
+            self.statements += read
 
     def _parsed(
         self, texts: list[_Text], heads: list[list[_Text]]

@@ -79,39 +79,42 @@ class Names:
 
     def statements(self) -> Iterator[Placed]:
         """Each top-level statement, with the scope in which it is read."""
-        above: dict[str, Symbol] = {}
         for node in self.file.file.statements:
-            if not isinstance(node, tree.Query):
-                yield node, self.scope
-                continue
-            scope = self._of_query(node.queue.id if node.queue else None, dict(above))
-            yield node, scope
-            above.setdefault(node.name.id, Symbol(node.name.id, "query", node.name.span, node, scope))
+            yield node, self._of_query(node) if isinstance(node, tree.Query) else self.scope
 
     def declared(self) -> list[Symbol]:
         """The top-level definitions and the queries, in the order of the text."""
-        queries = [node for node in self.file.file.statements if isinstance(node, tree.Query)]
-        found = [*self.scope.names.values(), *(Symbol(q.name.id, "query", q.name.span, q) for q in queries)]
+        found = [*self.scope.names.values(), *self._queries.values()]
         return sorted(found, key=lambda symbol: symbol.span.start if symbol.span else 0)
 
-    def _of_query(self, model: str | None, above: dict[str, Symbol]) -> Scope:
-        """A query that names none of several models is given the names of all, since its `of` may be yet to come."""
-        scope = self.scope.inner("query")
-        scope.queries = above
+    def _of_query(self, query: tree.Query) -> Scope:
+        model = query.queue.id if query.queue else None
+        scope = self._of_models.get(model, self._of_models[None]).inner()
+        scope.queries, scope.start = self._queries, query.span.start
+        return scope
+
+    @cached_property
+    def _queries(self) -> dict[str, Symbol]:
+        own = self.scope.inner()
+        for node in self.file.file.statements:
+            if isinstance(node, tree.Query):
+                own.declare(node.name, "query", node)
+        return own.names
+
+    @cached_property
+    def _of_models(self) -> dict[str | None, Scope]:
+        """What a query sees of each model. One that names none sees all, since its `of` may be yet to come."""
+        scopes: dict[str | None, Scope] = {None: self.scope.inner("query")}
         for symbol in self.models:
-            if model in (None, symbol.name) or model not in self.scope.names:
-                inside = self._insides[symbol]
+            inside, scopes[symbol.name] = inside_of(symbol), self.scope.inner("query")
+            for scope in (scopes[None], scopes[symbol.name]):
                 scope.names |= inside.names if inside else {}
                 scope.is_incomplete |= inside is None
-        return scope
+        return scopes
 
     @cached_property
     def models(self) -> list[Symbol]:
         return [symbol for symbol in self.scope.names.values() if symbol.kind == "model"]
-
-    @cached_property
-    def _insides(self) -> dict[Symbol, Scope | None]:
-        return {symbol: inside_of(symbol) for symbol in self.models}
 
     def path_to(self, offset: int) -> list[Placed]:
         """The nodes around a place, from the outermost."""

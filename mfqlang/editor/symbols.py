@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from mfqlang.catalog import comment_above, signature
 from mfqlang.diagnostics import Span
-from mfqlang.editor.recovery import UNFINISHED, Recovered
+from mfqlang.editor.recovery import UNFINISHED, Recovered, every_node
 from mfqlang.ir import vocabulary
 from mfqlang.ir.vocabulary import QuantityWord, Word
 from mfqlang.syntax import tree
@@ -31,6 +32,21 @@ class Symbol:
     scope: Scope | None = None
     value: tree.Expr | None = None
     word: Word | QuantityWord | None = None
+
+    @cached_property
+    def chain(self) -> dict[str, Symbol]:
+        """The attributes, states and events of a source's definition."""
+        assert isinstance(self.node, tree.SourceDefinition) and self.scope
+        own = self.scope.inner()
+        for node in every_node(self.node.body):
+            if isinstance(node, tree.State):
+                for attribute in node.attributes:
+                    own.declare(attribute.name, "attribute", attribute)
+                own.declare(node.label.name, "state", node)
+            elif isinstance(node, tree.Transition):
+                for event in node.events:
+                    own.declare(event.name, "event", node)
+        return own.names
 
     @property
     def parameters(self) -> tuple[tree.Parameter, ...] | None:
@@ -88,13 +104,14 @@ class Scope:
     parent: Scope | None
     place: str
     names: dict[str, Symbol] = field(default_factory=dict)
-    # The queries above, in a query. They come last in lookup.
+    # In a query: the file's queries, of which it sees those whose names stand before the offset `start`.
     queries: dict[str, Symbol] = field(default_factory=dict)
+    start: int = 0
     # Some of its names are not known, as after an import that failed.
     is_incomplete: bool = False
 
     def inner(self, place: str | None = None) -> Scope:
-        return Scope(self.file, self, place or self.place, {}, self.queries, self.is_incomplete)
+        return Scope(self.file, self, place or self.place, {}, self.queries, self.start, self.is_incomplete)
 
     def declare(self, name: tree.Name, kind: str, node: tree.Node, scope: Scope | None = None) -> Symbol:
         value = node.values if isinstance(node, tree.Loop) else getattr(node, "value", None)
@@ -114,12 +131,17 @@ class Scope:
                 return scope.names[name]
         builtin = _BUILTINS_OF[self.place].get(name)
         is_kept = builtin and (is_called or name in _NEVER_A_QUERY)
-        return builtin if is_kept else self.queries.get(name, builtin)
+        query = self.queries.get(name)
+        return query if query and self._sees(query) and not is_kept else builtin
+
+    def _sees(self, query: Symbol) -> bool:
+        return query.span is not None and query.span.start < self.start
 
     def visible(self) -> dict[str, Symbol]:
         """The nearest first."""
         found: dict[str, Symbol] = {}
-        for names in (*(scope.names for scope in self._chain()), self.queries, _BUILTINS_OF[self.place]):
+        above = {name: query for name, query in self.queries.items() if self._sees(query)}
+        for names in (*(scope.names for scope in self._chain()), above, _BUILTINS_OF[self.place]):
             found |= {name: symbol for name, symbol in names.items() if name not in found}
         return found
 

@@ -17,7 +17,7 @@ from importlib import import_module
 from queue import Empty, SimpleQueue
 from typing import IO, Any
 
-from mfqlang.diagnostics import Diagnostic, Note, SourceFile, Span
+from mfqlang.diagnostics import Diagnostic, Note, SourceFile, Span, warning
 from mfqlang.resources import STDLIB
 
 SECONDS = 3.0
@@ -137,7 +137,14 @@ def _serve(folders: Sequence[str]) -> None:
     for line in requests:
         # This watchdog needs no help from Python, so it also ends a long call into NumPy or a read that blocks.
         faulthandler.dump_traceback_later(SECONDS, exit=True)
-        elaborate(SourceFile(*json.loads(line)), folders, report, lambda span: say("begin", *span[1:]))
+        source = SourceFile(*json.loads(line))
+        try:
+            elaborate(source, folders, report, lambda span: say("begin", *span[1:]))
+        except MemoryError:
+            return
+        except Exception as problem:
+            hint = "this is a bug in mfqc; please report it, with the model"
+            report(warning(Span(source, 0, 0), f"the checks stopped at an internal error: {problem!r}", hint))
         faulthandler.cancel_dump_traceback_later()
         say("done")
 

@@ -144,6 +144,12 @@ class Session:
     def forget_changed_settings(self) -> None:
         self._settings = {key: setting for key, setting in self._settings.items() if not key}
 
+    def forget_answers(self) -> None:
+        """Keeps the models that the declared parameters give."""
+        self.forget_changed_settings()
+        self.setting({}).values.clear()
+        self.optima.forget()
+
     def points(self, query: tree.Query, changes: Bindings) -> list[Bindings]:
         """The values of a query's `for` names, with the first varying slowest."""
         self._check_loops(query)

@@ -77,6 +77,9 @@ class Optima:
             node, [*axes.values()], evaluate, lambda part: session.is_plain(part, *asked), self._issued
         )
 
+    def forget(self) -> None:
+        self._found.clear()
+
     def optimum(self, asked: Asked) -> Optimum:
         problem = self.problem(asked)
         # A change to a parameter that it varies anyway makes no difference.
