@@ -50,6 +50,7 @@ nav:
       - reference/networks.md
       - reference/what-works.md
       - reference/studies.md
+      - reference/design.md
       - reference/simulation.md
       - reference/library.md
       - reference/command.md
