@@ -35,6 +35,7 @@ nav:
   - How-to:
       - how-to/recipes.md
       - how-to/from-data.md
+      - how-to/solar-battery.md
       - how-to/gallery.md
       - how-to/writing-libraries.md
       - how-to/editors.md

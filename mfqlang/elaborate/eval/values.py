@@ -145,11 +145,13 @@ def expect_fixed(value: Value, kind: Kind, what: str, site: Site) -> Value:
     return value
 
 
-def expect_whole(value: Value, what: str, site: Site, least: float = -math.inf) -> int:
+def expect_whole(
+    value: Value, what: str, site: Site, least: float = -math.inf, hint: str | None = None
+) -> int:
     number = settled(expect_fixed(value, "number", what, site), site)
     if not abs(number) < 2**53 or not compare("==", number, round(number)) or number < least:
         bound = f" from {show(least)}" if least > -math.inf else ""
-        raise site.fault(f"{what} must be a whole number{bound}, not {show(number)}")
+        raise site.fault(f"{what} must be a whole number{bound}, not {show(number)}", hint)
     return round(float(number))
 
 
@@ -246,7 +248,8 @@ def _shape(value: Value) -> str:
 def _composed(name: str, arguments: Sequence[Value], site: Site) -> Source:
     source, other = arguments if isinstance(arguments[0], Source) else arguments[::-1]
     if name == "*":
-        count = expect_whole(other, "the number of copies", site, least=0)
+        scaling = "`N * source` makes N independent copies; to scale one, scale its rate or its argument"
+        count = expect_whole(other, "the number of copies", site, least=0, hint=scaling)
         if count != 1 and any(chain.is_clock for _, chain in source.copies):
             raise site.error(
                 "a `Clock` can't be copied: all its copies would show the same time",

@@ -59,14 +59,15 @@ class Writer:
         scale = float(self.mean * law.sum() / (law @ rates))
         text = f"""\
 # A Markov source. States: s[i], starting in s[1]. Attribute: rate.
-source {self.name} {{
+# `size` multiplies the rate.
+source {self.name}(size = 1) {{
   # The rate of flow in each state.
   let rates = {_row(rates)}
   # The rate at which the state of each row moves to that of each column.
   {_table("moves", moves)}
   {self._scale(scale)}
   let n = len(rates)
-  for i in 1..n {{ state s[i] {{ rate = scale * rates[i] }} }}
+  for i in 1..n {{ state s[i] {{ rate = size * scale * rates[i] }} }}
   for i in 1..n, j in 1..n {{
     if i != j {{ s[i] -> s[j] at moves[i][j] }}
   }}
@@ -91,7 +92,8 @@ source {self.name} {{
 # steadiest part, and then a day of a few parts. The kind of day is drawn at dawn, and the season may change at dusk.
 # Each part is a row of exponential stages, so its length varies a little, and the source does not tell the time of day.
 # States: night[season][stage], starting in night[1][1], and day[kind][part][stage]. Attribute: rate.
-source {self.name} {{
+# `size` multiplies the rate.
+source {self.name}(size = 1) {{
   # For each season: the night's rate and mean length, and the chances of the next cycle's season.
   let night_rates = {_row(rates[:nights])}
   let night_lengths = {_row(lengths[:nights])}
@@ -103,7 +105,7 @@ source {self.name} {{
   {self._scale(scale)}
 
   for s in 1..len(changes), i in 1..night_stages {{
-    state night[s][i] {{ rate = scale * night_rates[s] }}
+    state night[s][i] {{ rate = size * scale * night_rates[s] }}
     if i > 1 {{ night[s][i - 1] -> night[s][i] at night_stages / night_lengths[s] }}
   }}
   let parts = len(day_stages)
@@ -112,7 +114,7 @@ source {self.name} {{
     let last = day_stages[p]
     let speed = last / days[d][2 + parts + p]
     for i in 1..last {{
-      state day[d][p][i] {{ rate = scale * days[d][2 + p] }}
+      state day[d][p][i] {{ rate = size * scale * days[d][2 + p] }}
       if i > 1 {{ day[d][p][i - 1] -> day[d][p][i] at speed }}
     }}
     if p == 1 {{ night[s][night_stages] -> day[d][1][1] at days[d][2] * night_stages / night_lengths[s] }}

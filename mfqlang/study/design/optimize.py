@@ -27,6 +27,8 @@ from mfqlang.study.design.smooth import FINE, ROUGH, Surface
 _SAME_PLACE = 0.02
 # A tie that reaches this part of a range is a plateau, whose least end is then found to the second part.
 _PLATEAU, _PLATEAU_END = 1e-3, 1e-10
+# An optimum that can't be confirmed gets a warning if its error is this part of it.
+_WORTH_A_WARNING = 1e-5
 # All the other steps are tried too, if there are at most so many and that takes at most so long.
 _MOST_POINTS_TO_TRY_ALL, _SECONDS_TO_TRY_ALL = 20_000, 3.0
 
@@ -125,7 +127,7 @@ class Optimizer:
         ends = [self._finished(end) for end in ends if end.is_allowed and self._differ(end, best, error)]
         best = self._least_of_ties(best_of([best, *ends]))
         found = accuracy(problem, best)
-        if not found.is_finished:
+        if not found.is_finished and found.objective > _WORTH_A_WARNING * abs(best.value):
             hint = "it may lie at a corner, or at an edge that no comparison of numbers describes; mind its error"
             warn(self._site.warning("the search could not confirm that it has reached the optimum", hint))
         if others := [end for end in ends if self._differ(end, best, found.objective)]:
