@@ -20,9 +20,10 @@ from mfqlang.editor.cursor import Cursor
 from mfqlang.editor.elaboration import elaborate
 from mfqlang.editor.names import faults_of_names
 from mfqlang.editor.pieces import STARTERS
-from mfqlang.editor.recovery import recover
+from mfqlang.editor.recovery import every_node, recover
 from mfqlang.editor.scopes import Names
 from mfqlang.ir.vocabulary import KEYWORDS, builtin_names
+from mfqlang.syntax import tree
 
 MODELS = sorted([*(ROOT / "examples").glob("*.mfq"), *(ROOT / "stdlib").glob("*.mfq")])
 ERROR, WARNING, INFORMATION = 1, 2, 3
@@ -383,6 +384,25 @@ def test_completions(editor, marked, present, absent):
 def test_every_built_in_is_offered_with_its_meaning(editor):
     items = editor.at("completion", "query q = |")["items"]
     assert builtin_names() <= {item["label"] for item in items if item.get("documentation")}
+
+
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.name)
+def test_each_name_was_offered_as_it_was_typed(path):
+    """The line ends where the name would start. A loop's name is left out, since its `for` may follow it."""
+    text = path.read_text("utf-8")
+    nodes = list(every_node(recover(SourceFile(str(path), text)).file.statements))
+    loops = {node.name.id for node in nodes if isinstance(node, tree.Loop)}
+    read = [node.function for node in nodes if isinstance(node, tree.Call)]
+    read += [node.value for node in nodes if isinstance(node, tree.Argument | tree.Setting)]
+    read += [node.right for node in nodes if isinstance(node, tree.Binary)]
+    read = [node.name if isinstance(node, tree.Attribute) else node for node in read]
+    read = [node for node in read if isinstance(node, tree.Name) and node.id not in loops]
+    for name in read if "MFQ_EXAMPLES" in os.environ else read[:4]:
+        start = name.span.start
+        if '"' not in text[start - name.span.column : start]:
+            source = SourceFile(str(path), text[:start] + text[text.index("\n", start) :])
+            found = Cursor(Names(recover(source), []), start).completions()
+            assert name.id in [symbol.name for symbol in found], text[start - name.span.column : start]
 
 
 def test_every_statement_is_offered():

@@ -46,13 +46,8 @@ class Cursor:
     def __init__(self, names: Names, offset: int) -> None:
         self._names, self._offset = names, offset
         self._source = source = names.file.file.source
-        # The blanks at the end of an unfinished line still belong to it.
-        self._anchor = len(source.text[:offset].rstrip())
+        self._anchor = _anchor(source.text, offset, names.file.holes)
         self._hole = next((hole for hole in names.file.holes if holds(hole, self._anchor)), None)
-        is_new_line = "\n" in source.text[self._anchor : offset] or source.text[offset : offset + 1].strip()
-        if self._hole is None or (is_new_line and not holds(self._hole, offset) and not _is_open(self._hole)):
-            self._hole = next((hole for hole in names.file.holes if holds(hole, offset)), None)
-            self._anchor = offset if is_new_line else self._anchor
         self._path = names.path_to(self._anchor)
         first = self._path[0][0].span.start if self._path else self._hole.start if self._hole else offset
         line_end = source.text.find("\n", offset)
@@ -244,9 +239,13 @@ def _keywords(words: list[str]) -> Iterator[Symbol]:
     return (KEYWORDS.get(word) or Symbol(word, "keyword") for word in words)
 
 
-def _is_open(hole: Span) -> bool:
-    text = hole.text
-    return text.count("(") + text.count("[") > text.count(")") + text.count("]")
+def _anchor(text: str, offset: int, holes: list[Span]) -> int:
+    """Where to look in the tree. Blanks belong to the text before them, on its line or inside its open brackets."""
+    end = len(text[:offset].rstrip())
+    broken = next((hole.text for hole in holes if holds(hole, end)), "")
+    is_open = broken.count("(") + broken.count("[") > broken.count(")") + broken.count("]")
+    is_trailing = "\n" not in text[end:offset] and not text[offset : offset + 1].strip()
+    return end if is_open or is_trailing else offset
 
 
 def _of_statement(tokens: list[Token]) -> list[Token]:
