@@ -8,8 +8,22 @@ from collections import defaultdict
 
 from timing import ROOT
 
+from mfqlang.diagnostics import SourceFile
+from mfqlang.editor.elaboration import elaborate
+from mfqlang.editor.names import faults_of_names
+from mfqlang.editor.recovery import recover
+from mfqlang.editor.scopes import Names
+
 sys.path.insert(0, str(ROOT / "tests"))
 from lsp_client import Client, position
+
+
+def cpu_seconds(source: SourceFile) -> float:
+    """Of all the checks of one text, which other work on the machine does not lengthen."""
+    started = time.process_time()
+    faults_of_names(Names(recover(source), []))
+    elaborate(source, [], print, lambda span: None)
+    return time.process_time() - started
 
 
 def main() -> None:
@@ -29,6 +43,8 @@ def main() -> None:
             client.write(written, path.as_uri())
             client.published()
             times[what].append((time.perf_counter() - started, path.name))
+        least = min(cpu_seconds(SourceFile(str(path), text)) for _ in range(2))
+        times["diagnostics, CPU time"].append((least, path.name))
         places = [{"position": position(text, word.end())} for word in re.finditer(r"\w+", text)][::5]
         asked = dict.fromkeys(("hover", "definition", "completion"), places)
         asked["formatting"] = [{"options": {"tabSize": 2, "insertSpaces": True}}]

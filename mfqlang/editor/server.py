@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import re
@@ -97,6 +98,7 @@ class _Server(LanguageServer):
 
 def _initialize(ls: _Server, params: types.InitializeParams) -> None:
     tables()
+    gc.freeze()  # a collection that went through all the imported modules would stall an answer
     ls.worker.wait_until_ready(_START_SECONDS)
 
 

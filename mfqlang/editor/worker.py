@@ -6,6 +6,7 @@ Each line of JSON on its input is a text to check. It answers with a line for ea
 from __future__ import annotations
 
 import faulthandler
+import gc
 import json
 import os
 import subprocess
@@ -132,6 +133,7 @@ def _serve(folders: Sequence[str]) -> None:
     tables()
     for module in _PRELOADED:
         import_module(module)
+    gc.freeze()
     _limit_memory()
     say("ready")
     for line in requests:
