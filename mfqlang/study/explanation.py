@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from mfqlang.compile.long_run import Unstable, top_loads
 from mfqlang.diagnostics import ModelError
-from mfqlang.elaborate.declarations.reads import searched_names
+from mfqlang.elaborate.declarations.reads import free_names, searched_names
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model, Part
 from mfqlang.ir.scalars import show
@@ -32,6 +32,7 @@ _QUICK_SECONDS = 0.5
 _SEARCH_STEPS = 12
 # An optimization over one parameter takes about this many.
 _OPTIMIZATION_STEPS = 30
+_DERIVATIVE_STEPS = 12
 _ONLY_SIMULATED = "only `mfqc simulate`"
 _is_explaining: ContextVar[bool] = ContextVar("is_explaining", default=False)
 
@@ -194,8 +195,11 @@ def _plan_query(session: Session, query: tree.Query, sweep: list[Bindings], step
         text += f", for each of {len(costs)} models"
     if varied:
         text += ", at each step of a search"
+    if has_slope := "derivative" in free_names(query.value):
+        text += ", at each step of a derivative"
     every = [cost for shared in costs.values() for cost in shared]
     seconds = sum(cost.seconds for cost in every) * _repeats(query, varied)
+    seconds *= _DERIVATIVE_STEPS if has_slope else 1
     return QueryPlan(query.name.id, "; ".join(methods), text, max(every)._replace(seconds=seconds))
 
 
