@@ -3,6 +3,7 @@
 native     structures that Python fills in and compiled code reads
 path       the structure of one path
 state      the other structures: the model's tables, and the engine that runs a path
+dice       common random numbers, each a hash of what it is for
 draws      random numbers
 machine    the instructions that evaluate a model's terms
 timers     the deadlines of moves that come after a time, the time of day, and the values of traces
@@ -17,6 +18,7 @@ goals      passages to a condition
 smooth     steps along which flows or rates vary
 smooth_noise  the same, with a variance
 diffusion  Brownian steps
+coupling   the same moves in every design of a model
 clocks     moves: at a rate, or at a deadline
 cruise     a quick loop for the commonest steps
 splitting  copies of a path that nears a rare event

@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from mfqlang.simulate.engine.actions import count_instant, run_handlers
-from mfqlang.simulate.engine.draws import pick, uniform
+from mfqlang.simulate.engine.coupling import common_wait, key_deadline, key_move
+from mfqlang.simulate.engine.draws import exponential, pick, uniform
 from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
 from mfqlang.simulate.engine.machine import fail, read
 from mfqlang.simulate.engine.native import inlined, native
@@ -32,11 +33,20 @@ def add_rates(e: Engine) -> float:
 
 
 @inlined
+def next_wait(e: Engine, total: float) -> float:
+    if e.is_common:
+        return common_wait(e, total)
+    return exponential(e) / total if total > 0 else math.inf
+
+
+@inlined
 def choose_move(e: Engine, total: float) -> tuple[Clock, int]:
+    if e.is_common:
+        key_move(e)
     share, chosen = uniform(e) * total, 0
     for place in range(e.clock_count - 1):
         chosen += share >= e.rates[place]
-    clock: Clock = e.clocks[chosen]
+    clock: Clock = e.clocks[e.dice.ringing if e.is_common and not e.is_smooth else chosen]
     registers, clock.rings = e.registers, clock.rings + 1
     return clock, pick(
         e, clock.first, clock.chances, int(registers[clock.state]) if clock.origin == NONE else 0
@@ -80,6 +90,8 @@ def signal_due(e: Engine) -> int:
 def expire(e: Engine) -> None:
     """The earliest deadline of the heap `e.due` has come."""
     path, e.events = e.path, e.events + 1
+    if e.is_common:
+        key_deadline(e)
     if signal_due(e) != NONE:
         signal = e.signals[signal_due(e)]
         read(e, path.level, path.top)

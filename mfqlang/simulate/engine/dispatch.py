@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from mfqlang.simulate.engine.coupling import begin_run
 from mfqlang.simulate.engine.native import inlined
 from mfqlang.simulate.engine.splitting import resume_parent, split
-from mfqlang.simulate.engine.state import DONE, NEEDS_STARTS, Engine
+from mfqlang.simulate.engine.state import DONE, NEEDS_STARTS, TIME, Engine
 
 ADVANCE, BEGIN, ASK_AGAIN, COME_BACK = range(4)
 
@@ -18,6 +19,11 @@ def next_task(e: Engine) -> int:
         if path.is_over if e.time_count else ends_a_cycle:
             e.status = DONE
             return COME_BACK
+    if e.is_common and (
+        path.is_over and e.runs >= e.dice.end if e.time_count else e.registers[TIME] >= e.dice.end
+    ):
+        e.status = DONE
+        return COME_BACK
     if e.events >= e.pause:
         return COME_BACK
     if not path.is_over:
@@ -28,6 +34,8 @@ def next_task(e: Engine) -> int:
         resume_parent(e)
         return ASK_AGAIN
     if e.next_start < e.start_count:
+        if e.is_common:
+            begin_run(e)
         return BEGIN
     e.status = NEEDS_STARTS
     return COME_BACK

@@ -1,9 +1,14 @@
-"""Random numbers, made from the blocks that NumPy supplies: uniform, exponential, and of each general law."""
+"""Random numbers, made from the blocks that NumPy supplies: uniform, exponential, and of each general law.
+
+Common random numbers come from the dice instead.
+"""
 
 from __future__ import annotations
 
 import math
 
+from mfqlang.simulate.engine import dice
+from mfqlang.simulate.engine.dice import roll, roll_exponential
 from mfqlang.simulate.engine.native import Row, call, inlined, native
 from mfqlang.simulate.engine.state import (
     DRAWS,
@@ -19,6 +24,8 @@ from mfqlang.simulate.engine.state import (
 @inlined
 def uniform(e: Engine) -> float:
     if e.uniforms_left == 0:
+        if e.is_common:
+            return roll(e.dice)
         e.uniforms_left = int(call(e.ask, MORE_UNIFORMS))
     e.uniforms_left -= 1
     return e.uniforms[e.uniforms_left]
@@ -27,6 +34,8 @@ def uniform(e: Engine) -> float:
 @inlined
 def exponential(e: Engine) -> float:
     if e.exponentials_left == 0:
+        if e.is_common:
+            return roll_exponential(e.dice)
         e.exponentials_left = int(call(e.ask, MORE_EXPONENTIALS))
     e.exponentials_left -= 1
     return e.exponentials[e.exponentials_left]
@@ -90,12 +99,34 @@ def rest_of_phases(e: Engine, law: Law, phase: int) -> float:
 
 
 @native
+def _by_recipe(e: Engine, law: Law) -> float:
+    recipe = law.recipe
+    if recipe.family == dice.LISTED:
+        plain = recipe.values[pick(e, law.first, law.chances, 0)]
+    elif recipe.family == dice.PHASES:
+        plain = rest_of_phases(e, law, next_phase(e, law, law.order))
+    elif recipe.family == dice.LOGNORMAL:
+        plain = math.exp(recipe.shape * normal(e))
+    elif recipe.family == dice.GAMMA_FAMILY:
+        plain = gamma(e, recipe.shape)
+    elif recipe.family == dice.WEIBULL:
+        plain = exponential(e) ** (1 / recipe.shape)
+    elif recipe.family == dice.PARETO:
+        plain = math.expm1(exponential(e) / recipe.shape)
+    else:
+        plain = uniform(e)
+    return min(recipe.location + recipe.scale * plain, recipe.cap)
+
+
+@native
 def next_part(e: Engine, law: Law, stage: int) -> float:
     """Of a draw from a general law. The stage that follows is left in `e.stage`, which is NONE after the last.
 
     A path that may be split takes a draw in parts, so that its copies go on independently, given what has passed.
     """
     block, passed, e.stage = law.order, 0.0, NONE
+    if e.is_common and law.recipe.family:
+        return _by_recipe(e, law)
     if law.order and (stage or e.cut_count):
         block, passed = stage, law.edges[stage]
         if uniform(e) < law.chances[stage]:

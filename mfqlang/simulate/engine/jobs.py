@@ -15,8 +15,8 @@ from mfqlang.simulate.engine.state import KINDS, MORE_ROOM, SERVED, SOJOURN, WAI
 
 # WAITED is negative until the wait is over. WORK is what had to leave first. The job lies from HEAD to TAIL in the line.
 CAME, WAITED, WORK, KIND, NEXT, PREVIOUS, HEAD, TAIL = range(8)
-# The last three are for `service.py`.
-JOB = 11
+# The last four are for `service.py`.
+JOB = 12
 # Fluid has left if it is within this share of the output from leaving.
 _GONE = 1e-11
 # The clock of the jobs restarts after this many steps more than there are slots.

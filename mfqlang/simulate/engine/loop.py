@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable
 
 from mfqlang.simulate.engine.actions import arrive, fly, pop_spent, push, reach_goal
-from mfqlang.simulate.engine.clocks import add_rates, expire, ring, turn_traces
+from mfqlang.simulate.engine.clocks import add_rates, expire, next_wait, ring, turn_traces
+from mfqlang.simulate.engine.coupling import longest_common_step
 from mfqlang.simulate.engine.cruise import cruise
+from mfqlang.simulate.engine.curve import HAZARD, total_at
 from mfqlang.simulate.engine.diffusion import choose_exit, diffuse, leave, longest_step, on_the_way_off
 from mfqlang.simulate.engine.dispatch import ADVANCE, BEGIN, COME_BACK, next_task
-from mfqlang.simulate.engine.draws import exponential, uniform
+from mfqlang.simulate.engine.draws import uniform
 from mfqlang.simulate.engine.flows import locate, read_side, read_threshold
 from mfqlang.simulate.engine.goals import passes_ahead, passes_here, remember
 from mfqlang.simulate.engine.jobs import age_jobs, drain
@@ -151,12 +153,14 @@ def _step(e: Engine) -> None:
         if registers[e.checks[place]] != 1:
             fail(e, BROKEN_CHECK, e.checks[place])
     longest = min(until, due, e.time_stride) if path.first else min(until, due)
+    if e.is_common:
+        longest = min(longest, longest_common_step(e))
     if e.is_smooth:
         e.is_curved = e.mode == FLOWING and is_curved(e)
         if e.mode == DIFFUSING:
             total = choose_span(e, longest_step(e), total)
             longest = min(longest, e.span)
-    wait = exponential(e) / total if total > 0 else math.inf
+    wait = next_wait(e, total)
 
     if e.is_curved:
         rings = glide(e, total, longest)
@@ -216,6 +220,8 @@ def _step(e: Engine) -> None:
     if e.goal_count:
         remember(e)
 
+    if e.is_common and e.is_smooth:
+        _spend_hazard(e, total, elapsed == wait, elapsed)
     if elapsed == wait:
         if e.is_smooth and (e.is_curved or e.mode == DIFFUSING):
             total = _rate_at_the_end(e, total)
@@ -223,6 +229,12 @@ def _step(e: Engine) -> None:
             ring(e, total)
     elif after != before and (after == e.low or after == e.high):
         _meet_threshold(e)
+
+
+@native
+def _spend_hazard(e: Engine, total: float, rings: bool, elapsed: float) -> None:
+    spent = total_at(e, HAZARD, elapsed) if e.is_curved else total * elapsed
+    e.dice.hazard = 0.0 if rings else e.dice.hazard - spent
 
 
 @native

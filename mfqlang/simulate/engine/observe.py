@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from mfqlang.simulate.engine.curve import CAME, RISE, WENT, time_past, total_at
+from mfqlang.simulate.engine.dice import mixed, share_of
 from mfqlang.simulate.engine.draws import exponential, uniform
 from mfqlang.simulate.engine.machine import execute
 from mfqlang.simulate.engine.native import inlined, native
@@ -58,10 +59,21 @@ def record(e: Engine, stream: int, weight: float, level: float) -> None:
         e.status = BUFFER_FULL
 
 
+@native
+def _common_gap(e: Engine, stream: Stream) -> float:
+    """All designs are sampled at the same times. A run's samples begin afresh, so then the gaps have no memory."""
+    stream.turns += 1
+    share = share_of(mixed(mixed(e.dice.key, -4 - stream.number), stream.turns))
+    return -math.log(share) if e.time_count else 0.5 + share
+
+
 @inlined
 def wind(e: Engine, stream: Stream) -> None:
     """Nearly even gaps give less noise. But copies of a path share the countdown, so then it must have no memory."""
-    stream.countdown += stream.spacing * (exponential(e) if e.cut_count else 0.5 + uniform(e))
+    if e.is_common:
+        stream.countdown += stream.spacing * _common_gap(e, stream)
+    else:
+        stream.countdown += stream.spacing * (exponential(e) if e.cut_count else 0.5 + uniform(e))
 
 
 @native

@@ -18,7 +18,8 @@ from mfqlang.simulate.engine.state import BAD_VALUE, NONE, Engine, Law
 
 # LENGTH is the sum of the stages so far. PLACE is the customer's in the heap, and ENTRY is who has this slot's place.
 DEADLINE, LENGTH = HEAD, TAIL
-STAGE, PLACE, ENTRY = range(JOB - 3, JOB)
+# Under common random numbers, a customer brings the time that it NEEDS, so that it is the same in every design.
+NEEDS, STAGE, PLACE, ENTRY = range(JOB - 4, JOB)
 
 
 @native
@@ -46,7 +47,11 @@ def _settle(e: Engine, job: int, place: int) -> None:
 
 @native
 def _start_stage(e: Engine, job: int, law: Law, stage: int) -> None:
-    jobs, at, length = e.jobs, JOB * job, next_part(e, law, stage)
+    jobs, at = e.jobs, JOB * job
+    if e.is_common and jobs[at + WAITED] >= 0:
+        length, e.stage = jobs[at + NEEDS], NONE
+    else:
+        length = next_part(e, law, stage)
     jobs[at + LENGTH] = jobs[at + LENGTH] + length if stage else length
     jobs[at + DEADLINE], jobs[at + STAGE] = e.path.job_time + length, e.stage
     _settle(e, job, int(jobs[at + PLACE]))
@@ -62,6 +67,8 @@ def admit(e: Engine, count: float) -> None:
         path.present += 1
         e.jobs[JOB * job + DEADLINE] = math.inf
         _settle(e, job, path.present)
+        if e.is_common:
+            e.jobs[JOB * job + NEEDS] = next_part(e, e.service, 0)
         if e.has_patience:
             _start_stage(e, job, e.patience, 0)
 

@@ -222,7 +222,7 @@ def glide(e: Engine, total: float, longest: float) -> bool:
     """One step, which leaves its mean flows in `e.flow`. Says whether it ends with a move."""
     path, states, flow, level, start = e.path, e.states, e.flow, e.path.level, e.registers[TIME]
     _fit(e, total, longest)
-    elapsed, hazard, meets = e.span, exponential(e), False
+    elapsed, hazard, meets = e.span, e.dice.hazard if e.is_common else exponential(e), False
     if not e.is_held:
         for part in range(1 if e.has_timed_flows else _PARTS, _PARTS + 1):
             if not e.low - level <= total_at(e, RISE, e.span * part / _PARTS) <= e.high - level:

@@ -6,6 +6,7 @@ the sources' states, the variables, and the constants and results of the instruc
 
 from __future__ import annotations
 
+from mfqlang.simulate.engine.dice import Dice, Recipe
 from mfqlang.simulate.engine.native import Row, Struct
 from mfqlang.simulate.engine.path import Path
 
@@ -70,6 +71,7 @@ class Law(Struct):
     edges: Row[float]
     blocks: Row[float]
     left: Row[int]
+    recipe: Recipe
 
 
 class Handler(Struct):
@@ -99,6 +101,7 @@ class Stream(Struct):
     countdown: float
     # How much has gone by, counting each copy of a path in full.
     seen: float
+    turns: int
 
 
 class Signal(Struct):
@@ -140,6 +143,12 @@ class Clock(Struct):
     # The timer of each of the source's states, or NONE.
     has_timers: bool
     timers: Row[int]
+    # See `coupling.py`: the time and the key of its `next` point under the `planned_rate`, and when it rang `last`.
+    key: int
+    planned_rate: float
+    next: float
+    point: int
+    last: float
 
 
 class Timer(Struct):
@@ -169,6 +178,8 @@ class Timer(Struct):
     values: Row[float]
     value_count: int
     rate: int
+    key: int
+    turns: int
 
 
 class Zones(Struct):
@@ -197,6 +208,8 @@ class Engine(Struct):
     uniforms_left: int
     exponentials: Row[float]
     exponentials_left: int
+    is_common: bool
+    dice: Dice
 
     # The model. The programs bring up to date what reads the state, what reads the level or `top`, or both.
     capacity: float

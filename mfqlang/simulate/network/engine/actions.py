@@ -12,6 +12,7 @@ from mfqlang.simulate.engine.actions import (
     stop_ahead,
 )
 from mfqlang.simulate.engine.clocks import choose_move, end_stage, make_move, signal_due
+from mfqlang.simulate.engine.coupling import key_deadline
 from mfqlang.simulate.engine.native import inlined, native
 from mfqlang.simulate.engine.observe import count_signal, follow_period
 from mfqlang.simulate.engine.state import ENDLESS, NET, NONE, Engine
@@ -81,6 +82,8 @@ def ring(net: Network, total: float) -> None:
 def expire(net: Network) -> None:
     e = net.engine
     e.events += 1
+    if e.is_common:
+        key_deadline(e)
     if signal_due(e) != NONE:
         _react(net, net.reactions[signal_due(e)], False)
     end_stage(e)

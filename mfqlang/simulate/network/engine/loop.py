@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 
 from mfqlang.simulate.engine.actions import reach_goal
-from mfqlang.simulate.engine.clocks import add_rates, turn_traces
+from mfqlang.simulate.engine.clocks import add_rates, next_wait, turn_traces
+from mfqlang.simulate.engine.coupling import longest_common_step
 from mfqlang.simulate.engine.dispatch import ADVANCE, BEGIN, COME_BACK, next_task
-from mfqlang.simulate.engine.draws import exponential, uniform
+from mfqlang.simulate.engine.draws import uniform
 from mfqlang.simulate.engine.goals import remember
 from mfqlang.simulate.engine.machine import fail, is_close
 from mfqlang.simulate.engine.native import at_address, entry_point, inlined, native, version_of
@@ -181,7 +182,9 @@ def _step(net: Network) -> None:
         if registers[e.checks[place]] != 1:
             fail(e, BROKEN_CHECK, e.checks[place])
 
-    wait, longest = exponential(e) / total if total > 0 else math.inf, min(until, due)
+    wait, longest = next_wait(e, total), min(until, due)
+    if e.is_common:
+        longest = min(longest, longest_common_step(e))
     travel, fastest, soonest = math.inf, 0.0, 0
     for number in range(net.gauge_count):
         gauge = net.gauges[number]
