@@ -16,6 +16,7 @@ totals        the experiments for `integral`
 goals         the conditions that a measure waits for
 customers     the measures of jobs and customers, in the long run
 trace         one path, to look at
+paired/       estimates for several designs, on common random numbers
 replay/       exact answers for a model with traces, in which nothing is random
 
 Statistics:

@@ -88,6 +88,10 @@ class Experiment(ABC):
         self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn
     ) -> Estimate: ...
 
+    def ratio(self, tally: Tally, sums: Array, totals: Array) -> tuple[Array, Array]:
+        """By path and batch, the two sums whose ratio is the estimate, for a tally that has such."""
+        return tally.ratio(sums)
+
     def new_crew(self, watch: Watch, buffer: int | None = None) -> Crew:
         columns = watch.columns | {LEVEL: terms.leaf(LEVEL, self.model.site)}
         watch = replace(watch, columns=columns, buffer=self.buffer if buffer is None else buffer)

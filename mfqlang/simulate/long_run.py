@@ -107,6 +107,9 @@ class LongRun(Experiment):
             return Estimate(found, max(found.error * widening, abs(found)))
         return Estimate(found, found.error * widening)
 
+    def ratio(self, tally: Tally, sums: Array, totals: Array) -> tuple[Array, Array]:
+        return tally.ratio(np.concatenate([sums, totals], axis=-1) if isinstance(tally, Rate) else sums)
+
     def _slow_source(self) -> str | None:
         """One that could move at the end, but seldom did."""
         moves, could = dict.fromkeys(self.model.parts, 0), set()

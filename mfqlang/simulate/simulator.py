@@ -58,7 +58,7 @@ class Simulator:
         if key[0] not in self._replays:
             self._replays[key[0]] = Replay(model, self._warn)
         if key not in self._exact:
-            experiment = _experiment(model, [measure], np.random.SeedSequence(0), Meter(self._budget))
+            experiment = experiment_for(model, [measure], np.random.SeedSequence(0), Meter(self._budget))
             try:
                 self._exact[key] = self._replays[key[0]].answer(measure, experiment)
             except Unplayable as reason:
@@ -106,14 +106,14 @@ class Simulator:
         )
         load_loop(bool(model.buffers))
         try:
-            experiment = _experiment(model, list(measures.values()), seed, Meter(self._budget))
+            experiment = experiment_for(model, list(measures.values()), seed, Meter(self._budget))
             experiment.run(self._warn)
             self._readings |= dict(zip(measures, experiment.readings, strict=True))
         except ModelError as problem:
             self._readings |= dict.fromkeys(measures, problem)
 
 
-def _experiment(
+def experiment_for(
     model: Model, measures: Sequence[Measure], seed: np.random.SeedSequence, meter: Meter
 ) -> Experiment:
     first = measures[0]

@@ -79,6 +79,10 @@ class Tally(ABC):
     @abstractmethod
     def estimate(self, sums: Array, warn: Warn) -> Estimate: ...
 
+    def ratio(self, sums: Array) -> tuple[Array, Array]:
+        """The ratio that is the estimate. A quantile and a density have none."""
+        return self.main(sums)
+
     def _require_samples(self, weights: Array) -> None:
         if np.count_nonzero(weights) < FEWEST_BATCHES:
             raise too_rare(self.measure, "what this measure is taken over was")
@@ -104,6 +108,9 @@ class Probability(Tally):
 
     def main(self, sums: Array) -> tuple[Array, Array]:
         return sums[..., int(sums[..., 0].sum() > sums[..., 1].sum())], sums.sum(axis=-1)
+
+    def ratio(self, sums: Array) -> tuple[Array, Array]:
+        return sums[..., 0], sums.sum(axis=-1)
 
     def estimate(self, sums: Array, warn: Warn) -> Estimate:
         rarer, total = self.main(sums)
@@ -165,13 +172,17 @@ class Variance(Mean):
     def _stakes(self, values: Array, weights: Array) -> Array:
         return np.where(np.isfinite(values), (values - self._centre) ** 2, 0.0)
 
-    def estimate(self, sums: Array, warn: Warn) -> Estimate:
+    def ratio(self, sums: Array) -> tuple[Array, Array]:
         first, total, second = np.moveaxis(sums, -1, 0)
+        mean = first.sum() / total.sum()
+        return second - 2 * mean * first + mean**2 * total, total
+
+    def estimate(self, sums: Array, warn: Warn) -> Estimate:
+        _, total, second = np.moveaxis(sums, -1, 0)
         self._require_samples(total)
         if np.isinf(second).any():
             return Estimate(math.inf)
-        mean = first.sum() / total.sum()
-        squares = second - 2 * mean * first + mean**2 * total
+        squares = self.ratio(sums)[0]
         found = self._if_lopsided(ratio(squares, total), squares, total, warn)
         return self._if_rare(Estimate(max(found, 0.0), found.error), second, 1.0, "any other value", warn)
 

@@ -104,6 +104,9 @@ class Totals(Experiment):
     def estimate(self, reading: Reading, tally: Tally, sums: Array, totals: Array, warn: Warn) -> Estimate:
         return _for_each_run(tally, sums[..., :-1], sums[..., -1], warn)
 
+    def ratio(self, tally: Tally, sums: Array, totals: Array) -> tuple[Array, Array]:
+        return sums[..., 0], sums[..., -1]
+
 
 class OpenTotals(Passage):
     """Without a discount, up to a passage or for ever. The runs are cut off as in `passages.py`."""

@@ -105,18 +105,18 @@ class Walker:
         engine.set(
             slopes=np.zeros(smooth.STAGES * curve.TOTALS), curve=np.zeros(curve.COEFFICIENTS * curve.TOTALS)
         )
-        self._supply = Supply(self.random, has_stages=watch.score is not None)
+        self.supply = Supply(self.random, has_stages=watch.score is not None)
         self.timers = [state.Timer(**fields) for fields in blueprint.timers]
         for made, slot in zip(self.timers, assembler.layout.slots, strict=True):
             if not made.piece_count:
-                made.law = self._supply.table(slot.timer.law)
+                made.law = self.supply.table(slot.timer.law)
         engine.set(
             timers=self.timers, jobs=np.zeros(jobs.JOB), job_room=1, saved_jobs=np.zeros((0, jobs.JOB))
         )
         if service := model.service:
-            engine.service = self._supply.table(service.law.data)
+            engine.service = self.supply.table(service.law.data)
             if service.patience.data != math.inf:
-                engine.set(has_patience=True, patience=self._supply.table(service.patience.data))
+                engine.set(has_patience=True, patience=self.supply.table(service.patience.data))
         self._add_tables()
         self._loop, self._address = load_loop(bool(model.buffers)), self._connect()
 
@@ -165,7 +165,7 @@ class Walker:
         laws, entries = self.engine.array("laws"), self._blueprint.assembler.laws.entries
         if len(laws) < len(entries):
             more = [
-                phase_table(law) if isinstance(law, Distribution) else self._supply.table(law)
+                phase_table(law) if isinstance(law, Distribution) else self.supply.table(law)
                 for law in entries[len(laws) :]
             ]
             self.engine.set(laws=[*laws, *more])
@@ -226,7 +226,7 @@ class Walker:
             return 0.0
         count = min(_BLOCK, _FIRST_BLOCK + self.engine.events)
         if number == state.MORE_DRAWS:
-            return self._supply.refill(self.engine.asked_law, self.engine.asked_block, count)
+            return self.supply.refill(self.engine.asked_law, self.engine.asked_block, count)
         if number == state.ONE_JUMP:
             return self._draw_jump(self._blueprint.drawn[self.engine.asked_law])
         if number == state.MORE_UNIFORMS:
