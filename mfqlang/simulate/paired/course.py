@@ -26,7 +26,7 @@ from mfqlang.simulate.walker import Walker
 # Each path has this many batches at every level. The first is its warm-up.
 _BATCHES = 8
 # The pilot is run twice for this many events. The state is then sampled once in so many of them.
-_PILOT_EVENTS, _GAP = 4_000, 3.0
+_PILOT_EVENTS, _GAP = 4_000, 5.0
 # A batch has at least this many events.
 _FEWEST_EVENTS = 300
 # A design is given up if it takes this many times the events that the pilot foretold.
