@@ -23,6 +23,14 @@ class Budget:
             self, seconds=self.seconds / count, events=self.events and max(1, int(self.events / count))
         )
 
+    @property
+    def planned(self) -> Budget:
+        """Without a precision, and with the work that is planned in place of a limit."""
+        if not self.precision:
+            return self
+        events = self.events and min(self.events, _PLANNED_EVENTS)
+        return Budget(min(self.seconds, _PLANNED_SECONDS), events, None, self.jobs)
+
 
 class Meter:
     """What has been spent of a budget. `speed` is the latest number of events a second."""
@@ -40,14 +48,8 @@ class Meter:
 
     def events_in(self, share: float) -> int:
         """In a share of the work that is planned."""
-        budget = self.budget
-        if budget.events:
-            return int(share * (min(budget.events, _PLANNED_EVENTS) if budget.precision else budget.events))
-        return int(
-            share
-            * self.speed
-            * (min(budget.seconds, _PLANNED_SECONDS) if budget.precision else budget.seconds)
-        )
+        budget = self.budget.planned
+        return int(share * (budget.events or self.speed * budget.seconds))
 
     def part(self, count: int) -> Meter:
         """One of this many equal parts of what is left. However long the preparations took, half of the budget is."""

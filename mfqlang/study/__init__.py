@@ -14,6 +14,7 @@
 - `explanation`: `check` and `explain`, which solve nothing.
 - `network_facts`: what they say of each buffer of a network.
 - `simulation`: the same job by simulation, alone or beside the exact answers.
+- `simulated`: its searches and optimizations, on common random numbers.
 - `parallel`: spreads tasks over processes or a Dask cluster.
 - `workers`: those processes.
 """

@@ -184,6 +184,13 @@ def rehearse(
     return ends[node.goal == "smallest"]
 
 
+def found_no_edge(name: str, written: str, site: Site) -> ModelError:
+    return site.error(
+        f"found no `{name}` in {written} that meets the condition: it fails at both ends",
+        "widen the range; or, if it holds only in the middle, end the range there. An unstable queue fails it",
+    )
+
+
 def search(
     session: Evaluates, node: tree.Search, query: tree.Query, changes: Bindings, point: Bindings
 ) -> float:
@@ -227,10 +234,7 @@ def search(
         return narrow_to_edge(test, points[place - 1], points[place], is_whole, max(abs(least), abs(most)))
 
     if (found := bracket(0)) is None:
-        raise site.error(
-            f"found no `{name}` in {written} that meets the condition: it fails at both ends",
-            "widen the range; or, if it holds only in the middle, end the range there. An unstable queue fails it",
-        )
+        raise found_no_edge(name, written, site)
     edge = value(found[1])
     boldest, safest = bracket(1) or found, bracket(-1) or (worst, worst)
     # On a grid of steps the edge is a point that holds. Otherwise it may be anywhere past the one that fails.

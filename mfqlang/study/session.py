@@ -28,10 +28,8 @@ from mfqlang.ir.terms import Term
 from mfqlang.query.exact import ExactSolver
 from mfqlang.rows import Row
 from mfqlang.study.bindings import Bindings, bindings_key, label_of
-from mfqlang.study.design.queries import Asked, Optima, take_derivative
-from mfqlang.study.hints import true_hints
+from mfqlang.study.design.queries import Asked, Optima
 from mfqlang.study.naming import NameChecks
-from mfqlang.study.search import rehearse, search
 from mfqlang.syntax import tree
 
 # Solutions are kept for later queries until they hold about this many matrix entries in all.
@@ -116,6 +114,8 @@ class Session:
                 )
         self._places = {name: place for place, name in enumerate(self.queries)}
         self._settings: dict[Hashable, Setting] = {}
+        # The latest one, which serves all the plain expressions at one point.
+        self._plain_world: dict[Hashable, World] = {}
         self._checks = NameChecks(module.file, overrides, warn)
         self._checked: set[tree.Query] = set()
         self.optima = Optima(self, warn, {} if issued is None else issued)
@@ -190,10 +190,7 @@ class Session:
 
     def value(self, query: tree.Query, changes: Bindings, point: Bindings) -> Value:
         if isinstance(query.value, tree.Search):
-            if self.is_rehearsal:
-                return rehearse(self, query.value, query, changes, point)
-            with true_hints(None):
-                return search(self, query.value, query, changes, point)
+            return self.optima.edge(Asked(query, changes, point))
         if isinstance(query.value, tree.Optimization):
             return self.optima.optimum(Asked(query, changes, point)).value
         value = covering(lambda: self.evaluate(query.value, query, changes, point))
@@ -226,8 +223,11 @@ class Session:
 
     def evaluate_plain(self, expression: tree.Expr, changes: Bindings, point: Bindings) -> Value:
         varied = {name: value for name, value in point.items() if name in self.parameters}
-        exact = ExactSolver(self._warn, None)
-        world = World(self._module, {**self._overrides, **changes, **varied}, self._warn, exact)
+        if (key := bindings_key(changes | varied)) not in self._plain_world:
+            exact, values = ExactSolver(self._warn, None), {**self._overrides, **changes, **varied}
+            self._plain_world = {key: World(self._module, values, self._warn, exact)}
+        world = self._plain_world[key]
+        world.evaluator.steps = 0
         return world.evaluator.value(expression, Scope(world.scope, dict(point)))
 
     def range_ends(
@@ -285,7 +285,7 @@ class Session:
         queue_scope = Scope(world.scope, world.queue(name).names if name else {}, context)
         reader.scope = Scope(queue_scope, dict(point))
         slope = partial(
-            take_derivative, self, Asked(query, changes, point), reader.scope, world.evaluator.value
+            self.optima.derivative, Asked(query, changes, point), reader.scope, world.evaluator.value
         )
         context.own["derivative"] = Form("derivative", slope)
         return setting, reader.scope

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from mfqlang.diagnostics import Diagnostic, ModelError, error, warning
+from mfqlang.diagnostics import Diagnostic, ModelError, warning
+from mfqlang.ir.measure import Answerer
 from mfqlang.ir.vocabulary import STATISTICS
 from mfqlang.results import Results, keep, kept
 from mfqlang.rows import Row, Simulated, point_text
@@ -18,11 +19,14 @@ from mfqlang.simulate.loops import load_loop
 from mfqlang.simulate.survey import Survey, common_agenda
 from mfqlang.study.naming import asks_only_of_tails
 from mfqlang.study.runner import Job, Runner
+from mfqlang.study.simulated.checking import DISAGREEMENT, CheckedOptima, ExactArguments
+from mfqlang.study.simulated.lab import Lab
+from mfqlang.study.simulated.optima import SimulatedOptima
 from mfqlang.study.tasks import Outcome
 from mfqlang.syntax import tree
 
-# Half-widths of a 95% interval: chance alone goes past this once in 10,000 times or so.
-DISAGREEMENT = 2.0
+# A search gets as much of the budget as this many experiments.
+_WORTH_OF_A_SEARCH = 4
 # A simulated value with no spread, such as a constant, may still be off by this share: it is a long sum.
 _ROUNDING_ALLOWANCE = 1e-9
 # What two dry runs take the measures to be.
@@ -32,38 +36,45 @@ _MOST_TRIES, _LARGEST_SHORTFALL, _EXTRA_PRECISION = 3, 30, 1.1
 
 
 def simulate(
-    job: Job, budget: Budget, seed: int | None, warnings: dict[Diagnostic, None], keeps_going: bool = False
+    job: Job,
+    budget: Budget,
+    seed: int | None,
+    warnings: dict[Diagnostic, None],
+    exact: ExactArguments | None = None,
 ) -> tuple[Results, list[Diagnostic]]:
-    """The estimates, and a diagnostic for each query that has none. The experiments share the budget equally."""
-    hint = "sweep the parameter with `for`, or pick other queries with `-q`"
-    searches = [
-        query
-        for query in job.queries
-        if isinstance(query.value, tree.Search | tree.Optimization) and not _is_replayed(job, query)
-    ]
-    refusals = [
-        error(query.value.span, "a search needs exact answers", hint).diagnostic for query in searches
-    ]
-    job = replace(job, queries=tuple(query for query in job.queries if query not in searches))
-    survey = _rehearsed(job)[0]
-    agenda, count = common_agenda(survey.agenda, _rehearsed(job, _OTHER_GUESS)[0].agenda)
+    """The estimates, and a diagnostic for each query that has none. The experiments share the budget equally.
+
+    A search counts as several. With `exact`, it only has its point checked, and a fault spares the other queries.
+    """
+    lab = Lab(job, exact=exact)
+    survey, outcomes = _rehearsed(lab)
+    if refused := _refused(lab, outcomes):
+        job = replace(job, queries=tuple(query for query in job.queries if query not in refused))
+        survey, _ = _rehearsed(lab := Lab(job, exact=exact))
+    agenda, count = common_agenda(survey.agenda, _rehearsed(Lab(job, exact=exact), _OTHER_GUESS)[0].agenda)
+    worth = 1 if exact else _WORTH_OF_A_SEARCH
+    count += worth * lab.noisy
     # The engine is loaded, or on first use compiled, before any clock starts.
     from mfqlang.simulate.simulator import Simulator
 
-    for is_network in survey.loops:
+    for is_network in survey.loops | lab.loops:
         load_loop(is_network)
     entropy = int(np.random.default_rng(seed).integers(2**63))
     each, wanted = budget.shared_by(max(1, count)), budget.precision
+    lab = Lab(job, each.shared_by(1 / worth), entropy, exact)
+    names = {query.name.id: query.name.span for query in job.queries if not _is_a_search(query)}
     for tries_left in reversed(range(_MOST_TRIES)):
-        found: dict[Diagnostic, None] = {}
+        found = lab.warnings = dict(lab.doubts)
         answerer = partial(Simulator, agenda, each, entropy, found.setdefault, survey.hosts)
-        runner = Runner(job, answerer, keeps_going, found)
+        runner = _runner(lab, answerer, keeps_going=exact is not None)
         try:
             results, failures = runner.study.run(runner.in_turn, found)
         except BaseException:
             warnings.update(found)
             raise
-        rough = [row for row in results.rows if wanted and (row.error or 0) > wanted * abs(row.value)]
+        # A search has a warning of its own, which names what it could not tell apart.
+        estimates = [row for row in results.rows if row.query in names]
+        rough = [row for row in estimates if wanted and (row.error or 0) > wanted * abs(row.value)]
         shortfalls = [(row.error or 0) / abs(row.value) / (wanted or 1) for row in rough if row.value]
         # A query's arithmetic can magnify its measures' errors, so then they are asked for more.
         is_arithmetic = any(not _is_one_measure(job, row) for row in rough if row.value)
@@ -71,21 +82,31 @@ def simulate(
             break
         each = replace(each, precision=each.precision / max(shortfalls) / _EXTRA_PRECISION)
     warnings.update(found)
-    names = {query.name.id: query.name.span for query in job.queries}
     for row in rough:
         message = f"the simulation ended before this reached the precision of {100 * (wanted or 0):g}%"
         warnings[
             replace(warning(names[row.query], message, "raise `--seconds`"), point=point_text(row.at))
         ] = None
-    return replace(
-        results, warnings=tuple(dict.fromkeys([*results.warnings, *warnings]))
-    ), refusals + failures
+    return replace(results, warnings=tuple(dict.fromkeys([*results.warnings, *warnings]))), [
+        *dict.fromkeys(refused.values()),
+        *failures,
+    ]
 
 
-def _is_replayed(job: Job, query: tree.Query) -> bool:
-    """Whether all that the query asks has an exact answer, as a replay of traces does."""
-    survey = _rehearsed(replace(job, queries=(query,)))[0]
-    return not survey.agenda and survey.has_replays
+def _runner(lab: Lab, new_answerer: Callable[[], Answerer], keeps_going: bool) -> Runner:
+    runner = Runner(lab.job, lab.guarded(new_answerer), keeps_going, lab.warnings)
+    runner.session.optima = (CheckedOptima if lab.exact else SimulatedOptima)(runner.session, lab)
+    return runner
+
+
+def _refused(lab: Lab, outcomes: list[Outcome]) -> dict[tree.Query, Diagnostic]:
+    """The queries that need what no simulation can give. The others are still answered."""
+    reasons = {refusal.span: refusal for refusal in lab.refusals}
+    return {
+        lab.job.queries[outcome.item.query]: reasons[outcome.failure.span]
+        for outcome in outcomes
+        if outcome.failure and outcome.failure.span in reasons
+    }
 
 
 def _is_one_measure(job: Job, row: Row) -> bool:
@@ -94,10 +115,14 @@ def _is_one_measure(job: Job, row: Row) -> bool:
     return isinstance(name, tree.Name) and name.id in STATISTICS
 
 
-def _rehearsed(job: Job, guess: float = _GUESS) -> tuple[Survey, list[Outcome]]:
+def _is_a_search(query: tree.Query) -> bool:
+    return isinstance(query.value, tree.Search | tree.Optimization)
+
+
+def _rehearsed(lab: Lab, guess: float = _GUESS) -> tuple[Survey, list[Outcome]]:
     """A run with stand-ins for the measures, which shows what is asked and the shape of the answers."""
     survey = Survey(guess)
-    dry = Runner(job, lambda: survey, keeps_going=True)
+    dry = _runner(lab, lambda: survey, keeps_going=True)
     return survey, [outcome for task in dry.study.tasks() for outcome in dry.perform(task)]
 
 
@@ -105,13 +130,11 @@ def has_only_single_values(job: Job) -> bool:
     """Whether it is sure, without solving, that no query has a sweep, a `for` or a list for its value."""
     if job.sweep or any(query.loops for query in job.queries):
         return False
-    queries = tuple(
-        query for query in job.queries if not isinstance(query.value, tree.Search | tree.Optimization)
-    )
+    queries = tuple(query for query in job.queries if not _is_a_search(query))
     if any(re.search(r"\bif\b.*\[", query.value.span.text, re.DOTALL) for query in queries):
         return False  # a stand-in may choose the branch without the list
     try:
-        _, outcomes = _rehearsed(replace(job, queries=queries))
+        _, outcomes = _rehearsed(Lab(replace(job, queries=queries)))
     except ModelError:
         return False
     return all(len(outcome.rows) == 1 and not outcome.rows[0].at for outcome in outcomes)
@@ -126,19 +149,14 @@ def verified(
     failed_points: Collection[str] = (),
 ) -> Results:
     """The exact results with a simulation beside them. An interrupt keeps them all, verified or not."""
-    queries = {
-        query.name.id: query
-        for query in job.queries
-        if not isinstance(query.value, tree.Search | tree.Optimization)
-    }
-    for name, query in list(queries.items()):
-        if asks_only_of_tails([query]):
-            message = "not verified: a simulation can't see the far tail, so it has no estimate of its own"
-            warnings[warning(queries.pop(name).name.span, message)] = None
+    for query in (far := [query for query in job.queries if asks_only_of_tails([query])]):
+        message = "not verified: a simulation can't see the far tail, so it has no estimate of its own"
+        warnings[warning(query.name.span, message)] = None
+    job = replace(job, queries=tuple(query for query in job.queries if query not in far))
+    # An argument is taken as it is, so there is nothing to show beside it.
+    queries = {query.name.id: query for query in job.queries if not isinstance(query.value, tree.Search)}
     try:
-        simulated, failures = simulate(
-            replace(job, queries=tuple(queries.values())), budget, seed, warnings, keeps_going=True
-        )
+        simulated, failures = simulate(job, budget, seed, warnings, ExactArguments(job, exact.rows))
     except KeyboardInterrupt as stop:
         keep(stop, _compared(exact, kept(stop) or Results(()), queries, warnings))
         raise
@@ -152,7 +170,7 @@ def verified(
 def _compared(
     exact: Results, simulated: Results, queries: dict[str, tree.Query], warnings: dict[Diagnostic, None]
 ) -> Results:
-    found = {(row.query, *row.at.items()): row for row in simulated.rows}
+    found = {(row.query, *row.at.items()): row for row in simulated.rows if row.query in queries}
     rows = [_beside(row, found.get((row.query, *row.at.items()))) for row in exact.rows]
     for row in rows:
         if row.simulated and not row.simulated.agrees:

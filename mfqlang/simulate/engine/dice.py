@@ -11,7 +11,7 @@ from mfqlang.simulate.engine.native import Row, Struct, native
 
 # These are SplitMix64's constants, as signed words. Products wrap around.
 _STEP, _FIRST, _SECOND = -0x61C8864680B583EB, -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
-_BITS = 52
+_SHARES = 2**52
 
 # The general laws that the loop can draw from by itself.
 LISTED, PHASES, LOGNORMAL, GAMMA_FAMILY, WEIBULL, PARETO, UNIFORM = range(1, 8)
@@ -58,7 +58,7 @@ def mixed(key: int, number: int) -> int:
 @native
 def share_of(word: int) -> float:
     """Uniform, and strictly between 0 and 1."""
-    return ((word & (2**_BITS - 1)) + 0.5) / 2.0**_BITS
+    return ((word & (_SHARES - 1)) + 0.5) / _SHARES
 
 
 @native

@@ -53,6 +53,13 @@ def entry_point(function: Callable[[int], int]) -> Callable[[int], int]:
         return cast(Callable[[int], int], numba.njit("int64(int64)", nogil=True)(function))
 
 
+def _address(array: Any) -> int:
+    """Several times as quick as `array.ctypes.data`, which only an empty or a read-only array needs."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
+
+
 class Row(Generic[Item]):
     """Numbers or structures in a row. In Python, such a field takes a list or an array."""
 
@@ -68,10 +75,13 @@ class Struct:
 
     classes: ClassVar[dict[str, type[Struct]]] = {}
     fields: ClassVar[dict[str, tuple[int, Any]]]
+    # What each `Row` holds. A search makes thousands of structures, so it is worked out once.
+    _items: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls)
         cls.fields = {name: (place, hints[name]) for place, name in enumerate(cls.__annotations__)}
+        cls._items = {name: next(iter(get_args(kind)), None) for name, (_, kind) in cls.fields.items()}
         Struct.classes[cls.__name__] = cls
 
     def __init__(self, **values: Any) -> None:
@@ -87,26 +97,27 @@ class Struct:
         return vars(self)["_words"]
 
     def address(self) -> int:
-        return int(self.words().ctypes.data)
+        return _address(self.words())
 
     def array(self, name: str) -> Any:
         """What a `Row` field points to."""
         return vars(self)["_held"][name][0]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        place, kind = self.fields[name]
-        if kind in _SCALARS:
-            self.words().view(_SCALARS[kind][1])[place] = value
-        elif get_origin(kind) is not Row:
-            vars(self)["_held"][name], self.words()[place] = (value,), value.address()
+        (place, kind), own = self.fields[name], vars(self)
+        if kind in (int, bool):
+            own["_words"][place] = value
+        elif kind is float:
+            own["_words"].view(np.float64)[place] = value
+        elif (item := self._items[name]) is None:
+            own["_held"][name], own["_words"][place] = (value,), value.address()
         else:
-            (item,) = get_args(kind)
             if item in _SCALARS:
                 value = memory = np.ascontiguousarray(value, _SCALARS[item][1])
             else:
                 value = list(cast(Iterable[Struct], value))
                 memory = np.array([member.address() for member in value], np.int64)
-            vars(self)["_held"][name], self.words()[place] = (value, memory), memory.ctypes.data
+            own["_held"][name], own["_words"][place] = (value, memory), _address(memory)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.fields:

@@ -16,7 +16,7 @@ import numpy as np
 from mfqlang.diagnostics import ModelError
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import Model
-from mfqlang.ir.scalars import error_of, estimated
+from mfqlang.ir.scalars import Array, error_of, estimated
 from mfqlang.simulate.budget import Budget, Meter
 from mfqlang.simulate.crew import Overrun
 from mfqlang.simulate.experiment import Experiment
@@ -67,7 +67,7 @@ class Bench:
             self._is_rehearsing = False
 
     def __call__(self, model: Model, measure: Measure) -> float:
-        if self._is_rehearsing:
+        if self._is_rehearsing and not is_replayed(model, measure):
             return self._survey(model, measure)
         model, measure = self._names.shared(model, measure, self._survey.hosts)
         name, kind = self._names.key(model, measure)
@@ -87,14 +87,15 @@ class Bench:
 
     def traced(self, formula: Callable[[], float]) -> Noisy:
         """The value of a formula of measures. Their deviations are carried through it by its slopes."""
-        self._shifts = shifts = {}
+        self._shifts = shifts = dict[tuple[Key, int], float]()
         try:
-            value, deviations = formula(), 0.0
+            value = formula()
+            deviations: Array | float = 0.0
             for asked in list(shifts) if math.isfinite(value) else ():
                 found = self._found[asked]
                 # Toward 1/2, a probability stays one.
                 shifts[asked] = shift = math.copysign(found.error, 0.5 - found.value)
-                deviations += found.deviations * ((formula() - value) / shift if shift else 0.0)  # type: ignore[assignment]
+                deviations = deviations + found.deviations * ((formula() - value) / shift if shift else 0.0)
                 shifts[asked] = 0.0
         finally:
             self._shifts = None
@@ -124,22 +125,23 @@ class Bench:
 
     def _run(self, model: Model, measure: Measure, place: Key) -> None:
         """Keeps the estimates of all the measures that share this one's paths."""
-        known = self._courses.pop(place, None)
+        known = kept = self._courses.get(place)
         try:
             if not known or fingerprint(measure) not in known[0] or known[1].level > self.level:
-                if not (fresh := self._new_course(model, measure, place)):
-                    self._courses |= {place: known} if known else {}
-                    return
-                known = fresh
+                known = self._new_course(model, measure, place)
+            if not known:
+                return
             (names, course), before = known, known[1].events
             course.run_to(self.level, self._budget.jobs)
         except Overrun:
+            self._courses.pop(place, None)
             return
         self.events += course.events - before
         for number, name in enumerate(names):
             if ((place[0], name), self.level) not in self._found and (found := course.estimate(number)):
                 self._found[(place[0], name), self.level] = found
-        self._courses[place] = known
+        self._courses.pop(place, None)
+        self._courses[place] = kept if kept and kept[1].level > self.level else known
         if len(self._courses) > _KEPT_COURSES:
             del self._courses[next(iter(self._courses))]
 

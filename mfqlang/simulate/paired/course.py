@@ -154,7 +154,7 @@ class Course:
                 found = experiment.estimate(reading, tally, sums, totals, doubts.append)
         except ModelError:
             return None
-        if not found.error:
+        if not (found.error or doubts):
             return Noisy(float(found))
         is_a_share = reading.measure.kind in ("prob", "loss_ratio")
         if (

@@ -23,6 +23,10 @@ class Noisy(NamedTuple):
         return Noisy(gap, self.deviations - other.deviations, math.hypot(self.loose, other.loose))
 
     @property
+    def is_exact(self) -> bool:
+        return isinstance(self.deviations, float) and not self.loose
+
+    @property
     def error(self) -> float:
         """The half-width of a 95% interval. It is wider if the batches have a trend."""
         if isinstance(self.deviations, float):

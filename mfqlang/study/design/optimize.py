@@ -121,7 +121,7 @@ class Optimizer:
         if problem.stepped and problem.continuous:
             best = best_of([best, *self._rescanned(best)])
         if not best.is_allowed:
-            raise self._nothing_allowed(best)
+            raise self.nothing_allowed(best)
         best = self._finished(best)
         error = accuracy(problem, best).objective
         ends = [self._finished(end) for end in ends if end.is_allowed and self._differ(end, best, error)]
@@ -257,7 +257,7 @@ class Optimizer:
             trial for trial in solved if (trial.is_allowed or trial.is_doubtful) and trial.value <= limit
         )
 
-    def _nothing_allowed(self, nearest: Trial) -> Exception:
+    def nothing_allowed(self, nearest: Trial) -> Exception:
         problem = self.problem
         ranges = ", ".join(f"`{axis.name}` in {axis}" for axis in problem.axes)
         failed = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,6 +49,13 @@ class Constraint:
         relation = self.node.operators[0] if isinstance(self.node, tree.Comparison) else None
         return None if relation == "!=" else relation
 
+    @property
+    def parts(self) -> tuple[tree.Expr, ...]:
+        """What is evaluated to check it."""
+        return (
+            self.node.operands if self.relation and isinstance(self.node, tree.Comparison) else (self.node,)
+        )
+
 
 def conjuncts(node: tree.Expr | None) -> Iterator[tree.Expr]:
     """The parts that `and` joins, with a chain such as `a <= b <= c` as its links."""
@@ -86,6 +94,17 @@ class Problem:
         self.stepped = [k for k, axis in enumerate(axes) if axis.step]
         self.continuous = [k for k, axis in enumerate(axes) if not axis.step]
         self.trials: dict[Position, Trial] = {}
+
+    def anew(self, before: Callable[[], None]) -> Problem:
+        """With no trials yet. It calls `before` ahead of each evaluation."""
+
+        def evaluate(expression: tree.Expr, values: Bindings, is_plain: bool) -> Value:
+            before()
+            return self._evaluate(expression, values, is_plain)
+
+        fresh = copy(self)
+        fresh.trials, fresh._evaluate = {}, evaluate
+        return fresh
 
     def at(self, position: Sequence[float]) -> Trial:
         inside = tuple(min(max(float(x), 0.0), axis.end) for x, axis in zip(position, self.axes, strict=True))
@@ -145,7 +164,8 @@ def _margin(left: float, relation: str, right: float, is_plain: bool) -> tuple[f
     if is_plain or min(low, high) < 0 or not max(low, high) < math.inf:
         return (high - low if high != low else 0.0), bound_of(low) + bound_of(high)
     if not (low and high):
-        return (math.inf if high else -math.inf if low else 0.0), 0.0
+        is_blurred = abs(high - low) < bound_of(low) + bound_of(high)
+        return (math.inf if high else -math.inf if low else 0.0), math.inf if is_blurred else 0.0
     return math.log(high) - math.log(low), bound_of(low) / low + bound_of(high) / high
 
 

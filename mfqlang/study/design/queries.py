@@ -18,7 +18,8 @@ from mfqlang.study.design.axes import Axis
 from mfqlang.study.design.derivative import derivative
 from mfqlang.study.design.optimize import Errand, Optimizer, Optimum
 from mfqlang.study.design.problem import Position, Problem, State
-from mfqlang.study.search import Evaluates, searched
+from mfqlang.study.hints import true_hints
+from mfqlang.study.search import Evaluates, rehearse, search, searched
 from mfqlang.syntax import tree
 
 
@@ -53,13 +54,14 @@ class Optima:
     def __init__(
         self, session: Designs, warn: Callable[[Diagnostic], None], issued: dict[Diagnostic, None]
     ) -> None:
-        self._session, self._warn, self._issued = session, warn, issued
+        self._session, self._warn, self.issued = session, warn, issued
         self._found: dict[Hashable, Optimum] = {}
         self.spread: Spread | None = None
 
-    def problem(self, asked: Asked) -> Problem:
+    def problem(self, asked: Asked, stated: tree.Optimization | None = None) -> Problem:
+        """`stated` takes the place of the query's own."""
         (query, changes, point), session = asked, self._session
-        node, axes = query.value, dict[str, Axis]()
+        node, axes = stated or query.value, dict[str, Axis]()
         assert isinstance(node, tree.Optimization)
         for choice in node.choices:
             if (name := searched(session, choice, point)) in axes:
@@ -73,25 +75,45 @@ class Optima:
                 return session.evaluate_plain(expression, changes | values, point)
             return session.evaluate(expression, query, changes | values, point)
 
-        return Problem(
-            node, [*axes.values()], evaluate, lambda part: session.is_plain(part, *asked), self._issued
-        )
+        def is_plain(part: tree.Expr) -> bool:
+            return part is node.choices[0].name or session.is_plain(part, *asked)
+
+        return Problem(node, [*axes.values()], evaluate, is_plain, self.issued)
 
     def forget(self) -> None:
         self._found.clear()
 
-    def optimum(self, asked: Asked) -> Optimum:
-        problem = self.problem(asked)
+    def optimum(self, asked: Asked, stated: tree.Optimization | None = None) -> Optimum:
+        problem = self.problem(asked, stated)
         # A change to a parameter that it varies anyway makes no difference.
         own = {axis.name for axis in problem.axes}
         others = {name: value for name, value in (asked.changes | asked.point).items() if name not in own}
         key = asked.query, bindings_key(others), problem.axes
         if key not in self._found:
-            optimizer = Optimizer(problem, partial(self._prefetch, asked, problem))
-            self._found[key] = (
-                optimizer.stand_in() if self._session.is_rehearsal else optimizer.optimum(self._warn)
-            )
+            self._found[key] = self._optimize(asked, problem)
         return self._found[key]
+
+    def _optimize(self, asked: Asked, problem: Problem) -> Optimum:
+        optimizer = Optimizer(problem, partial(self._prefetch, asked, problem))
+        return optimizer.stand_in() if self._session.is_rehearsal else optimizer.optimum(self._warn)
+
+    def edge(self, asked: Asked) -> float:
+        """Of `smallest` or `largest`."""
+        assert isinstance(asked.query.value, tree.Search)
+        if self._session.is_rehearsal:
+            return rehearse(self._session, asked.query.value, *asked)
+        with true_hints(None):
+            return search(self._session, asked.query.value, *asked)
+
+    def derivative(
+        self,
+        asked: Asked,
+        outer: Scope,
+        evaluate: Callable[[tree.Expr, Scope], Value],
+        node: tree.Call,
+        scope: Scope,
+    ) -> Value:
+        return take_derivative(self._session, asked, outer, evaluate, node, scope)
 
     def _prefetch(self, asked: Asked, problem: Problem, errands: list[Errand]) -> None:
         for states in self.spread(asked, errands) if self.spread else ():
