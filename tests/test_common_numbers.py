@@ -70,7 +70,6 @@ def gain(first, second):
 def test_a_difference_agrees_with_the_solver_and_has_less_noise(text, query, least_gain):
     first, second = noisy(text, query, [5, 6])
     exact = [program(text).query(query, {"p": p}) for p in (5, 6)]
-    print(query, first.value, first.error, exact, gain(first, second))
     assert first.loose == 0
     assert abs(first.value - exact[0]) < 2 * first.error
     assert abs((first - second).value - (exact[0] - exact[1])) < 2 * (first - second).error
@@ -114,5 +113,4 @@ def test_machines_fail_and_are_repaired_at_the_same_times_whatever_the_buffers()
 
 def test_the_gain_on_a_line():
     first, second = noisy(LINE, "b[4].throughput", [10, 11])
-    print(gain(first, second))
     assert gain(first, second) > 100

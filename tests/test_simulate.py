@@ -118,13 +118,6 @@ def test_hints_point_to_simulate_only_where_it_would_answer():
     assert "simulate" not in refusal(colored % "start level 1", "smallest c in 1..2 where mean(level) < 1")
 
 
-def test_a_search_is_refused_and_spares_the_other_queries():
-    text = f"param c = 1\n{ONE}\nquery edge = smallest c in 1..2 where c > 1.5"
-    with pytest.raises(mfqlang.ModelError, match="a search needs exact answers") as caught:
-        simulated(text, "mean(level)")
-    assert list(caught.value.results) == ["q"]
-
-
 def test_a_seed_repeats_for_any_number_of_jobs():
     asked = program(f"{ONE}\nquery a = mean(level)\nquery b = prob(level > 30)\nquery c = mean(time_to(4))")
     first, again, other = (

@@ -145,7 +145,9 @@ class Problem:
             return Check(abs(left - right) <= _NEARLY_EQUAL * max(abs(left), abs(right), 1), margin, blur)
         if reported_error(left) is None and reported_error(right) is None:
             return Check(decided(relation, left, right, site), margin, blur)
-        return Check(bool(compare(relation, left, right)), margin, blur, abs(margin) <= blur)
+        # On a log scale, a tiny value with a far larger error would seem able to reach any limit.
+        is_doubtful = abs(margin) <= blur and abs(left - right) <= 2 * (bound_of(left) + bound_of(right))
+        return Check(bool(compare(relation, left, right)), margin, blur, is_doubtful)
 
     def _number(self, node: tree.Expr, position: Position, is_plain: bool, what: str) -> float:
         found = covering(lambda: self._evaluate(node, self.bindings(position), is_plain))
