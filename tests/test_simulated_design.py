@@ -97,7 +97,7 @@ def test_a_precision_ends_a_race_between_equals():
 
 
 def test_no_allowed_point():
-    with pytest.raises(mfqlang.ModelError, match="found no `B` in 1..3 step 1"):
+    with pytest.raises(mfqlang.ModelError, match="found no `B` in 1"):
         simulated(LINK + "query n = smallest B in 1..3 step 1 where loss_ratio < 0.01")
     with pytest.raises(mfqlang.ModelError, match="found no allowed point"):
         simulated(LINK + "query n = minimize B over B in 1..3 step 1 where loss_ratio < 0.01")

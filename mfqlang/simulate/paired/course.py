@@ -31,8 +31,8 @@ _PILOT_EVENTS, _GAP = 4_000, 5.0
 _FEWEST_EVENTS = 300
 # A design is given up if it takes this many times the events that the pilot foretold.
 _LONGEST_OVERRUN = 100
-# A probability with a larger share of error is left to paths that split.
-_ROUGHEST = 0.3
+# From the second number's level on, a probability with a larger share of error is left to paths that split.
+_ROUGHEST, _SPLITTING_LEVEL = 0.3, 2
 _NO_GOAL = 2**50
 
 
@@ -156,7 +156,7 @@ class Course:
             return None
         if not (found.error or doubts):
             return Noisy(float(found))
-        is_a_share = reading.measure.kind in ("prob", "loss_ratio")
+        is_a_share = reading.measure.kind in ("prob", "loss_ratio") and self.level >= _SPLITTING_LEVEL
         if (
             doubts
             or not math.isfinite(found)

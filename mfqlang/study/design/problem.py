@@ -95,6 +95,11 @@ class Problem:
         self.continuous = [k for k, axis in enumerate(axes) if not axis.step]
         self.trials: dict[Position, Trial] = {}
 
+    @property
+    def is_a_search(self) -> bool:
+        """Whether it stands for `smallest` or `largest`, whose condition is monotone."""
+        return self.node.objective is self.node.choices[0].name
+
     def anew(self, before: Callable[[], None]) -> Problem:
         """With no trials yet. It calls `before` ahead of each evaluation."""
 

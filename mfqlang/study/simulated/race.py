@@ -9,6 +9,7 @@ simulated system when the number of alternatives is large", Operations Research 
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -37,6 +38,8 @@ _LEVELS_TRUSTED = 3
 _FOR_STARTS = 0.15
 # A level is begun if this share of the rivals could finish it, and is given up past this share of the budget.
 _STILL_RUNNING, _OVERRUN = 0.7, 1.2
+# The first level is always finished. If it takes most of the budget, the race may take this many times as much.
+_AFTER_THE_FIRST = 1.4
 # Estimates with no noise cost nothing, and must not be run on for ever.
 _MOST_LEVELS = 40
 
@@ -66,7 +69,7 @@ class Race:
     """The problem's measures are the bench's. Each level has a copy of it."""
 
     def __init__(self, problem: Problem, bench: Bench, meter: Meter) -> None:
-        self._bench, self._meter, self._level = bench, meter, 0
+        self._bench, self._meter, self._level, self._limit = bench, meter, 0, 1.0
         self._problem = cache(lambda level: problem.anew(lambda: self._turn_to(level)))
         self._noisy = cache(self._objective)
         self._first_level: dict[Position, int] = {}
@@ -79,7 +82,7 @@ class Race:
         return self._meter.spent
 
     def _turn_to(self, level: int) -> None:
-        if self._level and self._spent > _OVERRUN:
+        if self._level and self._spent > _OVERRUN * self._limit:
             raise _Spent
         self._bench.level = level
 
@@ -141,7 +144,12 @@ class Race:
         else:
             scan = Optimizer(problem).scan
         trials = [problem.at(position) for position in scan]
-        if problem.has_plain_objective:
+        if problem.is_a_search:
+            trials.sort(key=lambda trial: trial.value)
+            starts = [
+                trials[bisect_left(trials, True, hi=len(trials) - 1, key=lambda trial: trial.is_allowed)]
+            ]
+        elif problem.has_plain_objective:
             # What is dearer than an allowed point need not be run.
             trials.sort(key=lambda trial: (trial.plain_shortfall, trial.value))
             allowed = (trial for trial in tracked(trials, len(trials), "scan") if trial.is_allowed)
@@ -165,10 +173,13 @@ class Race:
             yield self._at(tuple(x + move.get(k, 0) for k, x in enumerate(position)), 0).position
 
     def _star(self, centre: Position) -> Iterator[Position]:
-        """Along each axis, at distances that double."""
-        for k, axis in enumerate(self.problem.axes):
-            for power, sign in product(range(int(axis.end).bit_length() + 1), (-1, 1)):
-                yield self._at(self._at(centre, 0).moved(k, centre[k] + sign * 2**power), 0).position
+        """Along each axis, at distances that double, until it is clear whether the constraints hold."""
+        for (k, axis), sign in product(enumerate(self.problem.axes), (-1, 1)):
+            for power in range(int(axis.end).bit_length() + 1):
+                position = self._at(self._at(centre, 0).moved(k, centre[k] + sign * 2**power), 0).position
+                yield position
+                if self._meets_constraints(position) is not None:
+                    break
 
     def _anchor(self, best: Position, points: list[Position]) -> Position | None:
         """The best of the points that surely meet the constraints. Only such a point can put another out."""
@@ -224,14 +235,16 @@ class Race:
 
     def run(self) -> Standing:
         standing = self._standing(self._first_leader())
+        self._limit = max(1.0, _AFTER_THE_FIRST * self._spent)
         with suppress(_Spent):
-            while (
-                not self._is_settled(standing) and (before := self._spent) < 1 and self._level < _MOST_LEVELS
-            ):
-                self._level += 1
+            while not self._is_settled(standing) and self._spent < self._limit and self._level < _MOST_LEVELS:
+                before, self._level = self._spent, self._level + 1
                 # The leader goes first, and shows what each rival will cost.
                 self._at(standing.best.position).solve()
-                if before + (self._spent - before) * (1 + _STILL_RUNNING * len(standing.rivals)) > 1:
+                if (
+                    before + (self._spent - before) * (1 + _STILL_RUNNING * len(standing.rivals))
+                    > self._limit
+                ):
                     break
                 standing = self._standing(self._descend(standing.best.position))
         return standing
