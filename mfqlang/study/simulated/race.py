@@ -233,18 +233,21 @@ class Race:
         doubts = [c for p in (best.position, *standing.rivals) for c in self._at(p).checks if c.is_doubtful]
         return bool(doubts) and all(check.blur <= self._caution * precision for check in doubts)
 
+    def _can_afford(self, cost: float, standing: Standing) -> bool:
+        """A level in which each point takes this share of the budget."""
+        return self._spent + cost * max(_STILL_RUNNING * len(standing.rivals), 1) < self._limit
+
     def run(self) -> Standing:
-        standing = self._standing(self._first_leader())
+        standing, cost = self._standing(self._first_leader()), 0.0
         self._limit = max(1.0, _AFTER_THE_FIRST * self._spent)
         with suppress(_Spent):
-            while not self._is_settled(standing) and self._spent < self._limit and self._level < _MOST_LEVELS:
-                before, self._level = self._spent, self._level + 1
+            while not self._is_settled(standing) and self._level < _MOST_LEVELS:
+                if not self._can_afford(2 * cost, standing):
+                    break
                 # The leader goes first, and shows what each rival will cost.
+                before, self._level = self._spent, self._level + 1
                 self._at(standing.best.position).solve()
-                if (
-                    before + (self._spent - before) * (1 + _STILL_RUNNING * len(standing.rivals))
-                    > self._limit
-                ):
+                if not self._can_afford(cost := self._spent - before, standing):
                     break
                 standing = self._standing(self._descend(standing.best.position))
         return standing
