@@ -31,7 +31,8 @@ from mfqlang.cli import main
 from mfqlang.study.session import Session
 rows = Session.rows
 def stalling(self, query, changes, point):
-    kind = type(self.setting({}).answer).__name__
+    answer = self.setting({}).answer
+    kind = type(getattr(answer, "inner", answer)).__name__
     if (changes | point).get("k") == 4 and kind == os.environ["STALL_IN"]:
         with open("pid", "w") as file:
             file.write(str(os.getpid()))

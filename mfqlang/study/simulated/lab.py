@@ -75,16 +75,16 @@ class _Guarded:
     """An answerer that raises `Noise` in place of an estimate, while the lab allows none."""
 
     def __init__(self, lab: Lab, answer: Answerer) -> None:
-        self._lab, self._answer = lab, answer
+        self._lab, self.inner = lab, answer
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._answer, name)
+        return getattr(self.inner, name)
 
     def __call__(self, model: Model, measure: Measure) -> float:
         if not (self._lab.allows_noise or is_replayed(model, measure)):
             self._lab.loops.add(bool(model.buffers))
             raise Noise
-        return self._answer(model, measure)
+        return self.inner(model, measure)
 
 
 class _IfStable:
