@@ -99,11 +99,12 @@ def test_stiff_chains_keep_their_digits(seed):
     rates = 10 ** random.uniform(-6, 6, (size, size)) * (random.random((size, size)) < 0.4)
     rates[np.arange(size), np.arange(1, size + 1) % size] = 10 ** random.uniform(-6, 6, size)
     np.fill_diagonal(rates, 0)
-    flows = (10 ** random.uniform(-3, 3, size) * (np.arange(size) > 0)).tolist()
-    tilt = float(random.choice([-1, 1]) * 10 ** random.uniform(-16, 8))
+    flows = (10 ** random.uniform(-3, 3, size) * (np.arange(size) > 0) * (random.random(size) < 0.7)).tolist()
+    flows[-1] = flows[-1] or 1.0
+    tilt = float(random.choice([-1, 1]) * 10 ** random.uniform(-20, 20))
     states = [f"state s{i} {{ rate = {flow!r} }}" for i, flow in enumerate(flows)]
     moves = [f"s{i} -> s{j} at {float(rates[i, j])!r}" for i, j in np.argwhere(rates)]
-    with mp.workdps(90):
+    with mp.workdps(150):
         matrix = mp.matrix(rates.tolist())
         for i in range(size):
             matrix[i, i] = mp.mpf(tilt) * flows[i] - mp.fsum(rates[i].tolist())

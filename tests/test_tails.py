@@ -145,6 +145,8 @@ CLOSED_FORMS = {
         ONE + "var old in 0..1 = 0; inflow s.rate + 9 * (1 - old); outflow 1; at rate 1e-3 { old = 1 }",
         0.5,
     ),
+    "a leaking tank": (ONE + "inflow s.rate; outflow 0.1 * level; variance 1", INF),
+    "absorbed for ever": ("outflow 1; variance 1; boundary lower absorbing", INF),
     "Brownian": ("outflow 1.5; variance 4", 0.75),
     "Brownian copies": ("source s = 1e6 * GilbertElliott(1, 1, 2, 2); outflow 1e6; variance s.rate", 1),
     "M/M/1 work": ("outflow 1; at rate 0.25 { jump Exp(2) }", 1.75),
@@ -193,6 +195,7 @@ DISCRETE = {
         math.log(3),
     ),
     "pairs": ("at rate 1 { jump 2 }; at rate 6 { jump down 1 }", math.log(2)),
+    "a server for everyone": ("at rate 9 { jump 1 }; at rate level { jump down 1 }", INF),
     "patience": ("at rate 9 { jump 1 }; service Exp(1); patience Exp(1)", INF),
     "a heavy service": ("at rate 0.5 { jump 1 }; service LogNormal(1, 2); servers 2", 0),
     "balking": ("at rate 1 when level < 7 { jump 1 }; at rate 1 { jump down 1 }", INF),
@@ -359,6 +362,19 @@ def test_a_bandwidth_may_stand_anywhere():
     )
 
 
+def test_a_queues_sources_can_be_added():
+    text = f"queue Q {{ {ONE} source t = OnOff(1, 2, 2); inflow s.rate; outflow 1 }}"
+    assert ask(text, "effective_bandwidth(s + 2 * OnOff(1, 2, 2) + t + OnOff(1, 2, 2), 0.5)") == close(5)
+
+
+@pytest.mark.parametrize("tilt", [1e-9, 1e6, -50])
+def test_hundreds_of_phases_do_not_overflow(tilt):
+    """The same law, as a mixture of two Erlang laws and as one."""
+    laws = "Mixture([0.5, 0.5], [Erlang(100, 100), Erlang(100, 100)])", "Erlang(100, 100)"
+    found = [ask("", f"effective_bandwidth(OnOff({law}, Uniform(1, 3), 2), {tilt})") for law in laws]
+    assert found[0] == close(found[1])
+
+
 def test_a_source_that_reads_a_variable():
     text = """queue Q { var busy in 0..1 = 0; at rate 0.5 { busy = 1 }; at rate 1 { busy = 0 }
     source s = 7 * OnOff(1, 2, 1); source t = GilbertElliott(1, 1, 2 * busy, 2 * busy); capacity 1; inflow t.rate }"""
@@ -406,7 +422,7 @@ REFUSALS = {
     "is unstable: its mean inflow": (LINK.replace("400", "300"), "decay_rate"),
     "is unstable": ("queue Q { source s = OnOff(1, 2, 3); inflow s.rate; outflow 1 }", "decay_rate"),
     "takes no `at time`": (LINK, "decay_rate at time 3"),
-    "vary with `level`": (f"queue Q {{ {ONE} inflow s.rate; outflow level }}", "decay_rate"),
+    "vary with `level`": (f"queue Q {{ {ONE} inflow s.rate; outflow min(level, 1) }}", "decay_rate"),
     "is a `Trace`": ("", "effective_bandwidth(Trace([1, 2], 1), 1)"),
     "takes a source, not the number 3": ("", "effective_bandwidth(3, 1)"),
     "no attribute or state `rate`": ("", "effective_bandwidth(Clock(1), 1)"),

@@ -85,14 +85,34 @@ def _phase_type(law: Distribution) -> tuple[_Cumulant, float]:
     if alpha[0] == 1 and np.array_equal(matrix, np.diag(-rates) + np.diag(rates[:-1], 1)):
         return (lambda t: -np.log1p(-t / rates).sum()), abscissa
 
+    is_acyclic = not np.tril(matrix, -1).any()
+
     def cumulant(t: float) -> float:
-        times = np.linalg.solve((-matrix - t * np.eye(len(matrix))).T, alpha)
+        if is_acyclic:
+            return _acyclic(alpha, matrix, exits, t)
+        try:
+            times = np.linalg.solve((-matrix - t * np.eye(len(matrix))).T, alpha)
+        except np.linalg.LinAlgError:
+            return math.inf
         excess = t * times.sum()
         if t > 0 and not excess > 0:  # rounding has put t past the abscissa
             return math.inf
         return float(np.log1p(excess) if excess > -_NEAR_ZERO else np.log(times @ exits))
 
     return cumulant, abscissa
+
+
+def _acyclic(alpha: Array, matrix: Array, exits: Array, t: float) -> float:
+    """The tilted time in each phase, in logarithms, since hundreds of phases in series would overflow."""
+    times, stays = np.log(alpha), -np.log(-matrix.diagonal() - t)
+    for phase in range(len(alpha)):
+        times[phase] += stays[phase]
+        later = phase + 1 + np.flatnonzero(matrix[phase, phase + 1 :])
+        times[later] = np.logaddexp(times[later], times[phase] + np.log(matrix[phase, later]))
+    rough = float(np.logaddexp.reduce(times + np.log(exits)))
+    if abs(rough) > _NEAR_ZERO:
+        return rough
+    return math.log1p(t * np.linalg.solve((-matrix - t * np.eye(len(matrix))).T, alpha).sum())
 
 
 def _named(law: Named) -> tuple[_Cumulant, float]:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import reduce
+from itertools import count
 
 from mfqlang.elaborate.declarations.handles import Pieces, SourceHandle
+from mfqlang.elaborate.declarations.sources import SourceTemplate
 from mfqlang.elaborate.eval.callables import Form, bind
 from mfqlang.elaborate.eval.evaluator import Evaluator
 from mfqlang.elaborate.eval.scope import Lazy, Scope
@@ -33,7 +36,7 @@ def bandwidth_form(evaluator: Evaluator, answer: Answerer) -> Form:
         if clause := source.given or source.when or tilt.given or tilt.when:
             raise evaluator.site(clause).error(f"`{_NAME}` takes no condition")
         source_site = evaluator.site(source.value)
-        parts, rate = _rate_of(evaluator.value(source.value, scope), evaluator, source_site)
+        parts, rate = _summed(source.value, scope, evaluator, count(_FIRST_NUMBER))
         measure = Measure(_NAME, site, rate, argument=evaluator.fixed(tilt.value, scope, "number", "θ"))
         alone: Value = _alone(parts, rate, source_site)
         in_query = scope.context.get(BANDWIDTH_IN_A_QUERY)
@@ -48,16 +51,36 @@ def bandwidth_form(evaluator: Evaluator, answer: Answerer) -> Form:
     return Form(_NAME, call)
 
 
-def _rate_of(value: Value, evaluator: Evaluator, site: Site) -> tuple[list[Part], Term]:
-    """The rate, and the parts of the sources that were named for it."""
+def _summed(
+    node: tree.Expr, scope: Scope, evaluator: Evaluator, numbers: Iterator[int]
+) -> tuple[list[Part], Term]:
+    """The rate, and the parts of the sources that were named for it. Here even a queue's own sources can be added."""
+    site = evaluator.site(node)
+    if not (isinstance(node, tree.Binary) and node.operator == "+" and _names_a_handle(node, scope)):
+        return _rate_of(evaluator.value(node, scope), evaluator, site, numbers)
+    first, second = (_summed(side, scope, evaluator, numbers) for side in (node.left, node.right))
+    return first[0] + second[0], Term("+", (first[1], second[1]), site)
+
+
+def _names_a_handle(node: tree.Expr, scope: Scope) -> bool:
+    if isinstance(node, tree.Binary) and node.operator == "+":
+        return _names_a_handle(node.left, scope) or _names_a_handle(node.right, scope)
+    return isinstance(node, tree.Name) and isinstance(scope.find(node.id), SourceHandle)
+
+
+def _rate_of(
+    value: Value, evaluator: Evaluator, site: Site, numbers: Iterator[int]
+) -> tuple[list[Part], Term]:
     if isinstance(value, Term) and value.kind == "number" and not quantities_in(value):
         return [], value
     if isinstance(value, SourceHandle):
         return value.parts(site), value.member("rate", (), site)
+    if isinstance(value, SourceTemplate):
+        raise site.error(f"`{value.name}` still needs its arguments", f"write `{value.name}(...)`")
     if not (traffic := as_traffic(value)):
         raise site.error(f"`{_NAME}` takes a source, not {describe(value)}")
     name = site.span.text
-    parts = [Part(_FIRST_NUMBER + k, name, *copies, site) for k, copies in enumerate(traffic.new.copies)]
+    parts = [Part(next(numbers), name, *copies, site) for copies in traffic.new.copies]
     handle = SourceHandle(name, Lazy(name, lambda: Pieces(parts, traffic.shared, site)), evaluator, False)
     return handle.parts(site), handle.member("rate", (), site)
 

@@ -20,8 +20,8 @@ from mfqlang.query.tails.inputs import Chain, net, refuse_traces
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.tails.periodic import Periodic
 
-# Below this product of θ and a burst, θ times a rate may underflow.
-_LEAST_TILT = 1e-200
+# Past these products of θ and a burst, θ times a rate may underflow, or the rarest states may.
+_LEAST_TILT, _GREATEST_TILT = 1e-200, 1e60
 
 
 def effective_bandwidth(model: Model, measure: Measure) -> tuple[float, int]:
@@ -113,8 +113,8 @@ def _bandwidth(chain: Chain, tilt: float) -> float:
     if tilt == 0:
         return chain.mean_flows[0]
     tilt = math.copysign(max(abs(tilt), _LEAST_TILT / (chain.burst or 1.0)), tilt)
-    if math.isinf(growth := chain.growth(tilt)) and growth > 0:
+    if abs(tilt) * chain.burst > _GREATEST_TILT or (growth := chain.growth(tilt)) == math.inf:
         raise SolveError(
-            "θ is too large for a number to hold its growth rate; for the peak rate, write `inf`"
+            "θ is too large for a number to hold its growth rate; for its limit, write `inf` or `-inf`"
         )
     return growth / tilt

@@ -10,7 +10,7 @@ import numpy as np
 from mfqlang import limits
 from mfqlang.compile.clocks import clocks_of
 from mfqlang.compile.inputs import Clocked, Zoned, reads_level, reads_time
-from mfqlang.compile.levels import find_thresholds, level_terms
+from mfqlang.compile.levels import VariesWithLevel, find_thresholds, level_terms
 from mfqlang.compile.long_run import Unstable, unstable, warn_if_delicate
 from mfqlang.compile.servers import why_uncountable
 from mfqlang.compile.shares import Share, Splitter
@@ -26,7 +26,7 @@ from mfqlang.ir.terms import LEVEL, TOP
 from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.method import Question
 from mfqlang.query.tails.inputs import Summand, load_of, refuse_traces, root_of
-from mfqlang.query.tails.zones import Zones
+from mfqlang.query.tails.zones import Zones, has_batches, is_pulled_back, may_absorb
 from mfqlang.solve.tails.additive import NO_STEPS, Additive, Size, Steps
 
 
@@ -61,11 +61,11 @@ def decay_rate(question: Question) -> tuple[float, int]:
                 f"`decay_rate` has no exact method here: {doubt}",
                 f"that can be settled with phase-type laws, no clock, and at most {limits.UNTIMED_STATES:,} states",
             ) from None
-    except Unstable:
+    except (Unstable, VariesWithLevel):
         raise
     except ModelError:
         # The fault may lie in a state that never occurs at that level.
-        if not (reads_level(model) and _can_compile(model)) or _is_smooth(model):
+        if not (reads_level(model) and _can_compile(model)):
             raise
     return _by_joint_states(question, model if any(TOP in term.reads for term in plain.terms()) else plain)
 
@@ -111,6 +111,8 @@ def _of_shares(question: Question, model: Model, shares: list[Share]) -> tuple[f
     clocked = [(count, Clocked(share)) for count, share in shares if reads_time(share)]
     zoned = [(count, Zoned(share)) for count, share in shares if not reads_time(share)]
     states = max(one.environment.size for _, one in (*clocked, *zoned))
+    if is_pulled_back(model):
+        return math.inf, states
     levels = _thresholds([one for _, one in zoned])
     has_jumps = any(handler.jump for handler in model.handlers)
     for _, one in zoned:
@@ -130,7 +132,7 @@ def _of_shares(question: Question, model: Model, shares: list[Share]) -> tuple[f
     lasting, passing = in_the_top(True), in_the_top(False)
     if any(len(each.classes) > 1 for each in lasting):
         raise _Undecided("it is not known in which states the level enters its highest regime")
-    is_reached = not reads_level(model) or zones.reaches_the_top
+    is_reached = not (reads_level(model) or may_absorb(model)) or zones.reaches_the_top
     unreached = _Undecided("it is not known whether the level can rise through all its thresholds")
     load = load_of(lasting)
     if load.sign >= 0:
@@ -166,10 +168,11 @@ def _thresholds(inputs: list[Zoned]) -> np.ndarray:
                 or LEVEL in term.curved
                 or polynomial(term, LEVEL, high).varies.any()
             ):
-                raise terms.first_use(term, LEVEL, is_smooth=True).site.error(
+                problem = terms.first_use(term, LEVEL, is_smooth=True).site.error(
                     "`decay_rate` has no exact method for rates that vary with `level` like this",
                     "use `level` only in comparisons, or in a discrete queue bound it, as in `min(level, 50)`",
                 )
+                raise VariesWithLevel(problem.diagnostic)
         found.update(find_thresholds(one.environment, ()).tolist())
     return merged(sorted(found), [0.0])
 
@@ -190,9 +193,9 @@ def _servers(model: Model) -> Summand | None:
             int(servers.data), [Additive(none, none, none, NO_STEPS, [departure], done, {0: service})]
         )
     # Then the level is at most that of a queue with a server for everyone, whose tail is like a Poisson law's.
-    timers = [general(timer.law) for part in model.parts for timer in part.chain.timers]
-    has_batches = any(0 in timer.point_masses[0] for timer in timers)
-    if has_batches or (servers.data < math.inf and service.mean and general(patience.data).mean == math.inf):
+    if has_batches(model) or (
+        servers.data < math.inf and service.mean and general(patience.data).mean == math.inf
+    ):
         raise _Undecided("its customers come in batches without a bound, or have a patience without a mean")
     return None
 

@@ -14,13 +14,50 @@ from functools import cache
 import numpy as np
 
 from mfqlang.compile.inputs import Zoned
+from mfqlang.ir.grid import Grid
+from mfqlang.ir.laws import general
 from mfqlang.ir.model import LevelEvent, Model
+from mfqlang.ir.pieces import breakpoints, polynomial
 from mfqlang.ir.scalars import Array
+from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.tails.inputs import net
 from mfqlang.solve.blocks import is_regime
 from mfqlang.solve.tails.additive import Additive
 
 UP, DOWN = 1, -1
+# This far past the last threshold, a polynomial has the sign of its highest term.
+_FAR = 1e30
+
+
+def may_absorb(model: Model) -> bool:
+    return model.absorbs_below.op != "constant" or bool(model.absorbs_below.data)
+
+
+def is_pulled_back(model: Model) -> bool:
+    """Whether the level falls ever faster as it rises, while all that lifts it is bounded.
+
+    Its tail then falls faster than any exponential, as in a queue with a server for everyone, or in a leaking tank.
+    """
+    pulls = [model.outflow]
+    for handler in model.handlers:
+        is_plain = not handler.assignments and handler.condition.op == "constant" and handler.condition.data
+        if (jump := handler.jump) and not jump.is_down and not model.is_discrete:
+            return False
+        if jump and jump.is_down and is_plain and model.is_discrete and isinstance(handler.trigger, Term):
+            pulls += [handler.trigger] if jump.size.op == "constant" and jump.size.data >= 1 else []
+    smooth = [term for term in model.terms() if LEVEL in term.smooth]
+    if not smooth or has_batches(model) or any(term.reads != {LEVEL} or term.curved for term in smooth):
+        return False
+    last = breakpoints(smooth, LEVEL, Grid({})).max(initial=0)
+    grid = Grid({LEVEL: np.full((1, 1), 2 * last + 2)})
+    growing = [term for term in smooth if polynomial(term, LEVEL, grid).varies.any()]
+    far = Grid({LEVEL: np.full((1, 1), _FAR * (last + 1))})
+    return bool(growing) and all(term in pulls and far(term).item() > grid(term).item() for term in growing)
+
+
+def has_batches(model: Model) -> bool:
+    """Whether a timer can run out at once, and so any number of times in a row."""
+    return any(0 in general(timer.law).point_masses[0] for part in model.parts for timer in part.chain.timers)
 
 
 class Zones:
@@ -80,15 +117,16 @@ class Zones:
         before, after = max(zone - way, 0), zone + way
         if self._speed(before, way, with_noise=False) == math.inf:
             return True
-        absorbs = self._model.absorbs_below
-        sides = [before, after] if zone else [after] if absorbs.op == "constant" and not absorbs.data else []
+        if not zone and self._has_noise and may_absorb(self._model):
+            return False
+        sides = [before, after] if zone else [after]
         # A state must be Brownian on both sides, or flow that way both at the threshold and beyond it.
         rows = [zone, after, *([before] if self._has_noise else [])]
         drifts = np.zeros((len(self._inputs), len(rows)))
         for place, (count, one) in enumerate(self._inputs):
             classes = [states for row in {before, zone} for states, _ in self.classes(one, row)]
             is_noisy = np.all([one.chains[side].variance > 0 for side in sides], axis=0)
-            if sides and all(is_noisy[states].any() for states in classes):
+            if all(is_noisy[states].any() for states in classes):
                 return True
             flows = way * np.array([one.chains[row].drift for row in rows])
             best = [states[flows[:, states].sum(axis=0).argmax()] for states in classes]

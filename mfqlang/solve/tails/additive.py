@@ -197,13 +197,19 @@ class Additive:
 
     def growth(self, tilt: float) -> float:
         """Λ(tilt)."""
+        if not self.jumps and not self.waits:
+            gains = tilt * (self.drift + tilt * self.variance / 2)
+            return perron(self._inner.edges, np.zeros(len(self._inner.origin)), gains - self._lost)
         logs, gains = self.tilted(tilt)
         if max(logs.max(), gains.max()) == math.inf:
             return math.inf
         if self.waits:
             return self._timed_growth(tilt, logs, gains)
-        inner = self._away.only(self._away.target >= 0)
-        return perron(inner.edges, logs[inner.size], gains - self._lost)
+        return perron(self._inner.edges, logs[self._inner.size], gains - self._lost)
+
+    @cached_property
+    def _inner(self) -> Steps:
+        return self._away.only(self._away.target >= 0)
 
     @cached_property
     def _lost(self) -> Array:

@@ -25,6 +25,9 @@ _MOST_SHIFTS, _SOLVES_PER_SHIFT = 1500, 4
 _SETTLED = 1e-12
 # Row sums within this share of their terms are level. A few more shifts then settle the slow states of a stiff chain.
 _LEVEL, _EXTRA_SHIFTS = 1e-14, 3
+# A slighter scaling is undone at the end, since its rounding times a fast rate may rival the eigenvalue.
+_SLIGHT = 1e-6
+_ROUNDING = 1e-15
 _TINY = 1e-250
 LARGEST_EXPONENT = 600.0
 _Solve = Callable[[Array], Array]
@@ -35,6 +38,8 @@ def perron(rates: Edges, tilts: Array, gains: Array) -> float:
     size, origin, target = len(gains), rates.origin, rates.target
     if tilts.max(initial=0) > LARGEST_EXPONENT or gains.max() == math.inf:
         return math.inf
+    if size == 2 and not tilts.any():
+        return _of_two(*np.bincount(origin, rates.weight * (origin != target), 2).tolist(), *gains.tolist())
     scaling, left, level_shifts = np.zeros(size), np.ones(size), 0
     for _ in range(_MOST_SHIFTS):
         exponents = tilts + (scaling[target] - scaling[origin])
@@ -43,20 +48,37 @@ def perron(rates: Edges, tilts: Array, gains: Array) -> float:
         if not np.ptp(sums):
             return float(sums[0])
         moves = Edges(origin, target, np.maximum(rates.weight * np.exp(exponents), _TINY * rates.weight))
-        from_right, from_left = _inverse(moves.only(origin != target), sums.max() - sums)
+        blur = np.abs(changes) + moves.weight * (np.abs(scaling[origin]) + np.abs(scaling[target]))
+        noise = np.abs(gains) + np.bincount(origin, blur, size)
+        # The rounding of a state with huge terms must not set the shift for the others.
+        shift = (sums - _ROUNDING * noise).max()
+        from_right, from_left = _inverse(moves.only(origin != target), np.maximum(shift - sums, 0.0))
         right = np.ones(size)
         for _ in range(_SOLVES_PER_SHIFT):
             right, left = _normalised(from_right(right)), _normalised(from_left(left))
         root, step = float(left @ sums / left.sum()), np.log(right)
-        blur = np.abs(changes) + moves.weight * (np.abs(scaling[origin]) + np.abs(scaling[target]))
-        noise = np.abs(gains) + np.bincount(origin, blur, size)
-        level_shifts += sums.max() - root <= _LEVEL * max(noise[sums.argmax()], left @ noise / left.sum())
+        level_shifts += bool((sums - root <= _LEVEL * np.maximum(noise, left @ noise / left.sum())).all())
         if np.ptp(step) <= _SETTLED or level_shifts > _EXTRA_SHIFTS:
-            return root
+            if size > _DENSE_STATES or np.ptp(scaling) > _SLIGHT:
+                return root
+            left *= np.exp(-scaling)
+            return float(
+                left @ (gains + np.bincount(origin, rates.weight * np.expm1(tilts), size)) / left.sum()
+            )
         scaling += step
         left = _normalised(left * right)
         scaling -= scaling[left.argmax()]
     raise SolveError("the largest eigenvalue of a source does not settle")
+
+
+def _of_two(there: float, back: float, first: float, second: float) -> float:
+    """The greater root of the characteristic polynomial, in the form that does not cancel."""
+    slope = there + back - first - second
+    spread = math.hypot((there - first) - (back - second), 2 * math.sqrt(there) * math.sqrt(back))
+    if slope <= 0:
+        return (spread - slope) / 2
+    total = (slope + spread) / 2
+    return first * (back / total) + second * ((there - first) / total)
 
 
 def stationary_law(rates: Edges, size: int) -> Array:
