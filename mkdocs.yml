@@ -36,6 +36,7 @@ nav:
       - how-to/recipes.md
       - how-to/from-data.md
       - how-to/solar-battery.md
+      - how-to/insurance-reserve.md
       - how-to/gallery.md
       - how-to/writing-libraries.md
       - how-to/editors.md
