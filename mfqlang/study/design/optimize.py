@@ -115,8 +115,8 @@ class Optimizer:
     def optimum(self, warn: Callable[[Diagnostic], None]) -> Optimum:
         problem, began = self.problem, time.process_time()
         ends = self._ends()
-        if problem.stepped and (everywhere := self._best_of_all(best_of(ends), time.process_time() - began)):
-            ends = [everywhere]
+        if problem.stepped:
+            ends = self._with_all_steps(ends, time.process_time() - began)
         best = best_of(ends)
         if problem.stepped and problem.continuous:
             best = best_of([best, *self._rescanned(best)])
@@ -170,11 +170,12 @@ class Optimizer:
         for place in promising(trials, problem, problem.continuous):
             yield self._slide(trials[place], FINE, len(trials))
 
-    def _best_of_all(self, best: Trial, seconds: float) -> Trial | None:
-        """The best of every combination of steps, or None if trying them would take too long."""
+    def _with_all_steps(self, ends: list[Trial], seconds: float) -> list[Trial]:
+        """The one best of every combination of steps, if they are quick to try. So far, the search took `seconds`."""
+        best = best_of(ends)
         problem, deadline = self.problem, time.process_time() + _SECONDS_TO_TRY_ALL
         if math.prod(problem.axes[k].end + 1 for k in problem.stepped) > _MOST_POINTS_TO_TRY_ALL:
-            return None
+            return ends
         tried = len(self._settled) or sum(trial.is_solved for trial in problem.trials.values())
         affordable, waiting = _SECONDS_TO_TRY_ALL * tried / max(seconds, PRINTED), []
         for position in product(*(range(int(axis.end) + 1) if axis.step else [0] for axis in problem.axes)):
@@ -183,10 +184,13 @@ class Optimizer:
             ):
                 waiting.append(position)
             if len(waiting) > affordable or time.process_time() > deadline:
-                return None
+                return ends
         for position in tracked(waiting, len(waiting), "other points"):
             best = best_of([best, self.settle(position)])
-        return best_of([best, *self._settled.values()])
+            # The pace is misjudged if other processes did the work so far.
+            if time.process_time() > deadline + _SECONDS_TO_TRY_ALL:
+                return [best, *ends]
+        return [best_of([best, *self._settled.values()])]
 
     def _least_of_ties(self, best: Trial) -> Trial:
         """Each axis in turn goes as low as it can without loss."""
