@@ -39,6 +39,7 @@ METHODS = [
     "mfqlang.query.busy.uncolored.BusyPeriod",
     "mfqlang.query.busy.colored.ColoredBusyPeriods",
     "mfqlang.query.networks.means.SummedMeans",
+    "mfqlang.query.networks.priority.DelayBelowMany",
     "mfqlang.query.networks.priority.Priorities",
     "mfqlang.query.refine.pair.method.Pair",
 ]

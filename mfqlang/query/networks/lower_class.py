@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,13 @@ from mfqlang.ir.scalars import Array
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.inversion.solves import Solves
 from mfqlang.query.inversion.time_law import Chances, Duration, FiniteTimes
-from mfqlang.query.networks.total import TotalQueue
+from mfqlang.query.networks.total import TotalQueue, generator_from
 from mfqlang.query.statistics.differences import difference
 from mfqlang.query.statistics.layout import Measured
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.priority import Total, departures, lower_empty, lower_level
+from mfqlang.solve.sparse.clearing import Passage
+from mfqlang.solve.sparse.factor import Factor
 from mfqlang.solve.transient.tags import raw_moments
 
 # States are sorted into kinds by this many decimals of their rates' mantissas, so that rounding parts none.
@@ -73,9 +74,7 @@ class LowerClass:
             arg for node in terms.walk(measure.terms, lambda node: LEVEL in node.reads) for arg in node.args
         ]
         read = [] if is_delay else [t for t in (*measure.terms, *parts) if t.reads and LEVEL not in t.reads]
-        examples, column = _kinds(
-            [row.tobytes() for row in np.column_stack([0 * self._drift, *map(total.by_state, read)]) + 0.0]
-        )
+        examples, column = _kinds(_signatures(0 * self._drift, *map(total.by_state, read)))
         key = is_delay, column.tobytes()
         if key not in self._views:
             told = np.column_stack([column, self._drift, *([] if is_delay else [self._inflow])])
@@ -91,8 +90,15 @@ class LowerClass:
             self._laws[view] = (self._delay if view.is_delay else self._level)(view)
         return self._laws[view]
 
+    def passage(self, view: View) -> Passage:
+        """The one whose time is the delay."""
+        logs = np.full(view.size, -np.inf)
+        np.logaddexp.at(logs, view.lumps, self.total.log_law)
+        chain = Factor(generator_from(view.moves), logs, self._drift[view.firsts][None])
+        return Passage(self.total.law(_sums(view.lumps, self._inflow)), chain)
+
     def _delay(self, view: View) -> list[Duration]:
-        found = self.total.law.weighted(_sums(view.lumps, self._inflow))
+        found = self.total.law(_sums(view.lumps, self._inflow))
         carried = (found.empty[0] + found.busy[0]).sum()
         moves, drift, clock = view.moves.toarray(), self._drift[view.firsts], np.ones(view.size)
 
@@ -121,8 +127,8 @@ class LowerClass:
         return list(map(law, range(len(found.empty))))
 
     def _level(self, view: View) -> list[Duration]:
-        found = self.total.law.weighted(_sums(view.lumps, self._inflow))
-        empty = self.total.law.empty @ _sums(view.lumps, np.ones(self.total.size))
+        found = self.total.law(_sums(view.lumps, self._inflow))
+        empty = self.total.law(_sums(view.lumps, np.ones(self.total.size))).empty
         moves, drift, inflow = view.moves.toarray(), self._drift[view.firsts], self._inflow[view.firsts]
         width = int(view.column.max()) + 1
         shown = np.eye(width)[view.column]
@@ -186,11 +192,25 @@ def _sums(lumps: Array, weights: Array) -> Any:
     return sparse.csr_array((weights, (np.arange(len(lumps)), lumps)))
 
 
-def _kinds(signatures: list[bytes]) -> tuple[Array, Array]:
-    """The first state of each kind, and the kind of each state."""
-    numbers: dict[bytes, int] = {}
-    kinds = np.array([numbers.setdefault(signature, len(numbers)) for signature in signatures])
-    return np.unique(kinds, return_index=True)[1], kinds
+def _kinds(signatures: Array) -> tuple[Array, Array]:
+    """The first state with each signature, and the kind of each state. Kinds are numbered as they first appear."""
+    _, firsts, kinds = np.unique(signatures, return_index=True, return_inverse=True)
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[kinds]
+
+
+def _scrambled(bits: Array) -> Array:
+    """The last step of SplitMix64, after which sums of different words agree with a chance of 2⁻⁶⁴."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(bits ^ (bits >> np.uint64(31)))
+
+
+def _signatures(*columns: Array) -> Array:
+    """One word for each row of these columns of numbers."""
+    words = np.ones(len(columns[0]), np.uint64)
+    for column in columns:
+        words = _scrambled(_scrambled(words) + (column + 0.0).view(np.uint64))
+    return words
 
 
 def _rounded(values: Array) -> Array:
@@ -200,16 +220,14 @@ def _rounded(values: Array) -> Array:
 
 def _lumped(moves: Any, told: Array) -> tuple[Array, Array, Any]:
     """The coarsest ordinary lumping that parts states with different rows of `told`, as in `View`."""
-    firsts, lumps = _kinds([row.tobytes() for row in _rounded(told)])
+    firsts, lumps = _kinds(_signatures(*_rounded(told).T))
     cells = moves.tocoo()
     while True:
         leaves = lumps[cells.row] != lumps[cells.col]
         places = cells.row[leaves], lumps[cells.col[leaves]]
         into = sparse.csr_array((cells.data[leaves], places), shape=(len(lumps), len(firsts)))
-        into.sort_indices()
-        entries = np.column_stack([into.indices, _rounded(into.data)])
-        rows = zip(lumps, pairwise(into.indptr.tolist()), strict=True)
-        finer = _kinds([lump.tobytes() + entries[start:end].tobytes() for lump, (start, end) in rows])
+        running = np.cumsum(np.append(np.uint64(0), _signatures(into.indices, _rounded(into.data))))
+        finer = _kinds(_signatures(lumps) + np.diff(running[into.indptr]))
         if len(finer[0]) == len(firsts):
             return firsts, lumps, into[firsts]
         firsts, lumps = finer

@@ -17,10 +17,14 @@ from mfqlang.ir.terms import Term
 from mfqlang.query.costs.estimate import counted
 from mfqlang.query.method import Question
 from mfqlang.query.networks.structure import SAME_FLOW
+from mfqlang.query.sparse.analysis import ProductAnalysis
 from mfqlang.query.sparse.method import Resolvents
+from mfqlang.query.sparse.solution import EFFORTS, Solution, Truncation
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.cost import Cost, dense_work
 from mfqlang.solve.priority import Total, total_law
+from mfqlang.solve.sparse.exponentials import as_exponentials
+from mfqlang.solve.sparse.factor import log_stationary, outer
 
 
 class TotalQueue(ABC):
@@ -46,12 +50,14 @@ class TotalQueue(ABC):
         drift = self.by_state(inflow) - drain
         return np.where(np.abs(drift) <= SAME_FLOW * drain, 0.0, drift)
 
-    @cached_property
-    def law(self) -> Total:
-        return self._solved()
+    @property
+    @abstractmethod
+    def log_law(self) -> Array:
+        """log π."""
 
     @abstractmethod
-    def _solved(self) -> Total: ...
+    def law(self, weights: Any) -> Total:
+        """The long run, in the columns of this sparse matrix, which has a row for each state."""
 
 
 def total_queue(question: Question) -> TotalQueue:
@@ -60,6 +66,10 @@ def total_queue(question: Question) -> TotalQueue:
     if method.concerns(question) and method.refusal(question) is None:
         return _ByResolvents(question.model)
     return _ByKernel(question)
+
+
+def generator_from(moves: Any) -> Any:
+    return sparse.csr_array(moves - sparse.diags_array(moves.sum(axis=1)))
 
 
 def _between_states(rates: Any) -> Any:
@@ -80,15 +90,20 @@ class _ByKernel(TotalQueue):
         work = dense_work(self.size, 2, 10, 40)
         self.cost = Cost(work.peak, work.seconds, counted(self.size, "state"))
 
-    def _solved(self) -> Total:
+    @cached_property
+    def log_law(self) -> Array:
+        return log_stationary(generator_from(self.moves))
+
+    @cached_property
+    def _law(self) -> Total:
         return total_law(self.moves.toarray(), self.drift(self.model.inflow))
+
+    def law(self, weights: Any) -> Total:
+        return self._law.weighted(weights)
 
 
 class _ByResolvents(TotalQueue):
     def __init__(self, model: Model) -> None:
-        from mfqlang.query.sparse.analysis import ProductAnalysis
-        from mfqlang.query.sparse.solution import EFFORTS, Truncation
-
         # The check of stability has already given this model's warnings.
         self.model, analysis = model, ProductAnalysis(model, lambda _: None)
         self._truncation = truncation = Truncation(analysis, EFFORTS[1])
@@ -97,15 +112,23 @@ class _ByResolvents(TotalQueue):
         self.moves = _between_states(reduce(lambda slow, fast: sparse.kronsum(fast, slow), generators))
         self.cost, self.relative_error = truncation.cost, truncation.relative_error
 
-    def _solved(self) -> Total:
-        from mfqlang.query.sparse.solution import Solution
-        from mfqlang.solve.sparse.exponentials import as_exponentials
+    @cached_property
+    def log_law(self) -> Array:
+        return outer(np.add, [factor.log_law for factor in self._truncation.factors])
 
-        solution = Solution(self._truncation)
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self._truncation)
+
+    def law(self, weights: Any) -> Total:
+        solution = self._solution
         if solution.law is None:
             if self._truncation.analysis.visited:
                 raise SolveError("the buffers fill too rarely for doubles")
-            return Total.of_nothing(solution.root**2)
-        initial, growth, tails = as_exponentials(solution.law)
-        empty = (solution.root**2 - np.tensordot(initial, tails, 1)) * (solution.exits[0] == exits.STAY)
+            return Total.of_nothing(solution.root**2).weighted(weights)
+        # The mass at 0 is what the tails leave, in the states that can stay there.
+        staying = sparse.diags_array(1.0 * (solution.exits[0] == exits.STAY)) @ weights
+        initial, growth, both = as_exponentials(solution.law, sparse.hstack([weights, staying]))
+        tails, stayed = np.split(both, 2, axis=-1)
+        empty = solution.root**2 @ staying - np.tensordot(initial, stayed, 1)
         return Total(empty, initial, growth, np.tensordot(-growth, tails, 1))

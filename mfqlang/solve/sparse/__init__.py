@@ -7,4 +7,6 @@ rational    poles, and the rational functions that stand in for exponentials
 modes       one regime's solutions, as sums of resolvents
 law         the conditions at the thresholds, and the law that meets them
 exponentials  that law's tails as a small matrix exponential, for a lower priority
+clearing    the time in which such a level first reaches 0, which is a lower priority's delay
+sweeps      the linear systems of that
 """

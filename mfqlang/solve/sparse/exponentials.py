@@ -8,8 +8,10 @@ As in `modes.py`, most of the tail's decay is taken out first, so that what is m
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.sparse.factor import Sparse
 from mfqlang.solve.sparse.law import Expansion, SparseLaw
 
 # The share of any mode that may be missed, which is below the accuracy of the resolvents.
@@ -18,13 +20,26 @@ _MISSED, _MOST_POLES = 1e-14, 400
 _ROUNDING = 1e-13
 
 
-def as_exponentials(law: SparseLaw) -> tuple[Array, Array, Array]:
-    """p, K and C. C is (poles, variants, states): the solution, and then those that estimate its error."""
+def orthonormal(poles: Array) -> tuple[Array, Array]:
+    """p and K."""
+    initial = np.sqrt(2 * poles)
+    return initial, np.diag(poles) - np.triu(np.outer(initial, initial))
+
+
+def as_exponentials(law: SparseLaw, weights: Sparse) -> tuple[Array, Array, Array]:
+    """p, K and C times the `weights`, which have a row for each state.
+
+    C is (poles, variants, columns): the solution, and then those that estimate its error.
+    """
     centre = law.modes[0].centre
     poles = _poles(law.solution.fits[0].points, law.system.decay_rates[0] + centre)
-    initial = np.sqrt(2 * poles)
+    initial, growth = orthonormal(poles)
+    summing = sparse.csr_array(weights.T @ sparse.diags_array(law.root))
+    solved, corrected = (
+        np.array([summing @ vector for vector in each.vectors[0]]) for each in (law.solution, law.correction)
+    )
 
-    def coefficients(expansion: Expansion) -> Array:
+    def coefficients(expansion: Expansion, vectors: Array = solved) -> Array:
         fit = expansion.fits[0]
         decays = fit.points.real < 0
         rates = -fit.points[decays]
@@ -32,14 +47,18 @@ def as_exponentials(law: SparseLaw) -> tuple[Array, Array, Array]:
         earlier = np.cumprod(np.vstack([np.ones_like(rates), (rates - poles[:-1, None]) / sums[:-1]]), axis=0)
         values = np.zeros((len(poles), len(decays)), rates.dtype)
         values[:, decays] = initial[:, None] * earlier / sums
-        return np.asarray((fit(values) @ expansion.vectors[0]).real * law.root)
+        return np.asarray((fit(values) @ vectors).real)
 
     best = coefficients(law.solution)
     # The other variants share the rounding of the vectors, and what the poles miss.
     rounded = best + _ROUNDING * np.outer(initial[0] / initial, best[0])
-    variants = [best, rounded, best + coefficients(law.correction), *map(coefficients, law.thinned)]
-    growth = np.diag(poles + centre) - np.triu(np.outer(initial, initial))
-    return initial, growth, np.stack(variants, axis=1)
+    variants = [
+        best,
+        rounded,
+        best + coefficients(law.correction, corrected),
+        *map(coefficients, law.thinned),
+    ]
+    return initial, growth + centre * np.eye(len(poles)), np.stack(variants, axis=1)
 
 
 def _poles(modes: Array, decay_rate: float) -> Array:
