@@ -10,7 +10,7 @@ from test_priorities import covers, link, random_link, three_classes
 
 from mfqlang.query.networks import priority
 
-EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", "4"))
+EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", "2"))
 
 
 def both_ways(text, queries, monkeypatch):

@@ -314,6 +314,8 @@ class Evaluator:
             )
             if isinstance(base, Family) and base.noun == "buffer":
                 hint = f"say which, as in `{Label(base.name, next(iter(base.members)))}.{root.name.id}`"
+            if describe(base) == "a queue" and isinstance(root.base, tree.Name):
+                hint = f"a query names its model at its end, as in `query q = ... of {root.base.id}`"
             raise site.error(f"{describe(base)} has no member `{root.name.id}`", hint)
         if isinstance(found, Family):
             label = Label(found.name, tuple(expect_whole(index, "an index", site) for index in indices))

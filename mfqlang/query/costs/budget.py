@@ -79,9 +79,9 @@ class Budget:
             and found.cost.seconds > limits.SECONDS
             and model.state_count > limits.UNTIMED_STATES
         ):
-            message = (
-                f"`{model.name}` needs about {found.cost.seconds / 3600:.2g} hours for {found.cost.cause}"
-            )
+            hours = f"{found.cost.seconds / 3600:.2g}"
+            time = "an hour" if hours == "1" else f"{hours} hours"
+            message = f"`{model.name}` needs about {time} for {found.cost.cause}"
             hint = f"use fewer states, or run `mfqc simulate`; to wait for it, pass `--max-states {model.state_count}`"
             raise TooLarge(site.error(message, hint).diagnostic)
         self._long_runs[model] = max(found.long_run, self._long_runs.get(model, 0.0))

@@ -22,6 +22,7 @@ from mfqlang.query.networks.total import TotalQueue, generator_from
 from mfqlang.query.statistics.differences import difference
 from mfqlang.query.statistics.layout import Measured
 from mfqlang.solve.blocks import SolveError
+from mfqlang.solve.cost import DOUBLE
 from mfqlang.solve.priority import Total, departures, lower_empty, lower_level
 from mfqlang.solve.sparse.clearing import Passage
 from mfqlang.solve.sparse.factor import Factor
@@ -62,6 +63,10 @@ class LowerClass:
         self.total, self._drift, self._inflow = total, total.drift(upper), total.by_state(inflow)
         self._views: dict[tuple[bool, bytes], View] = {}
         self._laws: dict[View, list[Duration]] = {}
+
+    @property
+    def footprint(self) -> int:
+        return int(self.total.cost.bytes / DOUBLE)
 
     @property
     def is_fed(self) -> bool:

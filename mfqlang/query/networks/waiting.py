@@ -10,6 +10,7 @@ from mfqlang.query.inversion.time_law import NEVER, ZERO
 from mfqlang.query.statistics.differences import combination
 from mfqlang.query.statistics.layout import Law, Measured
 from mfqlang.solve.blocks import SolveError
+from mfqlang.solve.cost import DOUBLE
 from mfqlang.solve.kernel.rewards import powers
 from mfqlang.solve.sparse.clearing import Clearing
 
@@ -38,6 +39,10 @@ class Waiting(Law):
         self._ever_waits = bool(len(start.growth))
         self._tails: dict[tuple[float, int], Measured] = {}
         self._sought: float | None = None
+
+    @property
+    def footprint(self) -> int:
+        return int(self._clearing.cost.bytes / DOUBLE)
 
     def _share(self, value: float, error: float) -> Measured:
         error += self._relative_error * abs(value)

@@ -173,7 +173,7 @@ class _Reduction:
         return self._doubt * math.exp(-self._decay * time) * scale
 
     def at(self, time: float, order: int, aim: float) -> tuple[Array, float]:
-        """The values at the nearby times, less the decay between them, and their error."""
+        """The values at the nearby times, each with the factor exp(Λt) of this one, and their error."""
         for steps in (steps for steps in _STEPS if steps >= self._steps):
             while self._steps < steps and not self._is_exact:
                 self._step()
@@ -193,8 +193,12 @@ class Clearing:
     def __init__(self, passage: Passage, aim: float, most_bytes: float) -> None:
         self.passage, self._aim, self._most_bytes = passage, aim, most_bytes
         # Only the two highest rungs so far at one shift are kept, since each is large.
-        self._centre, self._rung = 0.0, 0
+        self._centre, self._rung = 0.0, 1
         self._pair: list[_Reduction] = []
+
+    @property
+    def cost(self) -> Cost:
+        return clearing_cost(self.passage.chain.size, self._rung)
 
     def centre_on(self, time: float) -> None:
         """Prepares for times near this one."""
