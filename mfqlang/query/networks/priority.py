@@ -107,7 +107,7 @@ class DelayBelowMany(Method):
         "Probabilities, quantiles, densities and moments of a class's `delay`, under priorities with infinite buffers,"
         f" when the higher classes have more than {FEW_ABOVE} states."
     )
-    accuracy = "At least 4 digits for values down to 1e-12, and usually 6. Each value has an error estimate."
+    accuracy = "Usually 4 to 7 digits, for values down to 1e-12. Each value has an error estimate."
     knows = frozenset({"network"})
 
     def concerns(self, question: Question) -> bool:
