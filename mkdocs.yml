@@ -37,6 +37,7 @@ nav:
       - how-to/from-data.md
       - how-to/solar-battery.md
       - how-to/insurance-reserve.md
+      - how-to/call-centre.md
       - how-to/gallery.md
       - how-to/writing-libraries.md
       - how-to/editors.md

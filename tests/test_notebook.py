@@ -148,6 +148,14 @@ def test_labels_need_not_be_numbers():
     assert found["x"].dims == ("s", "b", "at.x")
 
 
+def test_an_optimum_has_a_variable_for_each_row():
+    text = "param c = 1; param a = 2; query best = minimize (c - a)^2 + 1 over c in 0..5 step 1"
+    results = program(text).run(sweep={"a": [2, 4]})
+    found = results.to_xarray()
+    assert (found["best.c"].values.tolist(), found["best"].values.tolist()) == ([2, 4], [1, 1])
+    assert [axes.get_ylabel() for axes in results.plot().axes] == ["best.c", "best"]
+
+
 def test_errors_have_their_own_variable():
     results = mfqlang.loads(MM1).simulate(seed=1, events=10_000)
     assert results.to_xarray()["jobs error"] == results.rows[0].error > 0

@@ -77,7 +77,8 @@ class ExactSolver:
     def _untimed(self, model: Model, measure: Measure) -> tuple[Model, Measure]:
         """Phase-type timers and services are only more states, so no method needs to know of them.
 
-        A customer's own times are the exception: their method must tell a service from any other step.
+        A customer's own times are the exception: their method must tell a service from any other step. So is
+        a roster, which is quick only while it is known as one.
         """
         if measure.is_of_the_tail:
             return model, measure
@@ -88,7 +89,10 @@ class ExactSolver:
             revision = self._in_phases(model)
             model, measure = revision.model, revision.measure(measure)
         if is_ready_to_count(model) and measure.family != "customer":
-            model = self._counted(model)
+            from mfqlang.query.counters.roster import roster_of
+
+            if not roster_of(Question(model, measure, self)):
+                model = self._counted(model)
         return model, measure
 
     def kept(self, key: Hashable, make: Callable[[], Found]) -> Found:

@@ -14,6 +14,7 @@ from mfqlang.query.method import SIMULATE, Method, Question
 # They are named and not imported, so that a run loads only as far down the list as it needs.
 METHODS = [
     "mfqlang.query.tails.method.GrowthRates",
+    "mfqlang.query.counters.by_shifts.ByShifts",
     "mfqlang.query.counters.method.TaggedCustomer",
     "mfqlang.query.refine.method.Ladder",
     "mfqlang.query.state.layered.LayeredLongRun",

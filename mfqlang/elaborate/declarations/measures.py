@@ -370,6 +370,10 @@ def _refuse_mixtures(measure: Measure) -> None:
             if is_passage
             else None
         )
+        if first.family == "customer":
+            hint = (
+                "for only some customers, let their arrivals emit an event of their own, and ask `seen by` it"
+            )
         raise site.error(f"`{first}` can't be mixed with the queue's state in one measure", hint)
     if first.family == "customer":
         return

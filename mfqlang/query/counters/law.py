@@ -10,7 +10,7 @@ from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.grid import Grid
 from mfqlang.ir.measure import Quantity
 from mfqlang.ir.scalars import Array, estimated
-from mfqlang.query.counters.tagged import Tagged
+from mfqlang.query.counters.tagged import Waiting
 from mfqlang.query.statistics.layout import Law, Layout, Measured
 from mfqlang.solve.blocks import SolveError
 from mfqlang.solve.transient.absorbing import Ending
@@ -30,31 +30,50 @@ def customer_layout(variable: str) -> Layout:
     return Layout(variable, np.zeros(2), np.array([0, math.inf]), Grid(leaves), rate=np.ones((1, _OUTCOMES)))
 
 
-class CustomerLaw(Law):
-    """The wait, and then the `service` if one is given. `flow` is the rate of arrivals."""
+class Passing:
+    """The wait, and then the `service` if one is given, as one chain. The laws of all kinds of customer share it."""
 
-    has_exact_windows = False
+    def __init__(self, waiting: Waiting, service: Distribution | None) -> None:
+        self.waiting, self.service = waiting, service
+        self.footprint = 30 * waiting.size
+        self._ending: Ending | None = None
 
-    def __init__(self, tagged: Tagged, is_seen: Array, service: Distribution | None) -> None:
+    def ending(self, initial: Array) -> Ending:
         from scipy.sparse import bmat, csr_matrix
 
-        initial, at_once = tagged.arrivals(is_seen)
-        self.flow = float(initial.sum()) + at_once
-        initial, at_once = initial / (self.flow or 1.0), at_once / (self.flow or 1.0)
-        rates, self._atom = tagged.rates, np.zeros((1, _OUTCOMES))
-        exits = np.zeros((tagged.size, _OUTCOMES))
-        exits[:, _GAVE_UP] = tagged.gives_up
+        if self._ending:
+            return self._ending.started(initial)
+        waiting, service = self.waiting, self.service
+        rates, exits = waiting.rates, np.zeros((waiting.size, _OUTCOMES))
+        exits[:, _GAVE_UP] = waiting.gives_up
         if service is None:
-            exits[:, _AFTER_A_WAIT], self._atom[0, _AT_ONCE] = tagged.called, at_once
+            exits[:, _AFTER_A_WAIT] = waiting.called
         else:
             phases = csr_matrix(np.maximum(service.A, 0))
-            starts = csr_matrix(tagged.called[:, None]) @ csr_matrix(service.alpha)
+            starts = csr_matrix(waiting.called[:, None]) @ csr_matrix(service.alpha)
             rates = bmat([[rates, starts, None], [None, phases, None], [None, None, phases]], "csr")
             ends = (np.outer(service.exits, np.eye(_OUTCOMES)[way]) for way in (_AFTER_A_WAIT, _AT_ONCE))
             exits = np.vstack([exits, *ends])
+        self._ending = Ending(rates, exits, initial)
+        return self._ending
+
+
+class CustomerLaw(Law):
+    """The time of the `chosen` arrivals, whose rate is `flow`."""
+
+    has_exact_windows = False
+
+    def __init__(self, passing: Passing, chosen: Array) -> None:
+        initial, at_once = passing.waiting.arrivals(chosen)
+        self.flow = float(initial.sum()) + at_once
+        initial, at_once = initial / (self.flow or 1.0), at_once / (self.flow or 1.0)
+        self._atom = np.zeros((1, _OUTCOMES))
+        if service := passing.service:
             initial = np.concatenate([initial, 0 * service.alpha, at_once * service.alpha])
-        self._ending = Ending(rates, exits, initial) if initial.any() else None
-        self.footprint = 30 * len(initial)
+        else:
+            self._atom[0, _AT_ONCE] = at_once
+        self._ending = passing.ending(initial) if initial.any() else None
+        self.footprint = 2 * len(initial)
 
     def moments(self, zone: int, low: float, high: float, degree: int, from_top: bool) -> Measured:
         if not zone:

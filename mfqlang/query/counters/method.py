@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,12 +15,13 @@ from mfqlang.ir import terms
 from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.measure import Measure
 from mfqlang.ir.model import LevelEvent, Model, SourceEvent
-from mfqlang.ir.scalars import bound_of, error_of, estimated, on_numbers, rounding_of
+from mfqlang.ir.scalars import Array, bound_of, error_of, estimated, on_numbers, rounding_of
 from mfqlang.ir.terms import LEVEL, Term
 from mfqlang.query.costs.estimate import Estimate
-from mfqlang.query.counters.law import SERVED, SOJOURN, WAIT, CustomerLaw, customer_layout
+from mfqlang.query.counters.endless import Endless, without_cut
+from mfqlang.query.counters.law import SERVED, SOJOURN, WAIT, CustomerLaw, Passing, customer_layout
 from mfqlang.query.counters.steps import Faulty, QueueChain
-from mfqlang.query.counters.tagged import Tagged, departures_follow_the_level
+from mfqlang.query.counters.tagged import Tagged, Waiting, departures_follow_the_level
 from mfqlang.query.method import SIMULATE, Method, Plan, Question
 from mfqlang.query.refine.refinement import refinements_of
 from mfqlang.query.refine.unbounded import Cuts, first_cut, highest_named, only_sheds_faster
@@ -88,19 +90,24 @@ class TaggedCustomer(Method):
         return Estimate(Cost(memory, seconds, f"a chain of {nodes:,.0f} states"))
 
     def plan(self, question: Question) -> Plan:
-        model, measure = _counted(question).model, question.measure
+        model = _counted(question).model
         # Blocks are dense, and a clock's stages are many. Without them, an overload shows as a level that is too high.
         is_stable = model.capacity < math.inf or _counted(question).giving_up
         if not _is_staged(model) or (not is_stable and model.state_count <= _MOST_CHECKED_STAGED):
             question.solver.check(model, _level_measure(question))
         _chain(question, _first_top(question))
+        return customer_plan(question, model.state_count, partial(_settled, question))
 
-        def check() -> None:
-            if not _needs_both_times(measure) and not _race(measure):
-                check_form(measure, customer_layout(_variable(measure)))
 
-        answer = partial(_by_parts if _needs_both_times(measure) else _settled, question)
-        return Plan("1 shared, and 1 for the customer", model.state_count, answer, check)
+def customer_plan(question: Question, states: int, answer: Callable[[], float]) -> Plan:
+    measure = question.measure
+
+    def check() -> None:
+        if not _needs_both_times(measure) and not _race(measure):
+            check_form(measure, customer_layout(_variable(measure)))
+
+    answer = partial(_by_parts, question) if _needs_both_times(measure) else answer
+    return Plan("1 shared, and 1 for the customer", states, answer, check)
 
 
 def _counted(question: Question) -> Counted:
@@ -206,15 +213,20 @@ def _chain(question: Question, top: int) -> QueueChain:
     return solver.kept((QueueChain, model, top), made)
 
 
-def _value(question: Question, chain: QueueChain) -> float:
+def _value(question: Question, chain: QueueChain, waiting: Waiting | None = None) -> float:
+    model, measure, solver = question
+    assert measure.event is None or isinstance(measure.event, SourceEvent)
+    waiting = waiting or solver.kept((Tagged, chain), lambda: Tagged(chain, model.service is not None))
+    return customer_value(question, waiting, chain.is_seen_by(measure.event))
+
+
+def customer_value(question: Question, waiting: Waiting, chosen: Array) -> float:
+    """`chosen` stands for the measure's event, in the terms of `waiting`."""
     model, measure, solver = question
     event, variable = measure.event, _variable(measure)
-    assert event is None or isinstance(event, SourceEvent)
     service = model.service.law.data if model.service and variable == SOJOURN else None
-    tagged = solver.kept((Tagged, chain), lambda: Tagged(chain, model.service is not None))
-    law = solver.kept(
-        (tagged, event, variable), lambda: CustomerLaw(tagged, chain.is_seen_by(event), service)
-    )
+    passing = solver.kept((waiting, variable), lambda: Passing(waiting, service))
+    law = solver.kept((passing, event), lambda: CustomerLaw(passing, chosen))
     if not law.flow:
         who = "this event brings no customer who is admitted" if event else "no customer is admitted"
         raise measure.site.error(f"there is nothing to measure: in the long run, {who}")
@@ -224,11 +236,24 @@ def _value(question: Question, chain: QueueChain) -> float:
     return statistic(Single(layout, law), measure)
 
 
+def _without_cut(question: Question, chain: QueueChain) -> Endless | None:
+    model, solver = _counted(question).model, question.solver
+    if model.capacity < math.inf or _is_staged(model):
+        return None
+    if Cuts().concerns(Question(model, _level_measure(question), solver)):
+        return None
+    return solver.kept((Endless, chain), lambda: without_cut(chain, question.model.service is not None))
+
+
 def _settled(question: Question) -> float:
     """Raises the highest level. A value of 0, or a condition that never holds, may only mean that it is too low."""
     capacity, top, before = question.model.capacity, _first_top(question), math.nan
     while top < capacity:
         chain, value = _chain(question, top), math.nan
+        if endless := _without_cut(question, chain):
+            value = _value(question, chain, endless)
+            missed = endless.rounding * abs(value) if math.isfinite(value) else 0.0
+            return estimated(value, error_of(value), rounding_of(value) + missed)
         upper = float(chain.law[chain.level > top - top // 8].sum())
         if upper <= _SETTLED and 2 * chain.steps.jump.max(initial=0) <= top:
             is_past_all_mass = upper <= np.finfo(float).tiny

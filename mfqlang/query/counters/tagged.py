@@ -9,6 +9,7 @@ environment state form a group, and the highest of them stands for it. Otherwise
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mfqlang.solve.blocks import SolveError
 
 # Rates that differ by less than this share are the same, but for their rounding.
 _SAME_RATE = 1e-13
-_MOST_STATES = 3_000_000
+MOST_STATES = 3_000_000
 
 
 def _ranges(first: Array, counts: Array) -> tuple[Array, Array]:
@@ -52,7 +53,7 @@ def departures_follow_the_level(chain: QueueChain) -> bool:
     return len(_differences(chain, chain.steps.jump < 0, chain.steps.jump)[0]) > 0
 
 
-def _ignores_later_arrivals(chain: QueueChain, has_service: bool) -> bool:
+def ignores_later_arrivals(chain: QueueChain, has_service: bool) -> bool:
     steps, size = chain.steps, chain.environment.size
     highest, waits = _highest(chain), chain.level > chain.places
     # Every state with someone waiting, or just called, must have the places of its group.
@@ -69,17 +70,30 @@ def _ignores_later_arrivals(chain: QueueChain, has_service: bool) -> bool:
     return not len(state) if has_service else bool((kind // size >= chain.level[state]).all())
 
 
-class Tagged:
+class Waiting(ABC):
     """`rates` are between the states of waiting, which end at the rates `called` and `gives_up`."""
 
+    size: int
     rates: Any
+    called: Array
+    gives_up: Array
+    # The share of a value that the rounding of the long run may change, if that is more than usual.
+    rounding = 0.0
+
+    @abstractmethod
+    def arrivals(self, chosen: Array) -> tuple[Array, float]:
+        """The rates at which the chosen arrivals bring customers: to each state of waiting, and straight into service."""
+
+
+class Tagged(Waiting):
+    """Its arrivals are chosen by a truth for each of the chain's steps."""
 
     def __init__(self, chain: QueueChain, has_service: bool) -> None:
         self._chain, count = chain, len(chain.level)
-        self._leader = _highest(chain) if _ignores_later_arrivals(chain, has_service) else np.arange(count)
+        self._leader = _highest(chain) if ignores_later_arrivals(chain, has_service) else np.arange(count)
         waiting = np.maximum(chain.level - chain.places, 0) * (self._leader == np.arange(count))
         self._first, self.size = np.cumsum(waiting) - waiting, int(waiting.sum())
-        if self.size > _MOST_STATES:
+        if self.size > MOST_STATES:
             raise SolveError(f"to follow one customer through it takes {self.size:,} states")
         self.footprint = 10 * self.size
 
@@ -104,10 +118,9 @@ class Tagged:
         leader = self._leader[state]
         return np.asarray(self._first[leader] + rank - self._chain.places[leader] - 1)
 
-    def arrivals(self, is_seen: Array) -> tuple[Array, float]:
-        """The rates at which these steps bring customers: to each state of waiting, and straight into service."""
+    def arrivals(self, chosen: Array) -> tuple[Array, float]:
         chain = self._chain
-        steps = chain.steps.only(is_seen & (chain.steps.jump > 0))
+        steps = chain.steps.only(chosen & (chain.steps.jump > 0))
         found = chain.level[steps.origin]
         rank, which = _ranges(found + 1, chain.level[steps.target] - found)
         flow, state = (chain.law[steps.origin] * steps.rate)[which], steps.target[which]

@@ -14,6 +14,7 @@ from mfqlang.ir.model import Model
 from mfqlang.query.method import SIMULATE, Question
 from mfqlang.query.refine import ties
 from mfqlang.query.refine.atoms import has_atoms, without_zero
+from mfqlang.query.refine.clocks import Clocks
 from mfqlang.query.refine.phases import law_powers, phase_type
 from mfqlang.query.refine.refinement import Refinement, TooFine, Twin
 from mfqlang.query.refine.timers import degree_of
@@ -82,7 +83,12 @@ def _law(model: Model) -> AnyLaw:
 
 
 def _most_servers(question: Question) -> float:
-    return question.solver.kept((server_range, question.model), lambda: server_range(question.model))[1]
+    def found() -> float:
+        """A clock's time has values only on its stages."""
+        staged = Clocks().rung(question, 1) if Clocks().concerns(question) else question
+        return server_range(staged.model)[1]
+
+    return question.solver.kept((server_range, question.model), found)
 
 
 def _stages_each(question: Question) -> int:
