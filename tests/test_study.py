@@ -82,6 +82,18 @@ def test_searches(search, expected):
     assert ask(LINK, search) == close(expected, 1e-9)
 
 
+def test_a_later_query_does_not_repeat_a_search(monkeypatch):
+    from mfqlang.study.design import queries
+
+    searches, search = [], queries.search
+    monkeypatch.setattr(queries, "search", lambda *args: searches.append(args) or search(*args))
+    text = """param x = 1
+    query root = smallest x in 1..99 step 1 where x ^ 2 >= 50
+    query square = x ^ 2 for x in [root]"""
+    assert [found.value for found in program(text).run().rows] == [8, 64]
+    assert len(searches) == 1
+
+
 def test_a_search_on_an_estimate_carries_its_error():
     found = row(
         "param t = 1; queue Q { source s = OnOff(1, 1) }",

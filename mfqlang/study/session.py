@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
@@ -34,6 +35,8 @@ from mfqlang.syntax import tree
 
 # Solutions are kept for later queries until they hold about this many matrix entries in all.
 _KEPT_FOOTPRINT = 2_000_000
+# A setting's objects refer to each other. One this large is freed at once, since it makes too few objects to prompt that.
+_COLLECTED_FOOTPRINT = 10_000_000
 
 
 @dataclass(eq=False)
@@ -135,7 +138,8 @@ class Session:
                 oldest = next((old for old in self._settings if old), None)
                 if oldest is None:
                     break
-                del self._settings[oldest]
+                if getattr(self._settings.pop(oldest).answer, "footprint", 0) > _COLLECTED_FOOTPRINT:
+                    gc.collect()
             exact = ExactSolver(self._warn, None)
             world = World(self._module, {**self._overrides, **changes}, self._warn, exact)
             self._settings[key] = Setting(changes, world, self._new_answerer(), exact)

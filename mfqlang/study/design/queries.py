@@ -56,6 +56,7 @@ class Optima:
     ) -> None:
         self._session, self._warn, self.issued = session, warn, issued
         self._found: dict[Hashable, Optimum] = {}
+        self._edges: dict[Hashable, float] = {}
         self.spread: Spread | None = None
 
     def problem(self, asked: Asked, stated: tree.Optimization | None = None) -> Problem:
@@ -82,6 +83,7 @@ class Optima:
 
     def forget(self) -> None:
         self._found.clear()
+        self._edges.clear()
 
     def optimum(self, asked: Asked, stated: tree.Optimization | None = None) -> Optimum:
         problem = self.problem(asked, stated)
@@ -102,8 +104,12 @@ class Optima:
         assert isinstance(asked.query.value, tree.Search)
         if self._session.is_rehearsal:
             return rehearse(self._session, asked.query.value, *asked)
-        with true_hints(None):
-            return search(self._session, asked.query.value, *asked)
+        # A later query that uses the edge must not repeat the search.
+        key = asked.query, bindings_key(asked.changes), bindings_key(asked.point)
+        if key not in self._edges:
+            with true_hints(None):
+                self._edges[key] = search(self._session, asked.query.value, *asked)
+        return self._edges[key]
 
     def derivative(
         self,
