@@ -2,7 +2,7 @@
 
 A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewrites. A model whose first line is
 `# name.mfq` is saved under that name for the blocks below it. A model with a `Trace` is simulated. A `console`
-block is one command of `mfqc`, and then what it prints.
+block is one command of `mfqc`, and then what it prints. A block below `<!-- slow -->` runs only if MFQ_EXAMPLES is set.
 """
 
 import os
@@ -37,6 +37,8 @@ def test_page(page, tmp_path, monkeypatch):
     text, names, fitted = page.read_text("utf-8"), {}, []
     for block in list(BLOCK.finditer(text)):
         language, code, output = block.groups()
+        if block.string.endswith("<!-- slow -->\n", 0, block.start()) and not os.environ.get("MFQ_EXAMPLES"):
+            continue
         if language == "python":
             exec(code, names)
             continue
