@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class Surface:
             ]
             least_gain = max(tolerance, self._start.roughness / 100)
             options: Any = {"ftol": least_gain, "maxiter": _MOST_ITERATIONS}
-            result = minimize(
+            result = cast(Any, minimize)(
                 lambda x: scaled(x)[0],
                 self.origin,
                 jac=lambda x: gradients(x)[0],
