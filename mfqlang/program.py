@@ -225,10 +225,11 @@ class Program:
             for changes in points:
                 setting = runner.session.setting(changes)
                 assert isinstance(setting.answer, Planner)
-                setting.answer.solver.asks_only_of_tails = asks_only_of_tails(job.queries)
                 setting.world.evaluate_everything()
                 for name in setting.world.queue_names:
                     solver, model = setting.answer.solver, setting.world.queue(name).model
+                    own = [query for query in job.queries if not query.queue or query.queue.id == name]
+                    solver.asks_only_of_tails = asks_only_of_tails(own)
                     if describes_queues:
                         facts += (
                             network_facts(solver, model) if model.buffers else [queue_facts(solver, model)]

@@ -111,3 +111,35 @@ def test_stiff_chains_keep_their_digits(seed):
         expected = float(max(value.real for value in mp.eig(matrix, right=False)) / tilt)
     found = ask(f"source S {{ {'; '.join(states + moves)} }}", f"effective_bandwidth(S, {tilt!r})")
     assert found == close(expected, 1e-10)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::6])
+def test_timers_by_their_transforms_and_by_their_phases(seed):
+    """A variable that nothing reads makes the same timers into phases of a Markov chain."""
+    random = np.random.default_rng([23, seed])
+    a, b, c, d, e = random.uniform(0.2, 2, 5).round(3)
+    laws = [f"Erlang({random.integers(2, 6)}, {a})", f"HyperExp([0.2, 0.8], [{b}, 4])", f"Fit({c}, 0.3)"]
+    first, second = random.permutation(laws)[:2]
+    source = f"""source S {{ state x {{ rate = {d} / 2 }}; state y; state z {{ rate = 2 }}
+    x -> y after {first} emit go; y -> z after {second}; z -> x at 1 + {e}; x -> z at {b}; y -> y at {a} emit go }}"""
+    jump = random.choice(["jump 0.2", "jump down Exp(1)", "jump Uniform(0, 0.5)"])
+    found = [
+        ask(
+            f"{source} \n queue Q {{ source s = S; {idle}; inflow s.rate; outflow 1.95; on s.go {{ {jump}; {change} }} }}",
+            "decay_rate",
+        )
+        for idle, change in (("let n = 0", ""), ("var n in 0..1 = 0", "n = 1 - n"))
+    ]
+    assert found[0] == close(found[1], 1e-10)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::9])
+def test_rates_that_depend_on_the_color_on_top(seed):
+    a, b, c, d = np.random.default_rng([24, seed]).uniform(0.2, 1, 4).round(3)
+    text = f"""queue Q {{ colors 3; source s = OnOff({a}, 4, 3); inflow s.rate; outflow 1.5 + {b} * mod(top, 2)
+    at rate {c} / 2 when top < 3 {{ jump Erlang(2, 2 + {d}) color top + 1 }} }}"""
+    found = ask(text, "decay_rate")
+    near, far = (
+        -np.diff(np.log(ask(text, f"[prob(level > k * 150 / {found!r}) for k in 1..3]"))) * found / 150
+    )
+    assert abs(found - far) <= 1e-9 * found + 5 * abs(far - near)

@@ -92,6 +92,12 @@ def test_no_joint_states_in_run_check_or_explain(copies, tmp_path):
     assert "growth rates" in done.out
 
 
+def test_only_the_queue_that_needs_its_states_gets_them():
+    small = "queue Small { outflow 1; variance 1 }"
+    queries = "query d = decay_rate of Link\nquery m = mean(level) of Small"
+    assert program(f"{LINK}\n{small}\n{queries}").check({"n": 1e9, "c": 4e8}) is None
+
+
 def test_a_sum_of_many_different_sources():
     body = "source s = sum([OnOff(1, k, 1) for k in 1..60]); inflow s.rate; outflow 5"
     expected = root(lambda x: sum(on_off(x, 1, k, 1) for k in range(1, 61)) - 5 * x, 1e-3, 10)
@@ -136,6 +142,16 @@ CLOSED_FORMS = {
         """source s = 1e6 * OnOff(1, 2, 2); var fast in 0..1 = 0; inflow s.rate; outflow 5e5 * (1 + fast)
         on reach 10 { fast = 1 }; on reach 5 { fast = 0 }""",
         0.5,
+    ),
+    "a handler that turns the level back": (
+        ONE
+        + "var n in 0..1 = 0; inflow s.rate; outflow 1 + 2 * n; at rate 1 { n = 0 }; on reach 4 { n = 1 }",
+        INF,
+    ),
+    "a state that would rise, but can't get there": (
+        """var n in 0..2 = 0; at rate 1 { n = mod(n + 1, 3) }; outflow 1
+        inflow if n == (if level >= 4 then 2 else 0) then 2 else 0""",
+        INF,
     ),
     "a slow class on the way": (
         "var woke in 0..1 = 0; inflow 2 - 2 * woke; outflow 1; at rate 0.3 { woke = 1 }; on empty { woke = 0 }",

@@ -133,6 +133,9 @@ def _of_shares(question: Question, model: Model, shares: list[Share]) -> tuple[f
     if any(len(each.classes) > 1 for each in lasting):
         raise _Undecided("it is not known in which states the level enters its highest regime")
     is_reached = not (reads_level(model) or may_absorb(model)) or zones.reaches_the_top
+    if model.service and reads_level(model) and any(part.chain.timers for part in model.parts):
+        # Regular arrivals may never get ahead of services that can't be long.
+        is_reached = is_reached and general(model.service.law.data).support[1] == math.inf
     unreached = _Undecided("it is not known whether the level can rise through all its thresholds")
     load = load_of(lasting)
     if load.sign >= 0:

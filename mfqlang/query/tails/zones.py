@@ -119,16 +119,19 @@ class Zones:
             return True
         if not zone and self._has_noise and may_absorb(self._model):
             return False
-        sides = [before, after] if zone else [after]
-        # A state must be Brownian on both sides, or flow that way both at the threshold and beyond it.
-        rows = [zone, after, *([before] if self._has_noise else [])]
-        drifts = np.zeros((len(self._inputs), len(rows)))
+        # One state must carry the level up to the threshold and, as a handler there leaves it, through and beyond.
+        drifts = np.zeros((len(self._inputs), 3))
         for place, (count, one) in enumerate(self._inputs):
-            classes = [states for row in {before, zone} for states, _ in self.classes(one, row)]
-            is_noisy = np.all([one.chains[side].variance > 0 for side in sides], axis=0)
+            below, at, beyond = (one.chains[row] for row in (before, zone, after))
+            classes, handled = [states for states, _ in self.classes(one, before)], np.arange(len(at.drift))
+            if zone and (steps := one.arrivals.get(zone)):
+                handled[steps.origin] = steps.target
+            is_noisy = beyond.variance[handled] > 0
+            if zone:
+                is_noisy &= (below.variance > 0) & (below.variance[handled] > 0)
             if all(is_noisy[states].any() for states in classes):
                 return True
-            flows = way * np.array([one.chains[row].drift for row in rows])
+            flows = way * np.array([below.drift, at.drift[handled], beyond.drift[handled]])
             best = [states[flows[:, states].sum(axis=0).argmax()] for states in classes]
             drifts[place] = count * flows[:, best].min(axis=1)
         return all(net(column) > 0 for column in drifts.T.tolist())
