@@ -9,6 +9,7 @@ from helpers import campaign_only, program, refusal, row
 from test_priorities import covers, link, random_link, three_classes
 
 from mfqlang.query.networks import priority
+from mfqlang.solve.sparse import sweeps
 
 EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", "1"))
 
@@ -111,3 +112,11 @@ def test_a_class_that_never_waits():
 
 def test_an_unstable_class_is_named():
     assert "`b[3]` is unstable" in refusal(three_classes((8, 8, 8), 8), "prob(b[3].delay > 1)")
+
+
+def test_a_level_that_turns_thousands_of_times(monkeypatch):
+    """The sweeps alone would need more directions than they are allowed here."""
+    monkeypatch.setattr(sweeps, "_SLOW_DIRECTIONS", 5)
+    monkeypatch.setattr(sweeps, "_MOST_DIRECTIONS", 25)
+    text = "network Link = Priority([OnOff(1, 1), 4 * OnOff(0.001, 0.002, 1.1), OnOff(30, 40)], 2.7)"
+    assert_agree(both_ways(text, ["prob(b[3].delay > 5)"], monkeypatch), 1e-5)

@@ -8,16 +8,22 @@ and Schultz (1983). It keeps its directions, so that later solves need few new o
 
 from __future__ import annotations
 
+from functools import cache, partial
+
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 
 from mfqlang.solve.blocks import Array, SolveError
+from mfqlang.solve.sparse.exponentials import orthonormal
 from mfqlang.solve.sparse.factor import Sparse, factorised
 
 # The flow between the sweeps is settled when its residual is this share of it.
 _SETTLED = 1e-11
 # The most directions for one solve, and the number from which the next solve starts afresh.
 _MOST_DIRECTIONS = 600
+# A solve that needs more new directions than this gets the help of a coarse system, with at most so many unknowns.
+_SLOW_DIRECTIONS, _COARSE_UNKNOWNS, _INVERSE_ITERATIONS = 60, 2400, 5
 
 
 class _Sweep:
@@ -38,6 +44,28 @@ class _Sweep:
         return found
 
 
+class _Coarse:
+    """The same equation on the slowest modes of M, and on what the drift drives from them.
+
+    Where the level turns very often, it diffuses, and a sweep gains little. This solve has that diffusion.
+    """
+
+    def __init__(self, matrix: Sparse, drift: Array, poles: Array) -> None:
+        solve, count = factorised(matrix).solve, min(_COARSE_UNKNOWNS // (2 * len(poles)), len(drift))
+        slow = np.random.default_rng(0).standard_normal((len(drift), count))
+        for _ in range(_INVERSE_ITERATIONS):
+            slow = np.linalg.qr(solve(slow))[0]
+        self.modes = modes = np.linalg.qr(np.hstack([slow, solve(drift[:, None] * slow)]))[0]
+        growth = orthonormal(poles)[1]
+        rising, falling = (modes.T * np.maximum(sign * drift, 0) @ modes for sign in (1, -1))
+        system = np.kron(np.eye(len(poles)), modes.T @ (matrix @ modes))
+        self._factors = lu_factor(system - np.kron(growth, falling) - np.kron(growth.T, rising))
+
+    def __call__(self, right: Array) -> Array:
+        """Both sides are by pole and mode."""
+        return np.asarray(lu_solve(self._factors, right.ravel(), check_finite=False).reshape(right.shape))
+
+
 class Sweeps:
     """`matrix` is Mᵀ, and `poles` are minus the diagonal of K. V and F are flat, by pole and then by state."""
 
@@ -50,7 +78,8 @@ class Sweeps:
         self._edge = np.flatnonzero(np.diff(entering.indptr))
         self._entering, self._count = entering[self._edge], len(poles)
         self._directions, self._images = np.empty((2, 2 * _MOST_DIRECTIONS, len(poles) * len(self._edge)))
-        self._known = 0
+        self._known, self._is_slow = 0, False
+        self._coarse = cache(partial(_Coarse, matrix, drift, poles))
 
     def __call__(self, right: Array) -> Array:
         right = right.reshape(self._count, -1)
@@ -72,17 +101,26 @@ class Sweeps:
         right[:, self._edge] = flow.reshape(-1, self._count).T
         return right
 
+    def _later_flow(self, flow: Array) -> Array:
+        """Roughly, all the flow that follows from this one."""
+        coarse = self._coarse()
+        found = coarse(flow.reshape(-1, self._count).T @ coarse.modes[self._up[self._edge]])
+        return np.asarray(self._entering @ coarse.modes[self._down] @ found.T).ravel()
+
     def _settled(self, first: Array) -> Array:
         """The whole flow, from that of the paths which enter for the first time. The images stay orthonormal."""
         if self._known > _MOST_DIRECTIONS:
             self._known = 0
         shares = self._images[: self._known] @ first
         flow, left = shares @ self._directions[: self._known], first - shares @ self._images[: self._known]
-        for _ in range(_MOST_DIRECTIONS):
+        for turn in range(_MOST_DIRECTIONS):
             if np.linalg.norm(left) <= _SETTLED * np.linalg.norm(first):
                 return np.asarray(flow)
             directions, images = self._directions[: self._known], self._images[: self._known]
             direction = left / np.linalg.norm(left)
+            self._is_slow |= turn == _SLOW_DIRECTIONS
+            if self._is_slow:
+                direction += self._later_flow(direction)
             image = direction - self._flow(self._spread(direction), 0.0)
             for _ in range(2):
                 shares = images @ image
