@@ -35,6 +35,7 @@ nav:
   - How-to:
       - how-to/recipes.md
       - how-to/from-data.md
+      - how-to/size-a-link.md
       - how-to/solar-battery.md
       - how-to/insurance-reserve.md
       - how-to/call-centre.md

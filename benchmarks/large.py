@@ -24,6 +24,7 @@ MODELS = {
     "reset_at_a_time": "a fixed time in a discrete queue that cycles",
     "long_jumps": "jumps with 2,000 phases",
     "delay_quantile": "a quantile of the delay, 441 states",
+    "three_priorities": "a quantile of the lowest of three classes' delay, 65,751 states",
     "valley": "the mean valley, 100 states",
     "colored_peak": "the mean peak, 4 colors",
 }
