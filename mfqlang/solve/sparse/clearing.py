@@ -165,7 +165,7 @@ class _Reduction:
         slope = self._shift * same - np.linalg.inv(self._hessenberg[:steps, :steps])
         reading = self._readings[:steps] @ np.linalg.matrix_power(self._decay * same - slope, -order)
         values = [reading @ expm(slope * near)[:, 0] for near in time * _NEARBY]
-        return np.array(values) * math.exp(-self._decay * time) * math.factorial(max(order, 0))
+        return np.asarray(np.array(values) * math.exp(-self._decay * time) * math.factorial(max(order, 0)))
 
     def doubt(self, time: float, order: int) -> float:
         """The most that the start's own error could add."""
