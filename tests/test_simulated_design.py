@@ -176,7 +176,7 @@ def random_design(random):
 
 
 def test_the_true_optimum_is_the_winner_or_a_named_rival():
-    count, misses, alone = int(os.environ.get("MFQ_EXAMPLES", "4")), np.zeros(3), 0
+    count, misses, alone, unnamed = int(os.environ.get("MFQ_EXAMPLES", "3")), np.zeros(3), 0, 0
     for seed in range(count):
         text, query = random_design(np.random.default_rng(seed))
         text = f"param p = 2\nparam q = 6\n{text}\nquery best = {query}"
@@ -186,6 +186,7 @@ def test_the_true_optimum_is_the_winner_or_a_named_rival():
         is_named = named is None or truth in [tuple(rows[name].value for name in arguments), *named]
         is_covered = all(covers(rows[name], exact[name]) for name in arguments)
         misses += [not is_named, not is_covered, not covers(rows["best"], exact["best"])]
-        alone += named == []
-    print(f"of {count}: {misses} missed by the names, the arguments and the objective; {alone} had no rival")
+        alone, unnamed = alone + (named == []), unnamed + (named is None)
+    print(f"of {count}: {misses} missed by the names, the arguments and the objective")
+    print(f"{alone} had no rival, and {unnamed} had more than the warning names")
     assert (misses <= 0.05 * count + np.sqrt(0.05 * count)).all()

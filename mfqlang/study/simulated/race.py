@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 # With at most this many points, all are tried.
 _FEW_POINTS = 40
-# With more rivals than this, their neighbours are not all tried.
-_MOST_RIVALS = 30
+# At most this many new neighbours of the rivals are tried at a level. At the first, most rivals will soon be out.
+_MOST_NEW, _MOST_NEW_AT_FIRST = 40, 8
 # Short paths may remember their start. So a neighbour of a rival must lose within this many levels of the present one.
 _LEVELS_TRUSTED = 3
 # Further starts are tried while less than this share of the budget is spent.
@@ -194,7 +194,7 @@ class Race:
 
     def _standing(self, best: Trial) -> Standing:
         """Of all the points that were ever tried, and then of the neighbours of those that are still running."""
-        expanded = set[Position]()
+        expanded, room = set[Position](), _MOST_NEW if self._level else _MOST_NEW_AT_FIRST
         while True:
             tried = [p for p, trial in self.problem.trials.items() if trial.is_solved]
             if self._meets_constraints(best.position) is None:
@@ -203,7 +203,9 @@ class Race:
             anchor = self._anchor(best.position, points)
             running = [p for p in points if p == anchor or not self._is_out(p, anchor)]
             leader = best_of([best, *map(self._at, running)])
-            chosen = running if len(running) <= _MOST_RIVALS else []
+            around = {other for each in running for other in self._neighbours(each)}.difference(points)
+            new = sum(not self._at(position, 0).plain_shortfall for position in around)
+            chosen, room = (running, room - new) if new <= room else ([], 0)
             waiting = [p for p in dict.fromkeys([leader.position, *chosen]) if p not in expanded]
             if leader is best and not waiting:
                 break
