@@ -38,6 +38,7 @@ nav:
       - how-to/size-a-link.md
       - how-to/solar-battery.md
       - how-to/insurance-reserve.md
+      - how-to/production-line.md
       - how-to/call-centre.md
       - how-to/gallery.md
       - how-to/writing-libraries.md

@@ -3,6 +3,7 @@
 A `text` block right after a model is its output, which MFQ_UPDATE_GOLDEN=1 rewrites. A model whose first line is
 `# name.mfq` is saved under that name for the blocks below it. A model with a `Trace` is simulated. A `console`
 block is one command of `mfqc`, and then what it prints. A block below `<!-- slow -->` runs only if MFQ_EXAMPLES is set.
+A model that a `text` block simulates is only checked here, since that is slow. It has a test of its own.
 """
 
 import os
@@ -55,6 +56,9 @@ def test_page(page, tmp_path, monkeypatch):
             continue
         path = tmp_path / (named[1] if (named := re.match(r"# (\w+\.mfq)\n", code)) else "model.mfq")
         path.write_text(code, "utf-8")
+        if f"```text\n$ mfqc simulate {path.name}" in text:
+            assert mfqc("check", path.name).status == 0
+            continue
         done = mfqc("simulate", path.name) if "Trace(" in code else mfqc(path.name)
         assert done.status == 0, done.err
         assert "warning" not in done.err

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import mfqc, program
+from helpers import ROOT, campaign_only, mfqc, program
 
 import mfqlang
 
@@ -147,6 +147,38 @@ def test_verify_simulates_the_exact_optimum(tmp_path):
     assert [name for name, row in rows.items() if row.simulated and row.simulated.agrees] == ["best", "later"]
     assert 0 < rows["best"].simulated.error < 0.02
     assert mfqc("run", path, "--verify", "--events", 100_000, "--seed", 1).status == 0
+
+
+def line_of_the_manual():
+    page = (ROOT / "docs/how-to/production-line.md").read_text("utf-8")
+    return re.search(r"```mfq\n(.*?)```", page, re.DOTALL)[1], page
+
+
+def test_the_line_of_the_manual_without_buffers():
+    # It runs at the slowest pace, while all five independent machines are up.
+    up = np.prod([120 / 130, 180 / 195, 90 / 98, 240 / 260, 120 / 132])
+    nothing = dict.fromkeys(["b1", "b2", "b3", "b4"], 0)
+    even = simulated(line_of_the_manual()[0], 400_000, params=nothing, queries=["even"])[0]["even"]
+    assert abs(even.value - 60 * up) < 2 * even.error < 0.5
+
+
+def test_the_line_of_the_manual_with_one_buffer():
+    # The sweep is an ordinary simulation of each layout.
+    text = line_of_the_manual()[0].replace("0..40 step 1", "0..40 step 40")
+    text += "query each = even for b1 in [0], b2 in [0, 40], b3 in [40 - b2], b4 in [0]"
+    rows, messages = simulated(text, 600_000, queries=["best"])
+    each = program(text).simulate(events=1_000_000, seed=2, queries=["each"]).rows
+    best = max(each, key=lambda row: row.value)
+    assert ([rows[f"best.b{k}"].value for k in (1, 2, 3, 4)], messages) == (list(best.at.values()), [])
+    assert abs(rows["best"].value - best.value) < 2 * (rows["best"].error + best.error)
+
+
+@campaign_only
+def test_the_line_of_the_manual():
+    text, page = line_of_the_manual()
+    rows, _ = simulated(text, 50_000_000)
+    for name, value, error in re.findall(r"^(even|best\S*|gain) +(\S+)(?: ± (\S+))?$", page, re.MULTILINE):
+        assert abs(rows[name].value - float(value)) <= 2 * (float(error or 0) + (rows[name].error or 0))
 
 
 def random_design(random):

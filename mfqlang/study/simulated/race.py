@@ -2,8 +2,8 @@
 
 All points get the same random numbers, so at each level of effort the lattice search sees a fixed function. A point
 goes on to the next level only while it is not surely worse than the leader, by the interval of their paired difference.
-This is screening to a subset, as in Nelson, Swann, Goldsman and Song, "Simple procedures for selecting the best
-simulated system when the number of alternatives is large", Operations Research 49 (2001), 950-963.
+This is screening to a subset, as in D. Goldsman and B. L. Nelson, "Statistical selection of the best system",
+Proceedings of the Winter Simulation Conference (2001).
 """
 
 from __future__ import annotations
