@@ -124,6 +124,8 @@ def test_text_stays_text():
         (0.5, 1e-13, "0.5"),
         (1e-12, 1e-9, "0 ± 1e-09"),
         (0.5, 2e-3, "0.500 ± 0.002"),
+        (12.0, 14.0, "12 ± 14"),
+        (2.75, 0.3 - 0.05, "2.75 ± 0.25"),
     ],
 )
 def test_digits_stop_where_the_error_begins(value, error, text):

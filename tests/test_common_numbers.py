@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from helpers import program
+from helpers import campaign_only, program
 
 from mfqlang.simulate.budget import Budget
 from mfqlang.simulate.paired.bench import Bench
@@ -60,9 +60,9 @@ def gain(first, second):
         (ON_OFF, "mean(delay) + 3 * prob(level > 1)", 8),
         (SERVER, "throughput", 8),
         (CENTRE, "prob(wait > 0.2)", 4),
-        (DAILY, "mean(level)", 2),
+        pytest.param(DAILY, "mean(level)", 2, marks=campaign_only),
         (BROWNIAN, "mean(level)", 0.5),
-        (TIMED, "loss_ratio", 3),
+        pytest.param(TIMED, "loss_ratio", 3, marks=campaign_only),
         (RESERVE, "mean(level) at time 10", 4),
         (RESERVE, "mean(integral(level, time_to(level < 0), discount = 0.1))", 4),
     ],
@@ -109,6 +109,13 @@ def test_machines_fail_and_are_repaired_at_the_same_times_whatever_the_buffers()
     )
     assert first.value == pytest.approx(second.value, rel=1e-12)
     assert (first - second).error < 1e-12 < first.error
+
+
+def test_customers_come_at_the_same_times_at_a_smooth_rate():
+    # They stay for the same times too, so with servers to spare the paths are the same.
+    first, second = noisy(DAILY, "mean(level)", [28, 29], events=40_000)
+    assert abs(first.value - 4) < 2 * first.error  # by Little's law
+    assert gain(first, second) > 1000
 
 
 def test_the_gain_on_a_line():

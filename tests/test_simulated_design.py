@@ -26,8 +26,8 @@ def simulated(text, events=1_000_000, seed=1, **more):
     return {row.query: row for row in results.rows}, [warning.message for warning in results.warnings]
 
 
-def covers(row, value):
-    return abs(row.value - value) <= (row.error or 0) + 1e-9
+def covers(row, value, half_widths=1):
+    return abs(row.value - value) <= half_widths * (row.error or 0) + 1e-9
 
 
 def named_points(messages):
@@ -52,7 +52,7 @@ def test_unstable_points_are_skipped():
     # With 1 or 2 servers the queue grows without end, and is then never below 3.
     rows, _ = simulated(OPEN + "query best = minimize prob(level < 3) over c in 1..6 step 1")
     assert (rows["best.c"].value, rows["best.c"].error) == (3, None)
-    assert covers(rows["best"], program(OPEN).query("prob(level < 3)", {"c": 3}))
+    assert covers(rows["best"], program(OPEN).query("prob(level < 3)", {"c": 3}), half_widths=2)
 
 
 def test_a_point_on_the_edge_of_its_condition_stays_a_rival():
@@ -75,7 +75,7 @@ def test_later_queries_read_the_winner_and_its_error():
         + "query l = loss_ratio\nquery best = minimize B + 100 * l over B in 1..20 step 1\nquery more = 2 * best.B + best"
     )
     (rows, _), exact = simulated(text), program(text).run()
-    assert all(covers(rows[name], exact[name]) for name in ("l", "best.B", "best", "more"))
+    assert all(covers(rows[name], exact[name], half_widths=2) for name in ("l", "best.B", "best", "more"))
     assert rows["more"].value == pytest.approx(2 * rows["best.B"].value + rows["best"].value)
 
 

@@ -12,12 +12,22 @@ from mfqlang.rows import Row, label_text, point_text
 
 DIGITS = 10
 _WIDEST_GRID = 8
+# A value and an error with so few digits, and within this factor of each other, are taken for steps of a range.
+_STEP_DIGITS, _ALIKE = 4, 200
+# A gap between two steps has this much rounding.
+_GAP_ROUNDING = 1e-11
+
+
+def _is_a_step(value: float, rounding: float = 0.0) -> bool:
+    return abs(float(f"{value:.{_STEP_DIGITS}g}") - value) <= rounding * abs(value)
 
 
 def number(value: float, error: float | None = None) -> str:
-    """Digits stop where the error begins."""
+    """Digits stop where the error begins. But the step that a search chose is not rounded to another."""
     if not error or not math.isfinite(value):
         return f"{value + 0.0:.{DIGITS}g}"
+    if _is_a_step(value) and _is_a_step(error, _GAP_ROUNDING) and 1 / _ALIKE < abs(value) / error < _ALIKE:
+        return f"{value + 0.0:.{DIGITS}g} ± {error:.{_STEP_DIGITS}g}"
     if not math.isfinite(error) or abs(value) < error / 10:
         return f"{0 if math.isfinite(error) else value:.3g} ± {error:.1g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1

@@ -31,8 +31,8 @@ _PILOT_EVENTS, _GAP = 4_000, 5.0
 _FEWEST_EVENTS = 300
 # A design is given up if it takes this many times the events that the pilot foretold.
 _LONGEST_OVERRUN = 100
-# From the second number's level on, a probability with a larger share of error is left to paths that split.
-_ROUGHEST, _SPLITTING_LEVEL = 0.3, 2
+# From this level on, a probability that is this rare, and has a larger share of error, is left to paths that split.
+_SPLITTING_LEVEL, _RARE, _ROUGHEST = 2, 1e-3, 0.3
 _NO_GOAL = 2**50
 
 
@@ -156,12 +156,9 @@ class Course:
             return None
         if not (found.error or doubts):
             return Noisy(float(found))
-        is_a_share = reading.measure.kind in ("prob", "loss_ratio") and self.level >= _SPLITTING_LEVEL
-        if (
-            doubts
-            or not math.isfinite(found)
-            or (is_a_share and found.error > _ROUGHEST * min(found, 1 - found))
-        ):
+        is_a_share, rarer = reading.measure.kind in ("prob", "loss_ratio"), min(found, 1 - found)
+        is_rough = is_a_share and rarer < _RARE and found.error > _ROUGHEST * rarer
+        if doubts or not math.isfinite(found) or (is_rough and self.level >= _SPLITTING_LEVEL):
             return None
         # Every design has the same warm-up, which the experiment's own estimate would choose for each.
         return of_ratio(*experiment.ratio(tally, sums, totals))

@@ -18,6 +18,12 @@ _EXCHANGES_OF_TWO, _EXCHANGES_OF_MANY = (1, 2, 3, 4, 5, 6), (1, 2)
 _EXCHANGE_GROWTH = 4
 
 
+def unit_moves(axes: Sequence[int]) -> list[Move]:
+    """One step along one axis, or along two in opposite directions."""
+    moves: list[Move] = [{k: sign} for k in axes for sign in (-1, 1)]
+    return moves + [{up: 1, down: -1} for up, down in permutations(axes, 2)]
+
+
 class Lattice:
     """`settle` gives the best trial with a position's steps, and `beats` compares two trials."""
 
@@ -44,8 +50,7 @@ class Lattice:
         )
 
     def pattern(self, best: Trial, axes: Sequence[int], first_stride: float) -> Trial:
-        moves: list[Move] = [{k: sign} for k in axes for sign in (-1, 1)]
-        moves += [{up: 1, down: -1} for up, down in permutations(axes, 2)]
+        moves = unit_moves(axes)
         stride, successes = 2 ** max(int(first_stride).bit_length() - 1, 0), 0
         while stride:
             move = next((move for move in moves if self._beats(self._moved(best, move, stride), best)), None)

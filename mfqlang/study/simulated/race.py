@@ -13,14 +13,14 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from itertools import permutations, product
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 from mfqlang.progress import tracked
 from mfqlang.simulate.budget import Meter
 from mfqlang.simulate.intervals import ROUNDING
 from mfqlang.simulate.paired.noisy import Noisy
-from mfqlang.study.design.lattice import Lattice
+from mfqlang.study.design.lattice import Lattice, unit_moves
 from mfqlang.study.design.optimize import Optimizer
 from mfqlang.study.design.problem import Position, Problem, Trial, best_of
 from mfqlang.study.design.scan import promising
@@ -36,6 +36,8 @@ _MOST_NEW, _MOST_NEW_AT_FIRST = 40, 8
 _LEVELS_TRUSTED = 3
 # Further starts are tried while less than this share of the budget is spent.
 _FOR_STARTS = 0.15
+# A winner with no rival goes on until this share is spent, since a point may have lost by chance on short paths.
+_FOR_CONFIRMING = 0.3
 # A level is begun if this share of the rivals could finish it, and is given up past this share of the budget.
 _STILL_RUNNING, _OVERRUN = 0.7, 1.2
 # The first level is always finished. If it takes most of the budget, the race may take this many times as much.
@@ -52,7 +54,8 @@ def caution_for(axes: int) -> float:
 class Standing(NamedTuple):
     """Each rival has the most by which the optimum could differ from the objective of `best`, if it lay there.
 
-    It `is_doubtful` if `best` may or may not meet the constraints, and `is_open` if some neighbours of the rivals were not tried.
+    It `is_doubtful` if `best` may or may not meet the constraints. It `is_open` if some neighbours of the rivals were
+    not tried.
     """
 
     best: Trial
@@ -165,11 +168,7 @@ class Race:
         return best_of(ends)
 
     def _neighbours(self, position: Position) -> Iterator[Position]:
-        axes = self.problem.stepped
-        moves = [{k: sign} for k in axes for sign in (-1, 1)] + [
-            {a: 1, b: -1} for a, b in permutations(axes, 2)
-        ]
-        for move in moves:
+        for move in unit_moves(self.problem.stepped):
             yield self._at(tuple(x + move.get(k, 0) for k, x in enumerate(position)), 0).position
 
     def _star(self, centre: Position) -> Iterator[Position]:
@@ -226,7 +225,7 @@ class Race:
     def _is_settled(self, standing: Standing) -> bool:
         best, precision = standing.best, self._meter.budget.precision
         if not (standing.rivals or standing.is_doubtful):
-            return True
+            return self._level > _LEVELS_TRUSTED if precision else self._spent > _FOR_CONFIRMING
         if not precision:
             return False
         if max(standing.rivals.values(), default=math.inf) <= precision * abs(best.value) / 2:
