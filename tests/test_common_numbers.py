@@ -115,7 +115,7 @@ def test_customers_come_at_the_same_times_at_a_smooth_rate():
     # They stay for the same times too, so with servers to spare the paths are the same.
     first, second = noisy(DAILY, "mean(level)", [28, 29], events=40_000)
     assert abs(first.value - 4) < 2 * first.error  # by Little's law
-    assert gain(first, second) > 1000
+    assert (first - second).error < 1e-6 * first.error
 
 
 def test_the_gain_on_a_line():

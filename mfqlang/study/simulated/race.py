@@ -106,11 +106,13 @@ class Race:
         return range(self._first_level.get(position, 0), self._level + 1)
 
     def _meets_constraints(self, position: Position) -> bool | None:
-        """By the first level that can tell. It is None if none can."""
+        """It is None if that is open. Any level can put a point out, but only the present one can confirm it."""
         if self._at(position, 0).plain_shortfall:
             return False
         trials = (self._at(position, level) for level in self._levels(position))
-        return next((trial.is_allowed for trial in trials if not trial.is_doubtful), None)
+        if any(not (trial.is_allowed or trial.is_doubtful) for trial in trials):
+            return False
+        return None if self._at(position).is_doubtful else True
 
     def _is_out(self, position: Position, anchor: Position | None) -> bool:
         """Whether it is surely worse than the anchor, or surely breaks a constraint."""
