@@ -21,7 +21,7 @@ from mfqlang.ir.distributions import Distribution
 from mfqlang.ir.laws import Law, general
 from mfqlang.ir.model import Model
 from mfqlang.ir.pieces import breakpoints, merged, polynomial
-from mfqlang.ir.scalars import is_close, show
+from mfqlang.ir.scalars import Array, is_close, show
 from mfqlang.ir.terms import LEVEL, TOP
 from mfqlang.query.laws.analysis import LevelAnalysis
 from mfqlang.query.method import Question
@@ -156,7 +156,7 @@ def _unstable(problem: Unstable) -> Unstable:
     return Unstable(replace(problem.diagnostic, hint="its level has no tail that decays; lower the load"))
 
 
-def _thresholds(inputs: list[Zoned]) -> np.ndarray:
+def _thresholds(inputs: list[Zoned]) -> Array:
     found: set[float] = set()
     for one in inputs:
         if not reads_level(one.model):
