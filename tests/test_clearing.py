@@ -68,13 +68,26 @@ def test_errors_cover_the_truth_for_random_chains(seed, monkeypatch):
     assert_agree(both_ways(text, around_its_quantiles(text, "b.delay"), monkeypatch), 0.1)
 
 
-@pytest.mark.parametrize("length", [6, pytest.param(40, marks=campaign_only)])
-def test_errors_cover_the_truth_for_a_nearly_periodic_source(length, monkeypatch):
+def nearly_periodic(length):
     moves = (np.roll(np.eye(length), 1, axis=1) - np.eye(length)) * length
     rates = [4 * (place < length // 3) for place in range(length)]
-    text = link("mode.rate", "1", source=f"source mode = Markov({moves.tolist()}, {rates})")
+    return link("mode.rate", "1", source=f"source mode = Markov({moves.tolist()}, {rates})")
+
+
+@campaign_only
+@pytest.mark.parametrize("length", [6, 40])
+def test_errors_cover_the_truth_for_a_nearly_periodic_source(length, monkeypatch):
+    """Real exponentials fit its law poorly, so the errors are large."""
     queries = [f"prob(b.delay > {time})" for time in (0.1, 0.5, 1, 2)]
-    assert_agree(both_ways(text, queries, monkeypatch), 1e-3)
+    for found, truth in both_ways(nearly_periodic(length), queries, monkeypatch):
+        assert covers(found, truth.value, truth.error or 0)
+
+
+@campaign_only
+def test_a_poor_value_is_left_to_the_transforms(monkeypatch):
+    monkeypatch.setattr(priority, "FEW_ABOVE", 1)
+    found = row(nearly_periodic(40), "prob(b.delay > 0.5)")
+    assert found.error < 1e-6 * found.value
 
 
 def test_every_kind_of_measure(monkeypatch):

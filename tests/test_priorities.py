@@ -186,3 +186,7 @@ def test_nearly_equal_drains_show_their_rounding():
 def test_an_unstable_stage_is_named():
     text = "network Route = Tandem(OnOff(1, 3, peak = 4), [3, 0.9, 2], [inf, inf, inf])"
     assert "`b[2]` is unstable" in refusal(text, "mean(b[3].level)")
+
+
+def test_a_measure_is_no_member_of_its_model():
+    assert "`query q = ... of Link`" in refusal(link("mode.rate", "0.5"), "Link.throughput")

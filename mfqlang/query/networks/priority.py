@@ -38,7 +38,7 @@ _SAFETY = 4
 # Up to this many states of the higher classes, the transforms of a delay take about a second, and keep more digits.
 FEW_ABOVE = 60
 # Up to this many they take under a minute, so they get a value that misses `_OWED`, unless it is below `_SMALLEST_OWED`.
-_BEARABLE_ABOVE, _OWED, _SMALLEST_OWED = 200, 1e-4, 1e-12
+_BEARABLE_ABOVE, _OWED, _SMALLEST_OWED = 300, 1e-4, 1e-12
 # The relative error that is aimed at: the first up to `_QUICK_ABOVE` states, and the second beyond.
 _FINE_AIM, _AIM, _QUICK_ABOVE = 1e-6, 1e-4, 500
 
