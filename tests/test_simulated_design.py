@@ -9,6 +9,9 @@ import pytest
 from helpers import ROOT, campaign_only, mfqc, program
 
 import mfqlang
+from mfqlang.rows import Row
+from mfqlang.simulate.budget import Budget
+from mfqlang.study.simulation import verified
 
 LINK = """
 param B = 4
@@ -147,6 +150,14 @@ def test_verify_simulates_the_exact_optimum(tmp_path):
     assert [name for name, row in rows.items() if row.simulated and row.simulated.agrees] == ["best", "later"]
     assert 0 < rows["best"].simulated.error < 0.02
     assert mfqc("run", path, "--verify", "--events", 100_000, "--seed", 1).status == 0
+
+
+def test_verify_sees_an_optimum_that_breaks_its_constraint():
+    asked = program(LINK + "query best = minimize B over B in 1..9 where loss_ratio <= 0.02")
+    wrong = mfqlang.Results((Row("best.B", {}, 2.0), Row("best", {}, 2.0)))
+    found = verified(asked._job(None), wrong, Budget(1.0, 100_000), 1, {})
+    assert [row.simulated for row in found.rows] == [None, None]
+    assert "it finds that this fails at B = 2" in found.warnings[0].message
 
 
 def line_of_the_manual():

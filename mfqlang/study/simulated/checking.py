@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from mfqlang.ir.scalars import estimated
 from mfqlang.ir.site import Site
@@ -12,7 +11,7 @@ from mfqlang.study.design.optimize import Optimum
 from mfqlang.study.design.problem import Problem
 from mfqlang.study.design.queries import Asked
 from mfqlang.study.runner import Job, Runner
-from mfqlang.study.simulated.optima import SimulatedOptima, as_optimization, labels_of, place_of
+from mfqlang.study.simulated.optima import SimulatedOptima, as_optimization, labels_of
 from mfqlang.syntax import tree
 
 # Half-widths of a 95% interval: chance alone goes past this once in 10,000 times or so.
@@ -57,9 +56,8 @@ class CheckedOptima(SimulatedOptima):
             for constraint in there.constraints[there.plain_count :]:
                 check = there.check(constraint, position)
                 if not check.holds and abs(check.margin) > DISAGREEMENT * check.blur:
-                    message = f"the simulation disagrees: it finds that this fails at {there.text(position)}"
-                    hint = "raise `--seconds`; if they still differ, please report it"
-                    lab.warn(
-                        replace(Site(constraint.node.span).warning(message, hint), point=place_of(asked))
+                    raise Site(constraint.node.span).error(
+                        f"the simulation disagrees: it finds that this fails at {there.text(position)}",
+                        "raise `--seconds`; if they still differ, please report it",
                     )
             return Optimum(arguments, there.signed(there.objective(position)))

@@ -6,6 +6,7 @@ over steps becomes a race, and anything else is refused.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -34,6 +35,9 @@ from mfqlang.syntax import tree
 _FOR_THE_WINNER = 0.15
 # A search tries about this many points, times the square of the number of axes. Their first level gets this share.
 _POINTS, _FIRST_LEVEL = 15, 0.1
+# The step that a hint suggests is a power of ten, and cuts the range into at least so many.
+_FEWEST_STEPS, _WIDEST = 20, 1e300
+# What a dry run takes the measures to be.
 _GUESS = 0.25
 
 
@@ -52,10 +56,6 @@ def _measured(problem: Problem) -> list[tree.Expr]:
 
 def labels_of(asked: Asked) -> dict[str, Label]:
     return {name: label_of(value) for name, value in (asked.changes | asked.point).items()}
-
-
-def place_of(asked: Asked) -> str:
-    return point_text(labels_of(asked))
 
 
 class SimulatedOptima(Optima):
@@ -81,7 +81,7 @@ class SimulatedOptima(Optima):
     ) -> Value:
         with suppress(Noise), self._lab.allowing_noise(False):
             return super().derivative(asked, outer, evaluate, node, scope)
-        hint = "use `mfqc run`, or sweep the parameter with `for`, and take the difference between two points"
+        hint = "`mfqc run` can, if it solves the model; or sweep the parameter with `for`, and compare two points"
         message = "a simulation can't give a `derivative` of an estimate, since the noise would swamp it"
         raise self._lab.refusal(Site(node.span).error(message, hint))
 
@@ -98,7 +98,7 @@ class SimulatedOptima(Optima):
             return super()._optimize(asked, problem)
         for k in problem.continuous:
             axis, site = problem.axes[k], Site(problem.node.choices[k].range.span)
-            step = float(f"{(axis.last - axis.first) / 50:.1g}")
+            step = 10.0 ** math.floor(math.log10(min(axis.last - axis.first, _WIDEST) / _FEWEST_STEPS))
             message = f"a simulation can't search the continuous range of `{axis.name}`, since its estimates are noisy"
             raise lab.refusal(
                 site.error(message, f"add a `step`, as in `{axis.name} in {replace(axis, step=step)}`")
@@ -130,7 +130,7 @@ class SimulatedOptima(Optima):
         for warning in race.problem.at(standing.best.position).warnings:
             lab.warn(warning)
         if doubt := doubts_of(problem, standing, Site(node.span)):
-            lab.warn(replace(doubt, point=place_of(asked)))
+            lab.warn(replace(doubt, point=point_text(labels_of(asked))))
         left = budget.shared_by(1 / max(1 - meter.spent * (1 - _FOR_THE_WINNER), _FOR_THE_WINNER))
         left = replace(left, precision=left.precision and left.precision / 2)
         there, position = self.afresh(asked, node, problem.bindings(standing.best.position), left)
