@@ -33,13 +33,13 @@ nav:
   - Tutorial:
       - tutorial/first-model.md
   - How-to:
-      - how-to/recipes.md
       - how-to/from-data.md
       - how-to/size-a-link.md
       - how-to/solar-battery.md
       - how-to/insurance-reserve.md
       - how-to/production-line.md
       - how-to/call-centre.md
+      - how-to/recipes.md
       - how-to/gallery.md
       - how-to/writing-libraries.md
       - how-to/editors.md
