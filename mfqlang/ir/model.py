@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from math import comb, prod
+from math import comb, inf, prod
 from typing import Literal, NamedTuple
 
 from mfqlang.ir.laws import AnyLaw
 from mfqlang.ir.scalars import Array
 from mfqlang.ir.site import Site
-from mfqlang.ir.terms import Term
+from mfqlang.ir.terms import Term, constant
 
 
 class Label(NamedTuple):
@@ -273,6 +273,34 @@ class Model:
     buffers: tuple[Buffer, ...] = ()
     # Whether any color may go on top of any other.
     is_unordered: bool = False
+
+    @classmethod
+    def of_sources(cls, name: str, site: Site, parts: tuple[Part, ...]) -> Model:
+        """Sources alone, with a level that nothing moves."""
+        zero, never = constant(0.0, site), constant(False, site)
+        return cls(
+            name=name,
+            site=site,
+            sites={},
+            is_discrete=False,
+            parts=parts,
+            variables=(),
+            capacity=inf,
+            slices=0,
+            inflow=zero,
+            outflow=zero,
+            variance=zero,
+            flow_color=zero,
+            colors=0,
+            color_names=(),
+            absorbs_below=never,
+            absorbs_above=never,
+            is_ito=False,
+            start_level=0.0,
+            start_given=None,
+            handlers=(),
+            checks=(),
+        )
 
     def terms(self) -> Iterator[Term]:
         """Every term that shapes the dynamics."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import reduce
 from itertools import count
@@ -92,27 +91,4 @@ def _alone(parts: list[Part], rate: Term, site: Site) -> Model | None:
     own = {key for part in parts for key in (f"source {part.source}", part.time_key, part.rate_key)}
     if not read <= own or any(node.op == "late" for node in terms.walk([rate, *rates])):
         return None
-    zero, no = terms.constant(0.0, site), terms.constant(False, site)
-    return Model(
-        name=site.span.text,
-        site=site,
-        sites={},
-        is_discrete=False,
-        parts=tuple(dict.fromkeys(parts)),
-        variables=(),
-        capacity=math.inf,
-        slices=0,
-        inflow=zero,
-        outflow=zero,
-        variance=zero,
-        flow_color=zero,
-        colors=0,
-        color_names=(),
-        absorbs_below=no,
-        absorbs_above=no,
-        is_ito=False,
-        start_level=0.0,
-        start_given=None,
-        handlers=(),
-        checks=(),
-    )
+    return Model.of_sources(site.span.text, site, tuple(dict.fromkeys(parts)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +17,6 @@ from mfqlang.elaborate.eval.evaluator import Evaluator, Template
 from mfqlang.elaborate.eval.functions import distinct
 from mfqlang.elaborate.eval.scope import AtItsUse, Lazy, Scope, twice
 from mfqlang.elaborate.eval.values import Value, describe
-from mfqlang.ir import terms
 from mfqlang.ir.model import Buffer, Check, Handler, Label, Model, Part, Variable
 from mfqlang.ir.shared_events import refuse_conflicts
 from mfqlang.ir.site import Site
@@ -301,31 +299,16 @@ class _NetworkBuilder(_Section):
             lazy.get(site)
         for section in sections:
             section.resolve_feedback()
-        zero, never = terms.constant(0.0, site), terms.constant(False, site)
-        model = Model(
-            name=self._node.name.id,
-            site=site,
+        model = replace(
+            Model.of_sources(self._node.name.id, site, tuple(parts)),
             sites={key: self._evaluator.site(node) for key, (node, _) in self._settings.items()},
-            is_discrete=False,
-            parts=tuple(parts),
             variables=tuple(variable for each in sections for variable in each.variables().values()),
-            capacity=math.inf,
-            slices=0,
-            inflow=zero,
-            outflow=zero,
-            variance=zero,
-            flow_color=zero,
-            colors=0,
-            color_names=(),
-            absorbs_below=never,
-            absorbs_above=never,
-            is_ito=False,
-            start_level=0.0,
             start_given=self._start_given(),
             handlers=tuple(handler for each in sections for handler in each.handlers(self.variables())),
             checks=(*checks, *(check for part in parts if part.copies for check in part.chain.checks)),
             buffers=tuple(buffers),
         )
         refuse_conflicts(model.handlers, model.parts)
-        refuse_top([*model.terms(), *(check.condition for check in model.checks), model.start_given or never])
+        start = [model.start_given] if model.start_given else []
+        refuse_top([*model.terms(), *(check.condition for check in model.checks), *start])
         return Queue(sliced(model), self._scope.names, own_names_read(self._node))
