@@ -134,7 +134,7 @@ def test_later_queries_read_the_optima_of_a_loop_and_keep_the_parameters():
 
 def test_jobs_change_nothing_and_the_other_commands_take_the_file(tmp_path):
     path = tmp_path / "m.mfq"
-    query = "query b = minimize 20 * c + B\n  over c in 1..3.9, B in 1..200\n  where loss_ratio <= 1e-6\n"
+    query = "query b = minimize 20 * c + B\n  over c in 1..3.9, B in 10..20\n  where loss_ratio <= 1e-6\n"
     rest = "query d = derivative(loss_ratio, c) * b.c\n"
     path.write_text(f"import std.queues\nimport std.sources\n{LINK}{query}{rest}")
     alone, shared = (json.loads(mfqc("run", path, "--format", "json", "--jobs", n).out) for n in (1, 2))

@@ -65,6 +65,8 @@ def fitted(request):
 def test_a_fit_keeps_the_mean_loses_what_the_replay_does_and_reports_the_truth(fitted):
     rates, step, queues, findings, program = fitted
     assert program.query("mean(sun.rate)") == close(rates.mean(), rel=1e-12)
+    doubled = mfqlang.loads(findings.definition + BATTERY.replace("Fitted", "Fitted(2)"))
+    assert doubled.query("mean(sun.rate)") == close(2 * rates.mean(), rel=1e-12)
     for measure, load, steps in queues:
         drain, buffer = rates.mean() / load, steps * step * rates.mean()
         expected = plain_replay(rates, step, drain, buffer)[measure]

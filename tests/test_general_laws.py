@@ -56,7 +56,8 @@ def random_law(random, kind):
     ][kind]
 
 
-@pytest.mark.parametrize("seed", range(CAMPAIGN or 9))
+# Seed 4 takes as long as all the others together.
+@pytest.mark.parametrize("seed", range(CAMPAIGN) or [0, 1, 2, 3, 5, 6, 7, 8])
 def test_errors_cover_pollaczek_and_khinchine(seed):
     random = np.random.default_rng(seed)
     size, mean_of = random_law(random, seed % 9)

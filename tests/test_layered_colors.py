@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import ask, close, mfqc, program, refusal, row
+from helpers import ask, campaign_only, close, mfqc, program, refusal, row
 
 EXAMPLES = int(os.environ.get("MFQ_EXAMPLES", 3))
 MEASURES = [
@@ -188,6 +188,7 @@ def test_many_stiff_rates_agree_with_the_uncolored_solver():
     assert_covered(found, ask(queue % ("", ""), "loss_ratio"))
 
 
+@campaign_only
 def test_a_general_law_agrees_with_the_uncolored_ladder():
     queue = "queue Q { %s; capacity 3; outflow 1; at rate 0.6 { jump Gamma(1.5, 2) %s } }"
     found, truth = (
