@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mfqlang.diagnostics import Diagnostic
-from mfqlang.ir.scalars import PRINTED, error_of, estimated, show
+from mfqlang.ir.scalars import error_of, estimated, show
 from mfqlang.ir.site import Site
 from mfqlang.progress import tracked
 from mfqlang.study.design.accuracy import Accuracy, accuracy
@@ -177,7 +177,7 @@ class Optimizer:
         if math.prod(problem.axes[k].end + 1 for k in problem.stepped) > _MOST_POINTS_TO_TRY_ALL:
             return ends
         tried = len(self._settled) or sum(trial.is_solved for trial in problem.trials.values())
-        affordable, waiting = _SECONDS_TO_TRY_ALL * tried / max(seconds, PRINTED), []
+        affordable, waiting = _SECONDS_TO_TRY_ALL * tried / seconds if seconds else math.inf, []
         for position in product(*(range(int(axis.end) + 1) if axis.step else [0] for axis in problem.axes)):
             if position not in self._settled and (
                 problem.continuous or problem.at(position).could_beat(best)
