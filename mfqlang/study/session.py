@@ -20,12 +20,11 @@ from mfqlang.elaborate.eval.callables import Form
 from mfqlang.elaborate.eval.hints import FALLBACK_HINT
 from mfqlang.elaborate.eval.scope import MISSING, AtItsUse, Lazy, Scope, twice
 from mfqlang.elaborate.eval.uncertain import covering
-from mfqlang.elaborate.eval.values import Value, describe, is_list, items, make_list
+from mfqlang.elaborate.eval.values import Value, describe, is_list, items, make_list, refuse_state
 from mfqlang.ir.measure import Answerer, Measure
 from mfqlang.ir.model import Model
 from mfqlang.ir.scalars import reported_error
 from mfqlang.ir.site import Site
-from mfqlang.ir.terms import Term
 from mfqlang.query.exact import ExactSolver
 from mfqlang.rows import Row
 from mfqlang.study.bindings import Bindings, bindings_key, label_of
@@ -199,11 +198,7 @@ class Session:
             return self.optima.optimum(Asked(query, changes, point)).value
         value = covering(lambda: self.evaluate(query.value, query, changes, point))
         for item in items(value) if is_list(value) else [value]:
-            if isinstance(item, Term):
-                raise Site(query.value.span).error(
-                    "this depends on the queue's state, so it is not one number",
-                    "wrap it in a measure, such as `mean(...)` or `prob(...)`",
-                )
+            refuse_state(item, Site(query.value.span))
             if not isinstance(item, float):
                 hint = "write `if condition then 1 else 0`" if isinstance(item, bool) else None
                 raise Site(query.value.span).error(f"a query must give a number, not {describe(item)}", hint)

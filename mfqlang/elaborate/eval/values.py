@@ -145,6 +145,15 @@ def expect_fixed(value: Value, kind: Kind, what: str, site: Site) -> Value:
     return value
 
 
+def refuse_state(value: Value, site: Site) -> None:
+    """For what must come to one number, as a query or an objective must."""
+    if isinstance(value, Term):
+        raise site.error(
+            "this depends on the queue's state, so it is not one number",
+            "wrap it in a measure, such as `mean(...)` or `prob(...)`",
+        )
+
+
 def expect_whole(
     value: Value, what: str, site: Site, least: float = -math.inf, hint: str | None = None
 ) -> int:

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 from mfqlang.diagnostics import Diagnostic, ModelError, Unstable
 from mfqlang.elaborate.eval.uncertain import covering, decided, outcomes
-from mfqlang.elaborate.eval.values import Value, expect_fixed
+from mfqlang.elaborate.eval.values import Value, expect_fixed, refuse_state
 from mfqlang.ir.scalars import PRINTED, ROUNDING, bound_of, compare, on_numbers, reported_error, rounding_of
 from mfqlang.ir.site import Site, ValueFault
-from mfqlang.ir.terms import Term
 from mfqlang.study.bindings import Bindings
 from mfqlang.study.design.axes import Axis
 from mfqlang.syntax import tree
@@ -156,11 +155,7 @@ class Problem:
 
     def _number(self, node: tree.Expr, position: Position, is_plain: bool, what: str) -> float:
         found = covering(lambda: self._evaluate(node, self.bindings(position), is_plain))
-        if isinstance(found, Term):
-            raise Site(node.span).error(
-                "this depends on the queue's state, so it is not one number",
-                "wrap it in a measure, such as `mean(...)` or `prob(...)`",
-            )
+        refuse_state(found, Site(node.span))
         number: float = expect_fixed(found, "number", what, Site(node.span))
         return number
 
